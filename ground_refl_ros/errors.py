@@ -1,0 +1,28 @@
+"""The project's errors. Each message is one line that names the cause and, where there is one, the cure."""
+
+import logging
+
+log = logging.getLogger("ground_refl_ros")
+
+
+class GroundReflError(Exception):
+    """A known fault. Any other exception is a bug."""
+
+
+class ConfigError(GroundReflError):
+    """A setting or an option is wrong."""
+
+
+class InputError(GroundReflError):
+    """A recording, a message or a pose file cannot be used."""
+
+
+class MapError(GroundReflError):
+    """A map folder or an output cannot be read or written."""
+
+
+def one_line(error: BaseException) -> str:
+    """The text of any exception, fit to be quoted inside a one-line message."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,1 @@
+"""The map in other tools' formats."""

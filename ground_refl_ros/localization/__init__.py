@@ -1,0 +1,1 @@
+"""Matching the last revolutions to the map, and filtering the result."""

@@ -1,0 +1,1 @@
+"""From ground points to perspectives, and from perspectives to a tile."""

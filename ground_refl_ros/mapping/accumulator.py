@@ -1,0 +1,121 @@
+"""Ground points to perspectives."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE, Key, Perspectives
+from ground_refl_ros.sensing.sensor import PER_SENSOR, PERSPECTIVES, GroundPoints
+
+# A run is one laser's consecutive returns in one cell. Cells count from the sweep's own corner.
+RUN = np.dtype([("x", "u2"), ("y", "u2"), ("perspective", "u2"), ("count", "u2"), ("sum", "f4"), ("z", "f4")])
+_PLACED = np.dtype([("cell", "u4"), ("count", "f4"), ("sum", "f4")])
+_REACH = 2**14  # cells from the vehicle to a sweep's corner
+
+
+class Accumulator:
+    """Keeps each sweep as runs, which is a third of its size, and sorts them into tiles on demand."""
+
+    def __init__(self, resolution: float) -> None:
+        self.resolution = resolution
+        self._tiles: dict[Key, list[tuple[Array, int, int]]] = {}
+        self.sweeps = 0
+
+    def add(self, points: GroundPoints) -> None:
+        self.sweeps += 1
+        x0, y0 = (int(value // self.resolution) - _REACH for value in points.pose[:2])
+        runs, box = _runs(points.xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
+        if len(runs):
+            for x in range((x0 + box[0] - MARGIN) // TILE, (x0 + box[2] + MARGIN) // TILE + 1):
+                for y in range((y0 + box[1] - MARGIN) // TILE, (y0 + box[3] + MARGIN) // TILE + 1):
+                    self._tiles.setdefault((x, y), []).append((runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
+
+    def tiles(self) -> Iterator[tuple[Key, Perspectives]]:
+        for key, sweeps in sorted(self._tiles.items()):
+            sizes, heights = np.zeros(PERSPECTIVES + 1, np.int64), np.zeros((CELLS, 2))
+            inside = [_select(runs, dx, dy, sizes) for runs, dx, dy in sweeps]
+            ends = np.cumsum(sizes)
+            if ends[-1]:
+                placed, ids = np.empty(ends[-1], _PLACED), np.flatnonzero(sizes[1:])
+                for (runs, dx, dy), chosen in zip(sweeps, inside, strict=True):
+                    _scatter(runs, chosen, dx, dy, ends, placed, heights)
+                yield key, Perspectives(ids, *_reduce(placed, ends[ids], heights))
+
+
+@kernel
+def _runs(
+    xyz: Array, intensity: Array, perspective: Array, scale: float, x0: int, y0: int
+) -> tuple[Array, tuple[int, int, int, int]]:
+    runs, count = np.zeros(len(xyz), RUN), np.uint32(0)
+    last_cell, last_run = np.zeros(PER_SENSOR, np.uint32), np.zeros(PER_SENSOR, np.uint32)
+    left, low, right, high = 2 * _REACH, 2 * _REACH, 0, 0
+    for i in range(len(xyz)):
+        x, y = int(xyz[i, 0] * scale - x0), int(xyz[i, 1] * scale - y0)
+        left, low, right, high = min(left, x), min(low, y), max(right, x), max(high, y)
+        laser, cell = np.uint32(perspective[i] & (PER_SENSOR - 1)), np.uint32(y << 16 | x)
+        fresh = np.uint32(cell != last_cell[laser])
+        # Arithmetic, because a branch here cannot be predicted.
+        index = np.uint32(last_run[laser] + fresh * (count - last_run[laser]))
+        count = np.uint32(count + fresh)
+        last_cell[laser], last_run[laser] = cell, index
+        run = runs[index]
+        run["x"], run["y"], run["perspective"], run["z"] = x, y, perspective[i], xyz[i, 2]
+        run["count"] += 1
+        run["sum"] += intensity[i]
+    return runs[:count].copy(), (left, low, right, high)
+
+
+@kernel
+def _select(runs: Array, dx: int, dy: int, sizes: Array) -> Array:
+    chosen, count = np.empty(len(runs) + 1, np.uint32), np.uint64(0)
+    for i in range(len(runs)):
+        chosen[count] = i
+        count += np.uint64(max(np.uint64(runs[i]["x"] + dx), np.uint64(runs[i]["y"] + dy)) < np.uint64(SIDE))
+    for i in chosen[:count]:
+        sizes[runs[i]["perspective"] + np.uint16(1)] += 1
+    return chosen[:count].copy()
+
+
+@kernel
+def _scatter(runs: Array, chosen: Array, dx: int, dy: int, cursor: Array, placed: Array, heights: Array) -> None:
+    """A counting sort by perspective. It leaves each cursor at its perspective's end."""
+    for i in chosen:
+        run = runs[i]
+        cell = np.uint32((run["y"] + dy) * SIDE + run["x"] + dx)
+        out = placed[np.uint64(cursor[run["perspective"]])]
+        out["cell"], out["count"], out["sum"] = cell, run["count"], run["sum"]
+        cursor[run["perspective"]] += 1
+        heights[cell, 0] += np.float64(run["z"]) * run["count"]
+        heights[cell, 1] += run["count"]
+
+
+_DE_BRUIJN = np.uint64(0x03F79D71B4CB0A89)
+_BIT = np.argsort([((int(_DE_BRUIJN) << bit) % 2**64) >> 58 for bit in range(64)]).astype(np.uint32)
+
+
+@kernel
+def _reduce(placed: Array, ends: Array, heights: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Add up the runs of each perspective and cell. A bitmap of the cells seen puts them in order without a sort."""
+    starts, cell = np.zeros(len(ends) + 1, np.int64), np.empty(len(placed), np.uint32)
+    mean, count = np.empty(len(placed), np.float32), np.empty(len(placed), np.float32)
+    sums, seen = np.zeros((CELLS, 2), np.float32), np.zeros(CELLS // 64, np.uint64)
+    n, one = np.uint64(0), np.uint64(1)
+    for p in range(len(ends)):
+        for run in placed[ends[p - 1] if p else 0 : ends[p]]:
+            sums[run["cell"], 0] += run["sum"]
+            sums[run["cell"], 1] += run["count"]
+            seen[run["cell"] >> np.uint32(6)] |= one << np.uint64(run["cell"] & 63)
+        for word in range(len(seen)):
+            bits, seen[word] = seen[word], 0
+            while bits:
+                lowest = bits & (~bits + one)
+                here = np.uint32(word * 64 + _BIT[(lowest * _DE_BRUIJN) >> np.uint64(58)])
+                cell[n], mean[n], count[n] = here, sums[here, 0] / sums[here, 1], sums[here, 1]
+                sums[here, 0] = sums[here, 1] = 0
+                bits, n = bits ^ lowest, n + one
+        starts[p + 1] = n
+    height = np.empty(CELLS, np.float32)
+    for i in range(CELLS):
+        height[i] = heights[i, 0] / heights[i, 1]
+    return starts, cell[:n], mean[:n], count[:n], height

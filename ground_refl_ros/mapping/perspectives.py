@@ -1,0 +1,88 @@
+"""Map-perspectives: for each laser, its mean return in each cell of a tile that it saw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array, kernel
+
+TILE = 400  # cells a side
+MARGIN = 16  # cells of its neighbours that a tile also keeps, so that it can be solved alone and still join them
+SIDE = TILE + 2 * MARGIN
+CELLS = SIDE * SIDE
+CORE = (slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
+
+Key = tuple[int, int]  # a tile's corner, in tiles along x and y
+
+
+@dataclass(frozen=True)
+class Perspectives:
+    """Sparse images. Image p holds the entries starts[p]:starts[p + 1], in rising order of cell."""
+
+    ids: Array  # (P,) int64, rising: see sensing.sensor
+    starts: Array  # (P + 1,) int64
+    cell: Array  # (N,) uint32: row * SIDE + column, margin included; rows go up with y
+    mean: Array  # (N,) float32, 0..255
+    count: Array  # (N,) float32 returns
+    height: Array  # (CELLS,) float32 metres, NaN where unseen
+
+    @property
+    def image(self) -> Array:
+        """(N,) the image that each entry belongs to."""
+        return np.repeat(np.arange(len(self.ids)), np.diff(self.starts))
+
+    def returns(self) -> Array:
+        """(CELLS,) returns in each cell."""
+        return total(self.cell, self.count)
+
+
+@kernel
+def total(cell: Array, values: Array) -> Array:
+    out = np.zeros(CELLS, np.float32)
+    for i in range(len(cell)):
+        out[cell[i]] += values[i]
+    return out
+
+
+def merge(a: Perspectives, b: Perspectives) -> Perspectives:
+    """As if the same lasers' returns had been accumulated together."""
+    ids = np.union1d(a.ids, b.ids)
+    first, second = (np.append(one.starts[np.searchsorted(one.ids, ids)], len(one.cell)) for one in (a, b))
+    entries = _merge(first, a.cell, a.mean, a.count, second, b.cell, b.mean, b.count)
+    return Perspectives(ids, *entries, blend_heights(a.height, a.returns(), b.height, b.returns()))
+
+
+@kernel
+def blend_heights(a: Array, weight_a: Array, b: Array, weight_b: Array) -> Array:
+    out = np.empty(CELLS, np.float32)
+    for i in range(CELLS):
+        both = a[i] + (b[i] - a[i]) * weight_b[i] / (weight_a[i] + weight_b[i])
+        out[i] = a[i] if weight_b[i] == 0 else b[i] if weight_a[i] == 0 else both
+    return out
+
+
+@kernel
+def _merge(
+    starts_a: Array, cell_a: Array, mean_a: Array, count_a: Array,
+    starts_b: Array, cell_b: Array, mean_b: Array, count_b: Array,
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+    size, one = len(cell_a) + len(cell_b), np.uint64(1)
+    starts, cell = np.zeros(len(starts_a), np.int64), np.empty(size, np.uint32)
+    mean, count, n = np.empty(size, np.float32), np.empty(size, np.float32), np.uint64(0)
+    for p in range(len(starts) - 1):
+        i, end_a = np.uint64(starts_a[p]), np.uint64(starts_a[p + 1])
+        j, end_b = np.uint64(starts_b[p]), np.uint64(starts_b[p + 1])
+        while i < end_a or j < end_b:
+            if j == end_b or (i < end_a and cell_a[i] < cell_b[j]):
+                cell[n], mean[n], count[n] = cell_a[i], mean_a[i], count_a[i]
+                i += one
+            elif i == end_a or cell_b[j] < cell_a[i]:
+                cell[n], mean[n], count[n] = cell_b[j], mean_b[j], count_b[j]
+                j += one
+            else:
+                cell[n], count[n] = cell_a[i], count_a[i] + count_b[j]
+                mean[n] = (mean_a[i] * count_a[i] + mean_b[j] * count_b[j]) / count[n]
+                i, j = i + one, j + one
+            n += one
+        starts[p + 1] = n
+    return starts, cell[:n], mean[:n], count[:n]

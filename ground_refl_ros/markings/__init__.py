@@ -1,0 +1,1 @@
+"""Road paint, found in the reflectivity."""

@@ -1,0 +1,1 @@
+"""Bags, captures and pose files, read as a stream of sweeps."""

@@ -1,0 +1,149 @@
+"""A recording in any container, as one stream of messages."""
+
+import functools
+import heapq
+import shutil
+import tempfile
+import weakref
+from collections.abc import Collection, Iterator, Set
+from pathlib import Path
+from typing import Any
+
+from ground_refl_ros.errors import InputError, one_line
+from ground_refl_ros.recordings import mcap_file, pcap_file, ros1_file, sqlite_file
+from ground_refl_ros.recordings.compression import ZSTD_MAGIC, blocks, decompress
+from ground_refl_ros.recordings.parts import NEVER, Part, Record, check_size
+from ground_refl_ros.sensing.messages import CLOUD, deserialize
+
+_SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".pcap", ".pcapng", ".zstd")
+_HOUR = 3600 * 10**9
+_EXPECTED = "expected a ROS 2 bag folder, or an .mcap, .db3, .bag or .pcap file"
+
+
+class Bag:
+    """Files are told apart by their first bytes, so metadata.yaml is never needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.parent if path.name == "metadata.yaml" else path
+        self._scratch: Path | None = None
+        self._unreadable: list[str] = []
+        try:
+            self._parts = sorted(filter(lambda part: part.topics, self._open_all()), key=lambda part: part.start)
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {one_line(error)}") from error
+        if not self._parts:
+            raise InputError(self._unreadable[0] if self._unreadable else f"{path} holds no readable messages")
+        self.topics = {name: kind for part in self._parts for name, kind in part.topics.items()}
+        self.start, self.end = self._parts[0].start, max(part.end for part in self._parts)
+        self.ros1 = self._parts[0].ros1
+        if any(part.ros1 != self.ros1 for part in self._parts):
+            raise InputError(f"{path} mixes ROS 1 and ROS 2 files; name the recordings one by one")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the files for itself."""
+        return _reopen, (self.path.resolve(), self.end)
+
+    @property
+    def warnings(self) -> list[str]:
+        cut = [
+            f"{part.name} is cut short or damaged; all that is readable is used" for part in self._parts if part.damaged
+        ]
+        return cut + [f"left out: {reason}" for reason in self._unreadable]
+
+    def records(self, topics: Collection[str], start: int = 0, stop: int = NEVER) -> Iterator[Record]:
+        """Messages in the order received. Times are nanoseconds."""
+        wanted = frozenset(topics)
+        parts = [
+            part for part in self._parts if part.start < stop and part.end >= start and wanted & part.topics.keys()
+        ]
+        try:
+            while parts:
+                # Only files that overlap in time are open together.
+                together = [parts.pop(0)]
+                while parts and parts[0].start < max(part.end for part in together):
+                    together.append(parts.pop(0))
+                streams = (part.records(wanted, start, stop) for part in together)
+                yield from heapq.merge(*streams, key=lambda record: record.received)
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {one_line(error)}") from error
+
+    def busy(self) -> Iterator[tuple[int, int]]:
+        """Spans of receive time, none longer than an hour, that hold every message."""
+        for part in self._parts:
+            if part.end - part.start < _HOUR:
+                yield part.start, part.end
+            else:
+                yield from ((second * 10**9, (second + 1) * 10**9 - 1) for second in part.seconds())
+
+    def payload(self, record: Record) -> bytes | memoryview:
+        if record.data[:4] == ZSTD_MAGIC and not self.ros1:
+            return decompress(record.data, "zstd", self.path)
+        return record.data
+
+    def message(self, record: Record) -> Any:
+        return deserialize(self.payload(record), self.topics[record.topic], ros1=self.ros1)
+
+    def _open_all(self) -> Iterator[Part]:
+        if not self.path.is_dir():
+            yield self._open(self.path)
+            return
+        files = [file for file in sorted(self.path.iterdir()) if file.suffix in _SUFFIXES and file.is_file()]
+        if not files:
+            raise InputError(f"{self.path} is not a bag: {_EXPECTED}")
+        for file in files:
+            if file.suffix != ".zstd" or file.with_suffix("") not in files:  # A player leaves unpacked copies behind.
+                try:
+                    yield self._open(file)
+                except InputError as error:
+                    self._unreadable.append(str(error))
+
+    def _open(self, path: Path) -> Part:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a bag: {_EXPECTED}")
+        with path.open("rb") as file:
+            head = file.read(16)
+        if head.startswith(mcap_file.MAGIC):
+            return mcap_file.McapFile(path)
+        if head.startswith(ros1_file.MAGIC):
+            return ros1_file.Ros1File(path)
+        if head.startswith(sqlite_file.MAGIC):
+            return sqlite_file.SqliteFile(path, self._scratch_folder)
+        if head.startswith(pcap_file.MAGICS):
+            return pcap_file.PcapFile(path)
+        if head.startswith(ZSTD_MAGIC) and path.parent != self._scratch:
+            copy = self._scratch_folder() / path.stem
+            with path.open("rb") as source, copy.open("wb") as target:
+                target.writelines(blocks(source, "zstd", path))
+            part = self._open(copy)
+            part.name = path
+            return part
+        if head.startswith(b"\0\1\0\0") and path.suffix == ".cdr":
+            return _OneCloud(path)
+        raise InputError(f"{path} is not a bag: {_EXPECTED}")
+
+    def _scratch_folder(self) -> Path:
+        if self._scratch is None:
+            self._scratch = Path(tempfile.mkdtemp(prefix="ground-refl-"))
+            weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
+        return self._scratch
+
+
+class _OneCloud(Part):
+    """A single serialized PointCloud2, as tools dump one, so that it can be inspected."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        check_size(path.stat().st_size, path)
+        self._data = path.read_bytes()
+        stamp = deserialize(self._data, CLOUD).header.stamp
+        self.start = self.end = stamp.sec * 10**9 + stamp.nanosec
+        self.topics = {"/cloud": CLOUD}
+
+    def records(self, topics: Set[str], start: int, stop: int) -> Iterator[Record]:
+        yield Record(self.start, "/cloud", self._data)
+
+
+@functools.lru_cache(maxsize=2)
+def _reopen(path: Path, end: int) -> Bag:
+    """`end` keeps a recording that has grown from being served from the cache."""
+    return Bag(path)

@@ -1,0 +1,1 @@
+"""From sensor and pose messages to ground points in the world."""

@@ -1,0 +1,53 @@
+"""Holds each sweep until the poses that cover it have come. Bags and nodes both feed one of these."""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing.clouds import Sweep
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, ground_points, time_span
+from ground_refl_ros.sensing.trajectory import TOLERANCE, Trajectory
+
+NO_POSE = "no poses cover them"
+_WAITING_POINTS = 6_000_000
+_WAITING_SWEEPS = 2_000
+
+
+class Intake:
+    def __init__(self, trajectory: Trajectory, max_range: float) -> None:
+        self.trajectory = trajectory
+        self.dropped: Counter[str] = Counter()
+        self.waiting: deque[tuple[Sweep, tuple[float, float], Sensor]] = deque()
+        self._max_range = max_range
+
+    @property
+    def awaited(self) -> float:
+        """The time that the poses must reach for a waiting sweep to be ready."""
+        return min((sweep.stamp + span[1] - TOLERANCE for sweep, span, _ in self.waiting), default=float("inf"))
+
+    def add_poses(self, rows: Array) -> None:
+        if self.trajectory.extend(rows):
+            self.give_up(after=self.trajectory.end + 1)
+
+    def add_sweep(self, sweep: Sweep, sensor: Sensor) -> None:
+        self.waiting.append((sweep, time_span(sweep), sensor))
+        while len(self.waiting) > _WAITING_SWEEPS or sum(len(one[0].x) for one in self.waiting) > _WAITING_POINTS:
+            self.waiting.popleft()
+            self.dropped[NO_POSE] += 1
+
+    def ready(self) -> Iterator[GroundPoints]:
+        """The ground of each waiting sweep that the poses have passed. One with a wild stamp holds up no other."""
+        for _ in range(len(self.waiting)):
+            sweep, span, sensor = self.waiting.popleft()
+            if sweep.stamp + span[1] > self.trajectory.end + TOLERANCE:
+                self.waiting.append((sweep, span, sensor))
+            elif points := ground_points(sweep, span, sensor, self.trajectory, self._max_range):
+                yield points
+            else:
+                self.dropped[NO_POSE] += 1
+
+    def give_up(self, after: float = -float("inf")) -> None:
+        """Count the waiting sweeps stamped after a time as dropped."""
+        kept = deque(one for one in self.waiting if one[0].stamp <= after)
+        self.dropped += Counter({NO_POSE: len(self.waiting) - len(kept)})
+        self.waiting = kept

@@ -1,0 +1,87 @@
+"""Rotations and rigid transforms. Quaternions are x y z w; transforms are 4 x 4, parent from child."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array, kernel
+
+FLU_FROM_FRD = np.array([1.0, 0.0, 0.0, 0.0])
+ENU_FROM_NED = np.array([math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0])
+
+
+def multiply(a: Array, b: Array) -> Array:
+    """The rotation b followed by a. Either may be one quaternion or (N, 4)."""
+    (ax, ay, az, aw), (bx, by, bz, bw) = a.T, b.T
+    return np.array(
+        [
+            aw * bx + ax * bw + ay * bz - az * by,
+            aw * by - ax * bz + ay * bw + az * bx,
+            aw * bz + ax * by - ay * bx + az * bw,
+            aw * bw - ax * bx - ay * by - az * bz,
+        ]
+    ).T
+
+
+def from_euler(roll: Any, pitch: Any, yaw: Any) -> Array:
+    """Radians about the fixed x, y and z axes, in that order."""
+    half = np.array(np.broadcast_arrays(roll, pitch, yaw)) / 2
+    (sr, sp, sy), (cr, cp, cy) = np.sin(half), np.cos(half)
+    return np.array(
+        [
+            sr * cp * cy - cr * sp * sy,
+            cr * sp * cy + sr * cp * sy,
+            cr * cp * sy - sr * sp * cy,
+            cr * cp * cy + sr * sp * sy,
+        ]
+    ).T
+
+
+def yaw_of(quaternion: Array) -> Any:
+    x, y, z, w = quaternion.T
+    return np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+
+
+def wrap(angle: Any) -> Any:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def turn(angle: float) -> Array:
+    """The 2 x 2 rotation."""
+    c, s = math.cos(angle), math.sin(angle)
+    return np.array([[c, -s], [s, c]])
+
+
+@kernel
+def fill_transform(pose: Array, out: Array) -> None:
+    """Write the top three rows of the transform of x y z qx qy qz qw. The quaternion need not have unit length."""
+    x, y, z, w = pose[3], pose[4], pose[5], pose[6]
+    s = 2.0 / (x * x + y * y + z * z + w * w)
+    out[0, 0], out[0, 1], out[0, 2] = 1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)
+    out[1, 0], out[1, 1], out[1, 2] = s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)
+    out[2, 0], out[2, 1], out[2, 2] = s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)
+    out[0, 3], out[1, 3], out[2, 3] = pose[0], pose[1], pose[2]
+
+
+def transform(pose: Sequence[float] | Array) -> Array:
+    """From x y z and either a quaternion or roll, pitch and yaw in degrees."""
+    if len(pose) == 6:
+        pose = [*pose[:3], *from_euler(*np.radians(pose[3:]))]
+    out = np.eye(4)
+    fill_transform(np.array(pose, np.float64), out)
+    return out
+
+
+def components(position: Any, rotation: Any) -> list[float]:
+    """x y z qx qy qz qw of a message's point or vector and its quaternion."""
+    return [position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w]
+
+
+def compose(chain: Sequence[Sequence[float]]) -> Array:
+    """x y z qx qy qz qw of a frame, from its pose in its parent, that one's in its own, and so on."""
+    pose = np.array(chain[0], np.float64)
+    for outer in chain[1:]:
+        pose = np.concatenate([transform(outer)[:3] @ [*pose[:3], 1.0], multiply(np.array(outer[3:]), pose[3:])])
+    return pose

@@ -1,0 +1,92 @@
+"""Poses in time order, interpolated."""
+
+import numpy as np
+
+from ground_refl_ros import limits
+from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.sensing.rigid import fill_transform
+
+TOLERANCE = 2e-3  # seconds past either end over which the end pose stands
+_HISTORY = 10.0
+_JUMP = 1.0
+_JUMP_WITNESSES = 3
+_MAX_ROWS = 50_000
+
+
+class Trajectory:
+    """Rows of t x y z qx qy qz qw, either all given at once or arriving one by one."""
+
+    def __init__(self, max_gap: float, rows: Array | None = None) -> None:
+        self.max_gap = max_gap
+        rows = np.zeros((0, 8)) if rows is None else rows
+        self.rows: Array = rows[np.unique(rows[:, 0], return_index=True)[1]]
+        self._behind: list[Array] = []
+
+    @property
+    def end(self) -> float:
+        return float(self.rows[-1, 0]) if len(self.rows) else -np.inf
+
+    def extend(self, rows: Array) -> bool:
+        """Add new poses and forget old ones. True if time went back for good, as when a bag loops."""
+        restarted = False
+        if len(rows) and rows[0, 0] > self.end and (rows[1:, 0] > rows[:-1, 0]).all():
+            self.rows, self._behind = np.concatenate([self._recent(), rows]), []
+            return restarted
+        for row in rows:
+            if row[0] < self.end - _JUMP:
+                self._behind.append(row)
+                if len(self._behind) >= _JUMP_WITNESSES:
+                    self.rows, restarted = Trajectory(self.max_gap, np.array(self._behind)).rows, True
+                    self._behind = []
+            else:
+                self.rows, self._behind = Trajectory(self.max_gap, np.vstack([self._recent(), row])).rows, []
+        return restarted
+
+    def _recent(self) -> Array:
+        return self.rows[np.searchsorted(self.rows[:, 0], self.end - _HISTORY) :][-_MAX_ROWS:]
+
+    def at(self, times: Array) -> Array | None:
+        """(K, 7) poses at rising times; None unless poses without a gap or a leap cover them all."""
+        out = np.empty((len(times), 7))
+        return out if _interpolate(self.rows, times, self.max_gap, out) else None
+
+
+@kernel
+def _interpolate(rows: Array, times: Array, max_gap: float, out: Array) -> bool:
+    count = len(rows)
+    if count < 2 or times[0] < rows[0, 0] - TOLERANCE or times[-1] > rows[count - 1, 0] + TOLERANCE:
+        return False
+    low, high = 0, count - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if rows[middle, 0] <= times[0] + TOLERANCE:
+            low = middle
+        else:
+            high = middle
+    for k in range(len(times)):
+        while True:
+            span = rows[low + 1, 0] - rows[low, 0]
+            leap = abs(rows[low + 1, 1] - rows[low, 1]) + abs(rows[low + 1, 2] - rows[low, 2])
+            # The half metre allows for stamps that bunch together.
+            if span > max_gap or leap > 0.5 + limits.SPEED_METRES_PER_SECOND * span:
+                return False
+            if low == count - 2 or times[k] <= rows[low + 1, 0] + TOLERANCE:
+                break
+            low += 1
+        share = (times[k] - rows[low, 0]) / max(span, TOLERANCE / 4)
+        dot = 0.0
+        for j in range(4, 8):
+            dot += rows[low, j] * rows[low + 1, j]
+        for j in range(1, 8):
+            after = -rows[low + 1, j] if j >= 4 and dot < 0 else rows[low + 1, j]
+            out[k, j - 1] = rows[low, j] + share * (after - rows[low, j])
+    return True
+
+
+@kernel
+def transforms(poses: Array) -> Array:
+    """(K, 3, 4) from (K, 7)."""
+    out = np.empty((len(poses), 3, 4))
+    for k in range(len(poses)):
+        fill_transform(poses[k], out[k])
+    return out

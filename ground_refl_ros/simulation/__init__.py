@@ -1,0 +1,1 @@
+"""Synthetic drives with known truth. No geometry here is shared with the mapper."""

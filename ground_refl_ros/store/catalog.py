@@ -1,0 +1,127 @@
+"""Which pieces touch which tile, and so which tiles are out of date."""
+
+import hashlib
+from collections.abc import Container, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ground_refl_ros.errors import MapError
+from ground_refl_ros.mapping import sample
+from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.store import pieces
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.pieces import Block, Piece
+from ground_refl_ros.store.tiles import read_source
+
+_LEG_TILES, _LEG_PIECES = 40, 200
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+@dataclass(frozen=True)
+class Leg:
+    """About half a kilometre of one drive, over which each laser is taken to keep its response."""
+
+    name: str  # changes whenever `basis` does
+    basis: list[list[Block]]  # the tiles on which its lasers are compared
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that one tile is made from."""
+
+    key: Key
+    blocks: dict[str, list[Block]]  # by leg
+    source: str
+
+
+class Catalog:
+    def __init__(self, folder: MapFolder) -> None:
+        self.folder = folder
+        self.legs: dict[str, Leg] = {}
+        self.plans: dict[Key, Plan] = {}
+        self._pieces: dict[Path, Piece] = {}
+        self._written: dict[Key, str] = {}
+
+    def refresh(self, growing: str = "", ignoring: Container[str] = ()) -> None:
+        """Take in new pieces. `growing` names a drive that is still being recorded."""
+        legs, by_tile = {}, dict[Key, dict[str, list[Block]]]()
+        for drive, record in self.folder.drives().items():
+            if drive in ignoring:
+                continue
+            found = self._read(drive)
+            if len(found) < record["pieces"]:
+                raise MapError(
+                    f"{self.folder.path} lacks the perspectives of '{record['name']}', so it can be used but not "
+                    "added to or reconstructed; work on the full map, or map that recording into it again"
+                )
+            for leg, members in _legs(found, drive == growing):
+                legs[leg.name] = leg
+                for piece in members:
+                    for key, block in piece.blocks.items():
+                        by_tile.setdefault(key, {}).setdefault(leg.name, []).append(block)
+        own = self.folder.description
+        recipe = own.method, own.paper if own.method == "paper" else None
+        self.legs = legs
+        self.plans = {
+            key: Plan(key, blocks, digest(recipe, [(leg, _checksums(some)) for leg, some in blocks.items()]))
+            for key, blocks in sorted(by_tile.items())
+            if any(block.inside for some in blocks.values() for block in some)
+        }
+
+    def stale(self) -> list[Plan]:
+        """The tiles whose files are missing, or were made from something else."""
+        return [plan for plan in self.plans.values() if not self._current(plan)]
+
+    def _current(self, plan: Plan) -> bool:
+        if self._written.get(plan.key) != plan.source:
+            try:
+                self._written[plan.key] = read_source(self.folder.tile_path(plan.key))
+            except MapError:
+                return False
+        return self._written[plan.key] == plan.source
+
+    def _read(self, drive: str) -> list[Piece]:
+        paths = sorted(self.folder.pieces_path(drive).glob(f"[!.]*{pieces.SUFFIX}"))
+        for path in paths:
+            if path not in self._pieces:
+                try:
+                    self._pieces[path] = pieces.read_piece(path)
+                except MapError as error:
+                    raise MapError(f"{error}; map its recording into this map again, or restore the file") from error
+        return [self._pieces[path] for path in paths]
+
+
+def _checksums(blocks: Iterable[Block]) -> list[int]:
+    return [block.checksum for block in blocks]
+
+
+def _legs(drive: list[Piece], growing: bool) -> list[tuple[Leg, list[Piece]]]:
+    """A remainder too short to be a leg is levelled as the leg before it."""
+    legs: list[tuple[Leg, list[Piece]]] = []
+    members: list[Piece] = []
+    keys: set[Key] = set()
+    for piece in drive:
+        if piece.blocks:
+            members.append(piece)
+            keys.update(key for key, block in piece.blocks.items() if block.inside)
+        if len(keys) >= _LEG_TILES or len(members) >= _LEG_PIECES:
+            legs.append((_leg(members), members))
+            members, keys = [], set()
+    if legs:
+        legs[-1][1].extend(members)
+    elif members:
+        # A new basis makes every tile stale, so a growing drive gets one only each time that it doubles.
+        legs.append((_leg(members[: 2 ** (len(members).bit_length() - 1)] if growing else members), members))
+    return legs
+
+
+def _leg(basis: list[Piece]) -> Leg:
+    by_tile: dict[Key, list[Block]] = {}
+    for piece in basis:
+        for key, block in piece.blocks.items():
+            by_tile.setdefault(key, []).append(block)
+    fullest = sorted(by_tile.values(), key=lambda blocks: -sum(block.entries for block in blocks))[: sample.TILES]
+    return Leg(digest(basis[0].path.parent.name, [_checksums(blocks) for blocks in fullest]), fullest)

@@ -1,0 +1,153 @@
+"""The map folder: its description, its drives, its tiles and its locks. docs/format.md describes the files."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ground_refl_ros.config import METHODS, Config, Paper, load_config
+from ground_refl_ros.errors import ConfigError, MapError, one_line
+from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.sensing.geodesy import Georeference
+from ground_refl_ros.store import files
+from ground_refl_ros.store.tiles import Tile, read_tile
+
+FORMAT, VERSION = "ground_refl_ros map", 1
+WRITER, SOLVER = ".writer.lock", ".solver.lock"
+_DESCRIPTION = "map.json"
+_TILE_NAME = re.compile(r"(-?\d{1,9})_(-?\d{1,9})\.tile")
+
+
+@dataclass(frozen=True)
+class Description:
+    resolution: float = 0.1
+    georeference: Georeference = field(default_factory=Georeference)
+    method: str = "fused"
+    paper: Paper = field(default_factory=Paper)
+
+
+class MapFolder:
+    def __init__(self, path: Path, description: Description) -> None:
+        self.path, self.description = path, description
+
+    @classmethod
+    def open(cls, path: Path) -> "MapFolder":
+        if not (path / _DESCRIPTION).is_file():
+            raise MapError(f"{path} is not a map: it has no {_DESCRIPTION}; make one with 'ground-refl map'")
+        with files.reading(path / _DESCRIPTION) as file:
+            stored = json.load(file)
+            if stored["format"] != FORMAT:
+                raise ValueError("another program's file")
+            if stored["version"] != VERSION:
+                raise MapError(f"{path} has format version {stored['version']}, past this release's {VERSION}; upgrade")
+            try:
+                names = {
+                    "mapping.resolution": stored["resolution"],
+                    "poses.origin": stored["origin"],
+                    "paper": stored["paper"],
+                }
+                checked = load_config(overrides=names)
+            except ConfigError as error:
+                raise ValueError(error) from error
+            if stored["method"] not in METHODS or stored["tile_cells"] != TILE or not checked.mapping.resolution:
+                raise ValueError("unknown method or tile size")
+            georeference = Georeference(checked.poses.origin, "" if checked.poses.origin else str(stored["crs"]))
+            return cls(path, Description(checked.mapping.resolution, georeference, stored["method"], checked.paper))
+
+    @classmethod
+    def find(cls, path: Path) -> "MapFolder | None":
+        """The map at `path`, or None if a new one can be started there."""
+        try:
+            if (path / _DESCRIPTION).exists():
+                return cls.open(path)
+            if path.exists() and any(
+                not one.name.startswith(".") and one.name != "lost+found" for one in path.iterdir()
+            ):
+                raise MapError(f"{path} holds other files and no map; choose a new or empty folder")
+        except OSError as error:
+            raise MapError(f"cannot use {path} as a map folder: {error.strerror}") from error
+        return None
+
+    @classmethod
+    def for_writing(
+        cls, path: Path, found: "MapFolder | None", config: Config, georeference: Georeference
+    ) -> "MapFolder":
+        """The map as these settings will leave it. Nothing is written until `save`."""
+        asked = config.mapping.resolution
+        description = found.description if found else Description(asked or 0.1, georeference)
+        if asked and asked != description.resolution:
+            raise MapError(
+                f"{path} has cells of {description.resolution} m, not {asked}; change mapping.resolution, or use a new folder"
+            )
+        if config.mapping.method != "auto":
+            description = replace(description, method=config.mapping.method, paper=config.paper)
+        elif config.paper != Paper():
+            description = replace(description, paper=config.paper)
+        return cls(path, description)
+
+    def save(self) -> None:
+        own = self.description
+        content = {"format": FORMAT, "version": VERSION, "resolution": own.resolution, "tile_cells": TILE}
+        content |= {"origin": own.georeference.origin, "crs": own.georeference.crs}
+        files.write_json(self.path / _DESCRIPTION, {**content, "method": own.method, "paper": asdict(own.paper)})
+
+    @property
+    def resolution(self) -> float:
+        return self.description.resolution
+
+    def tile_path(self, key: Key) -> Path:
+        return self.path / "tiles" / f"{key[0]}_{key[1]}.tile"
+
+    def keys(self) -> list[Key]:
+        names = (_TILE_NAME.fullmatch(path.name) for path in self.path.glob("tiles/*.tile"))
+        return sorted((int(name[1]), int(name[2])) for name in names if name)
+
+    def tile(self, key: Key) -> Tile | None:
+        path = self.tile_path(key)
+        try:
+            return read_tile(path) if path.exists() else None
+        except MapError as error:
+            raise MapError(f"{error}; 'ground-refl reconstruct' makes it again") from error
+
+    def pieces_path(self, drive: str) -> Path:
+        return self.path / "perspectives" / drive
+
+    def drives(self) -> dict[str, dict[str, Any]]:
+        """Each drive's record, by its identity."""
+        records = {}
+        for path in sorted(self.path.glob("drives/[!.]*.json")):
+            with files.reading(path) as file:
+                record = dict(json.load(file))
+                records[path.stem] = {**record, "name": str(record["name"]), "pieces": int(record["pieces"])}
+        return records
+
+    def save_drive(self, drive: str, record: dict[str, Any]) -> None:
+        """`pieces` in the record is how many the drive is known to have: 0 until it is finished."""
+        files.write_json(self.path / "drives" / f"{drive}.json", record)
+
+    def sweep_up(self) -> None:
+        """Remove what killed writers left half written. Only for one who holds both locks."""
+        for path in self.path.rglob(f"{files.PARTIAL}*"):
+            path.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: Path, name: str, wait: float = 0.0) -> Iterator[None]:
+    """One process adds perspectives (WRITER) and one writes tiles (SOLVER). A killed holder's lock is free at once."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(path / name, timeout=wait, thread_local=False)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise MapError(f"another process is writing to {path}; wait for it to end, or use another folder") from None
+    except OSError as error:
+        raise MapError(f"cannot write to {path}: {error.strerror or one_line(error)}") from error
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,42 @@
+"""Tiles stitched into one image."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.perspectives import TILE, Key
+
+
+@dataclass(frozen=True)
+class Raster:
+    """An image on the map's grid. Row 0 is at the lowest y."""
+
+    values: Array
+    corner: tuple[float, float]  # x and y of the lower left corner of cell (0, 0), in metres
+    resolution: float
+
+
+def tile_of(x: float, y: float, resolution: float) -> Key:
+    return int(x // (TILE * resolution)), int(y // (TILE * resolution))
+
+
+def bounds(keys: Iterable[Key]) -> tuple[Key, Key]:
+    """The lowest and the highest tile, along each axis."""
+    xs, ys = zip(*keys, strict=True)
+    return (min(xs), min(ys)), (max(xs), max(ys))
+
+
+def around(key: Key, reach: int) -> tuple[Key, Key]:
+    return (key[0] - reach, key[1] - reach), (key[0] + reach, key[1] + reach)
+
+
+def stitch(load: Callable[[Key], Array | None], low: Key, high: Key, resolution: float, side: int = TILE) -> Raster:
+    """The tiles from `low` to `high`, each `side` cells wide. NaN where `load` gives none."""
+    values = np.full(((high[1] - low[1] + 1) * side, (high[0] - low[0] + 1) * side), np.nan, np.float32)
+    for row, y in enumerate(range(low[1], high[1] + 1)):
+        for column, x in enumerate(range(low[0], high[0] + 1)):
+            if (image := load((x, y))) is not None:
+                values[row * side : (row + 1) * side, column * side : (column + 1) * side] = image
+    return Raster(values, (low[0] * TILE * resolution, low[1] * TILE * resolution), resolution * TILE / side)

@@ -1,0 +1,219 @@
+"""Recordings to a map."""
+
+import itertools
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ground_refl_ros.config import Config, as_dict
+from ground_refl_ros.errors import ConfigError, InputError, MapError, log
+from ground_refl_ros.mapping.accumulator import Accumulator
+from ground_refl_ros.recordings.drive import SECOND, Drive, open_drive
+from ground_refl_ros.sensing.geodesy import choose_georeference
+from ground_refl_ros.sensing.sensor import Sensor
+from ground_refl_ros.store import pieces
+from ground_refl_ros.store.catalog import Catalog, digest
+from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
+from ground_refl_ros.workflows.reconstruction import Reconstructor
+from ground_refl_ros.workflows.workers import Progress, Runner, runner, silent
+
+PIECE = 10 * SECOND
+
+
+@dataclass
+class MapReport:
+    """What one run did."""
+
+    added: int = 0  # recordings
+    skipped: int = 0  # recordings that the map held already
+    sweeps: int = 0
+    seconds: float = 0.0  # of driving
+    dropped: Counter[str] = field(default_factory=Counter)  # sweeps, by reason
+    tiles_made: int = 0
+    tiles: int = 0
+
+
+def build_map(
+    recordings: Sequence[Path],
+    out: Path,
+    config: Config,
+    *,
+    poses: Path | None = None,
+    align: bool = False,
+    workers: int = 0,
+    scheduler: str = "",
+    progress: Progress = silent,
+) -> MapReport:
+    if not recordings:
+        raise ConfigError("name at least one recording")
+    out = out.absolute()
+    drives = sorted((open_drive(path, config, poses) for path in recordings), key=lambda one: (one.stamp, -one.bag.end))
+    _place(drives, out, config)  # Every check is passed before the folder is so much as made.
+    report = MapReport()
+    with runner(workers, scheduler) as run, locked(out, WRITER), locked(out, SOLVER):
+        folder, drives = _place(drives, out, config)
+        _check_complete(folder, drives)
+        folder.sweep_up()
+        if not MapFolder.find(out):
+            folder.save()
+        for batch in [[drive] for drive in drives] if align else [drives]:
+            _accumulate(folder, batch, align, run, progress, report)
+            folder.save()
+            _update(folder, run, progress, report)
+    return report
+
+
+def reconstruct_map(
+    path: Path, config: Config, *, workers: int = 0, scheduler: str = "", progress: Progress = silent
+) -> MapReport:
+    """Make every tile again from the stored perspectives."""
+    path, report = path.absolute(), MapReport()
+    found = MapFolder.open(path)
+    with runner(workers, scheduler) as run, locked(path, WRITER), locked(path, SOLVER):
+        folder = MapFolder.for_writing(path, found, config, found.description.georeference)
+        Catalog(folder).refresh()
+        folder.save()
+        _update(folder, run, progress, report, everything=True)
+    return report
+
+
+def drive_record(name: str, stamp: float, sensors: Sequence[Sensor], config: Config) -> dict[str, Any]:
+    listed = [
+        {"topic": one.topic, "frame": one.frame, "intensity_max": one.intensity_max, "mount": one.mount[:3].tolist()}
+        for one in sensors
+    ]
+    return {"name": name, "stamp": stamp, "pieces": 0, "sensors": listed, "settings": as_dict(config)}
+
+
+def _place(drives: list[Drive], out: Path, config: Config) -> tuple[MapFolder, list[Drive]]:
+    found = MapFolder.find(out)
+    georeference = found.description.georeference if found else None
+    for drive in drives:
+        georeference = choose_georeference(georeference, config.poses, drive.fix)
+    assert georeference is not None
+    return MapFolder.for_writing(out, found, config, georeference), [
+        replace(one, georeference=georeference) for one in drives
+    ]
+
+
+def _check_complete(folder: MapFolder, drives: list[Drive]) -> None:
+    """Adding to a map without its perspectives would replace its tiles with the new drive alone."""
+    Catalog(folder).refresh(ignoring={drive.identity for drive in drives})
+
+
+def _accumulate(
+    folder: MapFolder, drives: list[Drive], align: bool, run: Runner, progress: Progress, report: MapReport
+) -> None:
+    known, jobs = folder.drives(), []
+    started: dict[str, tuple[Drive, dict[str, Any]]] = {}
+    for drive in drives:
+        record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), drive.config)
+        record["inputs"] = digest(drive.config.poses, drive.config.sensors, record["sensors"], drive.pose_digest, align)
+        before = known.get(drive.identity)
+        if before and not before["pieces"] and before.get("inputs") != record["inputs"]:
+            _forget(folder, drive.identity)  # An unfinished drive is never continued with other settings.
+            before = None
+        missing = [] if drive.identity in started else _missing(folder, drive)
+        if not missing and (drive.identity in started or (before and before["pieces"])):
+            other = (
+                "; to use other poses or settings, map it into a new folder"
+                if before and before.get("inputs") != record["inputs"]
+                else ""
+            )
+            log.warning("%s is in the map already, and is skipped%s", drive.bag.path, other)
+            report.skipped += 1
+            continue
+        if align and missing:
+            from ground_refl_ros.workflows.alignment import aligned
+
+            drive = aligned(drive, folder, progress)
+        started[drive.identity] = drive, record
+        folder.save_drive(drive.identity, {**record, "pieces": before["pieces"] if before else 0})
+        jobs += [(drive, folder, index) for index in missing]
+    try:
+        for done, facts in enumerate(run(write_piece, jobs), 1):
+            report.sweeps += facts["sweeps"]
+            report.dropped.update(facts["dropped"])
+            progress("Accumulating", done, len(jobs))
+        for drive, record in started.values():
+            _finish(folder, drive, record, report)
+    except InputError:
+        for identity in started.keys() - known.keys():
+            _forget(folder, identity)
+        raise
+
+
+def _piece_path(folder: MapFolder, drive: Drive, index: int) -> Path:
+    return folder.pieces_path(drive.identity) / f"{index:06d}{pieces.SUFFIX}"
+
+
+def _until(drive: Drive, index: int) -> int:
+    return min((index + 1) * PIECE, drive.bag.end + 1 - drive.start)
+
+
+def _missing(folder: MapFolder, drive: Drive) -> list[int]:
+    """A longer copy of a recording that was cut short brings the pieces that the short one lacked."""
+
+    def present(index: int) -> bool:
+        with suppress(MapError):
+            return bool(
+                pieces.read_piece(_piece_path(folder, drive, index)).facts["until"]
+                >= _until(drive, index) - SECOND // 20
+            )
+        return False
+
+    return list(itertools.filterfalse(present, drive.spans(PIECE)))
+
+
+def write_piece(drive: Drive, folder: MapFolder, index: int) -> dict[str, Any]:
+    if not folder.path.is_dir():
+        raise MapError(
+            f"a worker cannot see {folder.path}; every worker needs the map and the recordings at the same paths"
+        )
+    accumulator, dropped = Accumulator(folder.resolution), Counter[str]()
+    for points in drive.ground(dropped, drive.start + index * PIECE, drive.start + (index + 1) * PIECE):
+        accumulator.add(points)
+    facts = {
+        "sweeps": accumulator.sweeps,
+        "dropped": dropped,
+        "until": _until(drive, index),
+        "warnings": drive.bag.warnings,
+    }
+    pieces.write_piece(_piece_path(folder, drive, index), accumulator.tiles(), facts)
+    return facts
+
+
+def _finish(folder: MapFolder, drive: Drive, record: dict[str, Any], report: MapReport) -> None:
+    written = [pieces.read_piece(_piece_path(folder, drive, index)) for index in drive.spans(PIECE)]
+    dropped = sum((Counter[str](piece.facts["dropped"]) for piece in written), Counter[str]())
+    if not any(piece.blocks for piece in written):
+        cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
+        raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
+    for note in dict.fromkeys([*drive.notes, *(line for piece in written for line in piece.facts["warnings"])]):
+        log.warning("%s", note)
+    for reason, count in dropped.most_common(5):
+        log.warning("%s: %d sweep%s left out: %s", drive.bag.path, count, "s" * (count != 1), reason)
+    sweeps, seconds = sum(piece.facts["sweeps"] for piece in written), (drive.bag.end - drive.start) / SECOND
+    folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps, "seconds": seconds})
+    report.added, report.seconds = report.added + 1, report.seconds + seconds
+
+
+def _forget(folder: MapFolder, identity: str) -> None:
+    shutil.rmtree(folder.pieces_path(identity), ignore_errors=True)
+    (folder.path / "drives" / f"{identity}.json").unlink(missing_ok=True)
+    if not folder.drives() and not folder.keys():
+        for name in ("perspectives", "drives"):
+            shutil.rmtree(folder.path / name, ignore_errors=True)
+
+
+def _update(folder: MapFolder, run: Runner, progress: Progress, report: MapReport, everything: bool = False) -> None:
+    reconstructor = Reconstructor(folder, run)
+    reconstructor.catalog.refresh()
+    plans = list(reconstructor.catalog.plans.values()) if everything else reconstructor.catalog.stale()
+    for done, _ in enumerate(reconstructor.save(plans), 1):
+        progress("Reconstructing", done, len(plans))
+    report.tiles_made, report.tiles = report.tiles_made + len(plans), len(reconstructor.catalog.plans)

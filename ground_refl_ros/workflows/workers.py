@@ -1,0 +1,101 @@
+"""Where independent jobs run: on this machine's threads, or on a Dask cluster."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from ground_refl_ros.errors import ConfigError, GroundReflError, one_line
+
+# Runs function(*job) for each job, and gives the results in order.
+Runner = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
+_MAX_THREADS = 4  # Each holds a piece in memory.
+
+
+class Progress(Protocol):
+    def __call__(self, task: str, done: float, total: float) -> None: ...
+
+
+def silent(task: str, done: float, total: float) -> None:
+    """The progress display that shows nothing."""
+
+
+def in_turn(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    return (function(*job) for job in jobs)
+
+
+def _windowed(submit: Callable[..., Any], ahead: int) -> Runner:
+    """Only a few jobs are out at a time, so that neither they nor their results pile up."""
+
+    def run(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        pending: deque[Future[Any]] = deque()
+        try:
+            for job in jobs:
+                pending.append(submit(function, *job))
+                if len(pending) >= ahead:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    return run
+
+
+@contextmanager
+def runner(workers: int = 0, scheduler: str = "") -> Iterator[Runner]:
+    if workers and scheduler:
+        raise ConfigError("give --workers or --scheduler, not both")
+    if workers or scheduler:
+        with _cluster(workers, scheduler) as run:
+            yield run
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with ThreadPoolExecutor(min(cores, _MAX_THREADS)) as pool:
+        yield _windowed(pool.submit, 4 * _MAX_THREADS)
+
+
+@contextmanager
+def _cluster(workers: int, scheduler: str) -> Iterator[Runner]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError as error:
+        raise ConfigError(
+            "--workers and --scheduler need Dask: install this package with its 'cluster' extra"
+        ) from error
+    local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    try:
+        client = (
+            Client(scheduler, timeout=15)
+            if scheduler
+            else Client(**local, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False})
+        )
+    except (OSError, ValueError) as error:
+        raise ConfigError(
+            f"cannot reach the Dask scheduler at {scheduler or 'this machine'}: {one_line(error)}"
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError as error:
+            raise ConfigError(f"the Dask scheduler at {scheduler} has had no worker for a minute; start one") from error
+        try:
+            # A job goes as one opaque object, because Dask would take its dataclasses apart.
+            yield _windowed(
+                lambda *call: client.submit(_Call(call), pure=False), 8 * sum(client.nthreads().values()) + 16
+            )
+        except KilledWorker as error:
+            raise GroundReflError(
+                "workers keep dying on one job, perhaps for lack of memory; run again to resume"
+            ) from error
+
+
+class _Call:
+    def __init__(self, call: tuple[Any, ...]) -> None:
+        self._call = call
+
+    def __call__(self) -> Any:
+        return self._call[0](*self._call[1:])

@@ -1,0 +1,52 @@
+from glob import glob
+
+from setuptools import find_packages, setup
+
+NAME = "ground_refl_ros"
+NODES = ["mapper_node", "reconstruction_node", "localization_node", "bag_player"]
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Calibration-free LiDAR ground-reflectivity mapping and localization for ROS 2",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/launch", glob("launch/*.launch.py")),
+        (f"share/{NAME}/config", glob("config/*")),
+    ],
+    install_requires=[
+        "dpkt>=1.9.7",
+        "filelock>=3.12",
+        "lz4>=3.1",
+        "matplotlib>=3.5",
+        "numba>=0.59",
+        "numpy>=1.22",
+        "opencv-python-headless>=4.5",
+        "pyproj>=3.3",
+        "pyyaml>=5.4",
+        "rasterio>=1.3",
+        "rich>=13",
+        "rosbags>=0.10.11",
+        "scipy>=1.8",
+        "typer>=0.12",
+        "velodyne-decoder>=3.0",
+        "zstandard>=0.19",
+    ],
+    extras_require={
+        "ros": ["ros-rclpy[fastrtps]==7.1.6", "ros-common-interfaces==5.3.6"],
+        "cluster": ["dask[distributed]>=2024.1"],
+        "test": ["evo", "hypothesis", "mcap", "mypy", "psutil", "pytest", "pytest-xdist", "ruff", "types-PyYAML"],
+    },
+    entry_points={
+        "console_scripts": [
+            f"ground-refl = {NAME}.cli.main:main",
+            *(f"{node} = {NAME}.nodes.{node}:main" for node in NODES),
+        ]
+    },
+    zip_safe=False,
+)
