@@ -31,8 +31,10 @@ class Accumulator:
                 for y in range((y0 + box[1] - MARGIN) // TILE, (y0 + box[3] + MARGIN) // TILE + 1):
                     self._tiles.setdefault((x, y), []).append((runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
 
-    def tiles(self) -> Iterator[tuple[Key, Perspectives]]:
+    def tiles(self, only: Key | None = None) -> Iterator[tuple[Key, Perspectives]]:
         for key, sweeps in sorted(self._tiles.items()):
+            if only not in (None, key):
+                continue
             sizes, heights = np.zeros(PERSPECTIVES + 1, np.int64), np.zeros((CELLS, 2))
             inside = [_select(runs, dx, dy, sizes) for runs, dx, dy in sweeps]
             ends = np.cumsum(sizes)

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import NEVER
@@ -89,8 +90,8 @@ class Drive:
         busy = ((max(low - self.start, 0) // length, (high - self.start) // length) for low, high in self.bag.busy())
         return sorted({index for low, high in busy for index in range(low, high + 1)})
 
-    def feed(self, intake: Intake, start: int = 0, stop: int = NEVER) -> Iterator[None]:
-        """Feed `intake` with the clouds received in a span and the poses around it. Yields after each step."""
+    def feed(self, intake: Intake, start: int = 0, stop: int = NEVER) -> Iterator[float]:
+        """Feed `intake` with the clouds received in a span and the poses around it. Yields each step's seconds of work."""
         source, convert = self.poses.fresh() if isinstance(self.poses, TopicPoses) else None, self.converter
         margin = int((self.delay + self.config.poses.max_gap) * SECOND) if source else 0
         names = [*self.sensors, *([source.topic] if source else [])]
@@ -99,6 +100,7 @@ class Drive:
         for record in self.bag.records(names, max(start - margin, 0), min(stop + margin, NEVER)):
             if record.received >= stop and not intake.waiting:
                 break
+            began = time.perf_counter()
             if source and record.topic == source.topic:
                 raw += source.rows(self.bag, record)
                 # Poses are converted in batches, as late as the waiting sweeps allow.
@@ -114,10 +116,10 @@ class Drive:
                     intake.dropped[str(error)] += 1
                     continue
                 intake.add_sweep(sweep, self.sensors[record.topic])
-            yield
+            yield time.perf_counter() - began
             awaited = intake.awaited
         intake.add_poses(convert(raw))
-        yield
+        yield 0.0
 
     def intake(self) -> Intake:
         rows = self.converter(self.poses.rows) if isinstance(self.poses, PoseFile) else None
@@ -131,17 +133,24 @@ class Drive:
         intake.give_up()
         dropped.update(intake.dropped)
 
+    def warn(self, warnings: list[str], dropped: Counter[str]) -> None:
+        """Say what had to be assumed, and what was left out."""
+        for note in dict.fromkeys([*self.notes, *warnings]):
+            log.warning("%s", note)
+        for reason, count in dropped.most_common(5):
+            log.warning("%s: %d sweep%s left out: %s", self.bag.path, count, "s" * (count != 1), reason)
+
 
 def open_drive(path: Path, config: Config, pose_file: Path | None = None) -> Drive:
     """Everything that can be found wrong without mapping is found here."""
     bag = Bag(path)
     try:
-        return _prepare(bag, config, pose_file)
+        return prepare_drive(bag, config, pose_file)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _prepare(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
+def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
     probes = {
         name: probe_sensor(bag, name, config) for name in topics.choose_sensors(bag.topics, config.sensors.topics)
     }

@@ -1,7 +1,7 @@
 """A simulated drive as the messages that a real one would give, and as a bag with its truth."""
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.errors import ConfigError, MapError, one_line
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.sensing.messages import typestore
 from ground_refl_ros.simulation import lasers
 from ground_refl_ros.simulation.road import heights, render, to_world
@@ -126,15 +127,15 @@ class Simulation:
         own = [x + 1.0 * np.cos(yaw), y + 1.0 * np.sin(yaw), z + 0.85, yaw, 1.5, 0.85, 0.55, 70.0, *own_velocity]
         return np.vstack([boxes[np.hypot(boxes[:, 0] - x, boxes[:, 1] - y) < 60], own])
 
-    def messages(self, progress: Callable[[], object] = lambda: None) -> Iterator[Message]:
-        """In the order of a recording. `progress` is called once a revolution."""
+    def messages(self, progress: Progress = silent) -> Iterator[Message]:
+        """In the order of a recording."""
 
         def clouds() -> Iterator[Message]:
             for revolution in range(self.revolutions):
                 for sensor, frame in reversed(list(enumerate(self.mounts))):
                     stamp, points = self.sweep(sensor, revolution)
                     yield _received(stamp, 0.002), f"/{frame}/points", cloud_message(stamp, frame, points)
-                progress()
+                progress(f"Simulating vehicle {self.vehicle.number}", revolution + 1, self.revolutions)
 
         start = self.ins[0, 0]
         mounts = [transform_message(start, "base_link", frame, pose) for frame, pose in self.mounts.items()]
@@ -170,7 +171,7 @@ def write_bag(path: Path, messages: Iterable[Message], storage: StoragePlugin = 
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
 
 
-def record(simulation: Simulation, path: Path, progress: Callable[[], object] = lambda: None) -> None:
+def record(simulation: Simulation, path: Path, progress: Progress = silent) -> None:
     """Write the bag, BAG.tum with the true poses and, for a drive of up to a kilometre, BAG.truth.npz."""
     write_bag(path, simulation.messages(progress))
     np.savetxt(f"{path}.tum", simulation.truth, fmt="%.6f")

@@ -84,7 +84,7 @@ class Catalog:
         return self._written[plan.key] == plan.source
 
     def _read(self, drive: str) -> list[Piece]:
-        paths = sorted(self.folder.pieces_path(drive).glob(f"[!.]*{pieces.SUFFIX}"))
+        paths = sorted(self.folder.pieces_path(drive).glob("[!.]*.piece"))
         for path in paths:
             if path not in self._pieces:
                 try:

@@ -115,6 +115,9 @@ class MapFolder:
     def pieces_path(self, drive: str) -> Path:
         return self.path / "perspectives" / drive
 
+    def piece_path(self, drive: str, index: int) -> Path:
+        return self.pieces_path(drive) / f"{index:06d}.piece"
+
     def drives(self) -> dict[str, dict[str, Any]]:
         """Each drive's record, by its identity."""
         records = {}

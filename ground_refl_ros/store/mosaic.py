@@ -17,6 +17,16 @@ class Raster:
     corner: tuple[float, float]  # x and y of the lower left corner of cell (0, 0), in metres
     resolution: float
 
+    def window(self, corner: tuple[float, float], shape: tuple[int, int]) -> Array:
+        """The cells of another image on the same grid; NaN outside this one."""
+        column, row = (
+            round((theirs - ours) / self.resolution) for theirs, ours in zip(corner, self.corner, strict=True)
+        )
+        out = np.full(shape, np.nan, np.float32)
+        part = self.values[max(row, 0) : max(row + shape[0], 0), max(column, 0) : max(column + shape[1], 0)]
+        out[max(-row, 0) :, max(-column, 0) :][: part.shape[0], : part.shape[1]] = part
+        return out
+
 
 def tile_of(x: float, y: float, resolution: float) -> Key:
     return int(x // (TILE * resolution)), int(y // (TILE * resolution))

@@ -16,7 +16,6 @@ from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import CELLS, CORE, SIDE, Key, Perspectives
 from ground_refl_ros.store import files
 
-SUFFIX = ".piece"
 _MEAN_STEP = 1 / 64
 _HEIGHT_STEP, _UNSEEN = 0.01, -(2**15)
 

@@ -9,9 +9,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ground_refl_ros.config import Config, as_dict
 from ground_refl_ros.errors import ConfigError, InputError, MapError, log
 from ground_refl_ros.mapping.accumulator import Accumulator
+from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.drive import SECOND, Drive, open_drive
 from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.sensing.sensor import Sensor
@@ -19,7 +22,7 @@ from ground_refl_ros.store import pieces
 from ground_refl_ros.store.catalog import Catalog, digest
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
 from ground_refl_ros.workflows.reconstruction import Reconstructor
-from ground_refl_ros.workflows.workers import Progress, Runner, runner, silent
+from ground_refl_ros.workflows.workers import Runner, runner
 
 PIECE = 10 * SECOND
 
@@ -128,9 +131,8 @@ def _accumulate(
             report.skipped += 1
             continue
         if align and missing:
-            from ground_refl_ros.workflows.alignment import aligned
-
-            drive = aligned(drive, folder, progress)
+            drive = _aligned(drive, folder, before, progress)
+            record["correction"] = None if drive.correction is None else drive.correction.tolist()
         started[drive.identity] = drive, record
         folder.save_drive(drive.identity, {**record, "pieces": before["pieces"] if before else 0})
         jobs += [(drive, folder, index) for index in missing]
@@ -147,8 +149,15 @@ def _accumulate(
         raise
 
 
-def _piece_path(folder: MapFolder, drive: Drive, index: int) -> Path:
-    return folder.pieces_path(drive.identity) / f"{index:06d}{pieces.SUFFIX}"
+def _aligned(drive: Drive, folder: MapFolder, before: dict[str, Any] | None, progress: Progress) -> Drive:
+    """An interrupted run goes on with the correction that it began with. The first drive defines the map."""
+    if before and "correction" in before:
+        return replace(drive, correction=None if before["correction"] is None else np.array(before["correction"]))
+    if not folder.keys():
+        return drive
+    from ground_refl_ros.workflows.alignment import find_correction
+
+    return replace(drive, correction=find_correction(drive, folder, progress))
 
 
 def _until(drive: Drive, index: int) -> int:
@@ -161,7 +170,7 @@ def _missing(folder: MapFolder, drive: Drive) -> list[int]:
     def present(index: int) -> bool:
         with suppress(MapError):
             return bool(
-                pieces.read_piece(_piece_path(folder, drive, index)).facts["until"]
+                pieces.read_piece(folder.piece_path(drive.identity, index)).facts["until"]
                 >= _until(drive, index) - SECOND // 20
             )
         return False
@@ -183,20 +192,17 @@ def write_piece(drive: Drive, folder: MapFolder, index: int) -> dict[str, Any]:
         "until": _until(drive, index),
         "warnings": drive.bag.warnings,
     }
-    pieces.write_piece(_piece_path(folder, drive, index), accumulator.tiles(), facts)
+    pieces.write_piece(folder.piece_path(drive.identity, index), accumulator.tiles(), facts)
     return facts
 
 
 def _finish(folder: MapFolder, drive: Drive, record: dict[str, Any], report: MapReport) -> None:
-    written = [pieces.read_piece(_piece_path(folder, drive, index)) for index in drive.spans(PIECE)]
+    written = [pieces.read_piece(folder.piece_path(drive.identity, index)) for index in drive.spans(PIECE)]
     dropped = sum((Counter[str](piece.facts["dropped"]) for piece in written), Counter[str]())
     if not any(piece.blocks for piece in written):
         cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
         raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
-    for note in dict.fromkeys([*drive.notes, *(line for piece in written for line in piece.facts["warnings"])]):
-        log.warning("%s", note)
-    for reason, count in dropped.most_common(5):
-        log.warning("%s: %d sweep%s left out: %s", drive.bag.path, count, "s" * (count != 1), reason)
+    drive.warn([line for piece in written for line in piece.facts["warnings"]], dropped)
     sweeps, seconds = sum(piece.facts["sweeps"] for piece in written), (drive.bag.end - drive.start) / SECOND
     folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps, "seconds": seconds})
     report.added, report.seconds = report.added + 1, report.seconds + seconds

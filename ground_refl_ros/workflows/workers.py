@@ -5,21 +5,13 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 from ground_refl_ros.errors import ConfigError, GroundReflError, one_line
 
 # Runs function(*job) for each job, and gives the results in order.
 Runner = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
 _MAX_THREADS = 4  # Each holds a piece in memory.
-
-
-class Progress(Protocol):
-    def __call__(self, task: str, done: float, total: float) -> None: ...
-
-
-def silent(task: str, done: float, total: float) -> None:
-    """The progress display that shows nothing."""
 
 
 def in_turn(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:

@@ -1,0 +1,225 @@
+"""The commands and their options. The work is imported only when a command runs, so that --help is instant."""
+
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ground_refl_ros.cli import display
+from ground_refl_ros.config import METHODS, Config, load_config
+from ground_refl_ros.errors import ConfigError, GroundReflError, log, one_line
+
+app = typer.Typer(
+    help="Ground-reflectivity mapping and localization with LiDAR. No intensity calibration is needed.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+Map = Annotated[Path, typer.Argument(metavar="MAP", help="A map folder.")]
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="Settings: YAML, or a ROS 2 parameter file.")
+]
+Sets = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="One setting, over the file's. Repeatable.")
+]
+Method = Annotated[str | None, typer.Option(metavar="|".join(METHODS), help="By default the map's own, or fused.")]
+PoseFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="TUM, CSV or SBET poses, in place of the recorded ones.")
+]
+Workers = Annotated[int, typer.Option(metavar="N", min=0, help="Start a local Dask cluster of N workers.")]
+Scheduler = Annotated[
+    str, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that shares this machine's folders.")
+]
+Region = Annotated[
+    tuple[float, float, float, float] | None,
+    typer.Option(metavar="X0 Y0 X1 Y1", help="Only the tiles that touch this box."),
+]
+
+
+def _config(file: Path | None, sets: list[str] | None, method: str | None = None) -> Config:
+    overrides: dict[str, Any] = {}
+    for item in sets or []:
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise ConfigError(f"--set takes NAME=VALUE, not '{item}'")
+        overrides[name] = (
+            [one.strip() for one in value[1:-1].split(",") if one.strip()] if value.startswith("[") else value
+        )
+    return load_config(file, overrides | ({"mapping.method": method} if method else {}))
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the bags, the map and the pictures go.")] = Path(
+        "ground-refl-demo"
+    ),
+    config: ConfigFile = None,
+) -> None:
+    """Simulate a survey, map it, and localize another vehicle on the map."""
+    settings = _config(config, None)
+    from ground_refl_ros.workflows.demo import run_demo
+
+    with display.progress() as progress:
+        report = run_demo(out, settings, progress)
+    display.table(
+        "Map against the simulated truth", [(name, f"{value:.1f} dB") for name, value in report.decibels.items()]
+    )
+    display.localization(report.localization)
+    display.line(f"Pictures: {out / 'methods.png'}, map.png, markings.png and localization/corrections.png")
+
+
+@app.command("map")
+def map_command(
+    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Bags or packet captures.")],
+    out: Annotated[Path, typer.Option(metavar="MAP", help="The map folder: made, or added to.")],
+    method: Method = None,
+    poses: PoseFile = None,
+    align: Annotated[bool, typer.Option("--align", help="Register each drive to the map before merging it.")] = False,
+    workers: Workers = 0,
+    scheduler: Scheduler = "",
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Make a map from recordings, or add them to one. Run it again to finish an interrupted run."""
+    settings = _config(config, sets, method)
+    from ground_refl_ros.workflows.mapping import build_map
+
+    with display.progress() as progress:
+        report = build_map(
+            recordings, out, settings, poses=poses, align=align, workers=workers, scheduler=scheduler, progress=progress
+        )
+    display.mapping(report, out)
+
+
+@app.command()
+def reconstruct(
+    path: Map,
+    method: Method = None,
+    workers: Workers = 0,
+    scheduler: Scheduler = "",
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Make a map's tiles again from its stored perspectives, by another method if you like."""
+    settings = _config(config, sets, method)
+    from ground_refl_ros.workflows.mapping import reconstruct_map
+
+    with display.progress() as progress:
+        report = reconstruct_map(path, settings, workers=workers, scheduler=scheduler, progress=progress)
+    display.mapping(report, path)
+
+
+@app.command()
+def localize(
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A bag or a packet capture.")],
+    path: Annotated[Path, typer.Option("--map", metavar="MAP", help="The map folder. It is only read.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where trajectory.tum, matches.csv and the plot go.")],
+    poses: PoseFile = None,
+    reference: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="True poses in the map, to measure errors by.")
+    ] = None,
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Correct a recording's poses against a map."""
+    settings = _config(config, sets)
+    from ground_refl_ros.workflows.localization import localize_recording
+
+    with display.progress() as progress:
+        report = localize_recording(recording, path, out, settings, poses=poses, reference=reference, progress=progress)
+    display.localization(report)
+    display.line(f"Wrote trajectory.tum, matches.csv and corrections.png in {out}")
+
+
+@app.command()
+def markings(
+    path: Map,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .tif, .png or .geojson file.")],
+    reference: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A raster of the true paint, to score against.")
+    ] = None,
+    region: Region = None,
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Extract the road paint from a map."""
+    settings = _config(config, sets)
+    from ground_refl_ros.workflows.exporting import export_markings
+
+    with display.progress() as progress:
+        score = export_markings(path, out, settings, region, reference, progress)
+    if score:
+        measures = {"Completeness": score.completeness, "Correctness": score.correctness, "F": score.f}
+        display.table("Against the reference", [(name, f"{value:.3f}") for name, value in measures.items()])
+    display.line(f"Wrote {out}")
+
+
+@app.command()
+def export(
+    path: Map,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .tif (GeoTIFF), .png or .yaml (nav2) file.")],
+    region: Region = None,
+    config: ConfigFile = None,
+) -> None:
+    """Write a map in another tool's format."""
+    _config(config, None)
+    from ground_refl_ros.workflows.exporting import export_map
+
+    with display.progress() as progress:
+        export_map(path, out, region, progress)
+    display.line(f"Wrote {out}")
+
+
+@app.command()
+def inspect(
+    path: Annotated[Path, typer.Argument(metavar="RECORDING|MAP", help="A bag, a packet capture or a map folder.")],
+    poses: PoseFile = None,
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Say what a recording or a map holds, what would be used and what is wrong."""
+    settings = _config(config, sets)
+    from ground_refl_ros.workflows.inspection import inspect_map, inspect_recording
+
+    display.findings(inspect_map(path) if (path / "map.json").exists() else inspect_recording(path, settings, poses))
+
+
+@app.command()
+def simulate(
+    scene: Annotated[str, typer.Argument(metavar="SCENE", help="cruise, stop, uturn, bare, curved, solid and more.")],
+    out: Annotated[Path, typer.Option(metavar="BAG", help="The bag folder. BAG.tum and BAG.truth.npz go beside it.")],
+    vehicle: Annotated[
+        int, typer.Option(help="1 surveys. Others have their own lasers and lane, and a drifting INS.")
+    ] = 1,
+    sensors: Annotated[int, typer.Option(help="HDL-32Es, 1 to 4. The third and fourth are canted.")] = 2,
+    seconds: Annotated[float | None, typer.Option(help="Length of the drive.")] = None,
+    linear: Annotated[bool, typer.Option("--linear", help="Nearly linear lasers, in place of curved ones.")] = False,
+    config: ConfigFile = None,
+) -> None:
+    """Write a simulated drive as a bag, with its truth."""
+    _config(config, None)
+    from dataclasses import replace
+
+    from ground_refl_ros.simulation.drive import Simulation, record
+    from ground_refl_ros.simulation.scenes import Vehicle, find_scene
+
+    chosen = find_scene(scene) if seconds is None else replace(find_scene(scene), seconds=seconds)
+    with display.progress() as progress:
+        record(Simulation(chosen, Vehicle(vehicle, sensors, curved=not linear)), out, progress)
+    display.line(f"Wrote {out}")
+
+
+def main() -> None:
+    # The matrices here are tiny, and idle BLAS threads spin on the cores that the work needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log.addHandler(display.Warnings(logging.WARNING))
+    log.propagate = False
+    try:
+        app()
+    except (GroundReflError, OSError) as error:
+        sys.stderr.write(f"error: {display.plain(one_line(error))}\n")
+        sys.exit(1)

@@ -1,0 +1,106 @@
+"""Finding the pose when tracking cannot: a wide search, and the refusal of any peak that has a rival."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization import nmi, search
+from ground_refl_ros.localization.evidence import Evidence, weigh
+from ground_refl_ros.localization.filter import Correction, Filter
+from ground_refl_ros.localization.matching import Match, refine
+from ground_refl_ros.localization.prior import Patch
+from ground_refl_ros.localization.window import Window
+from ground_refl_ros.sensing import rigid
+
+MAX_RADIUS, MAX_ANGLE = 15.0, math.radians(30)
+_PEAKS = 4
+_SAME_PLACE = 0.3  # metres
+_FOUND = (0.1, 0.01)  # standard deviations of position and heading that tracking starts from
+
+
+@dataclass(frozen=True)
+class _Peak:
+    strength: float
+    match: Match
+    evidence: Evidence
+    correction: Correction
+
+
+class Acquisition:
+    def __init__(self) -> None:
+        self._proposed: Correction | None = None  # what paint alone suggested in the last search
+
+    def attempt(self, window: Window, patch: Patch, current: Filter, waited: float) -> Filter | str:
+        """A filter started at the peak, or why there is none. `waited` seconds without a match widen the search."""
+        covariance, proposed, self._proposed = current.covariance, self._proposed, None
+        radius = min(max(3 * math.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[-1]), 3.0) + waited, MAX_RADIUS)
+        angle = min(3 * math.sqrt(covariance[2, 2]) + math.radians(3) * waited, MAX_ANGLE)
+        peaks = _peaks(window, patch, current.correction, radius, angle)
+        if not _confirmed(peaks) and (straightened := _along_track(window, current.correction)):
+            peaks = _confirmed(_peaks(window, patch, straightened, radius, angle)) or peaks
+        if not peaks:
+            return f"there is no map within {radius:.0f} m"
+        if confirmed := _confirmed(peaks):
+            best = max(confirmed, key=lambda peak: peak.evidence.vote)
+            if any(peak.evidence.vote > 0.6 * best.evidence.vote for peak in _elsewhere(peaks, best)):
+                return "several places fit the map equally well"
+            return Filter(best.correction, *_FOUND)
+
+        best = max(peaks, key=lambda peak: peak.strength * (peak.match.score - 1))
+        if not best.evidence.fixes_across:
+            return f"nothing within {radius:.0f} m fits the ground in view"
+        ahead = best.match.axes[:2, 0] / (np.hypot(*best.match.axes[:2, 0]) + 1e-9)
+        aside, place = np.array([-ahead[1], ahead[0]]), best.correction.position
+        rivals = [peak for peak in _elsewhere(peaks, best) if peak.strength > 0.75 * best.strength]
+        if any(abs((peak.correction.position - place) @ aside) > _SAME_PLACE for peak in rivals):
+            return "several lanes fit the map equally well"
+
+        # Paint alone is weaker evidence, so two searches in a row must agree on it.
+        self._proposed = best.correction
+        miss = (
+            np.full(2, np.inf)
+            if proposed is None
+            else proposed.position_at(best.correction.stamp, best.correction.ins) - place
+        )
+        alone = all(peak.match.score - 1 < (best.match.score - 1) * (1 - best.match.fall / 2) for peak in rivals)
+        if best.evidence.fixes_along and alone and np.hypot(*miss) < _SAME_PLACE:
+            return Filter(best.correction, *_FOUND)
+        if proposed is None or abs(miss @ aside) > _SAME_PLACE or waited == 0:
+            return "only lines fit the map so far"
+        slide = (current.correction.position - place) @ ahead
+        found = Filter(
+            best.correction.moved(slide / np.hypot(*best.match.axes[:2, 0]) * best.match.axes[:, 0]), *_FOUND
+        )
+        found.covariance[:2, :2] += ahead @ covariance[:2, :2] @ ahead * np.outer(ahead, ahead)
+        return found
+
+
+def _confirmed(peaks: list[_Peak]) -> list[_Peak]:
+    return [peak for peak in peaks if peak.evidence.confirms()]
+
+
+def _elsewhere(peaks: list[_Peak], best: _Peak) -> list[_Peak]:
+    return [peak for peak in peaks if np.hypot(*(peak.correction.position - best.correction.position)) > _SAME_PLACE]
+
+
+def _peaks(window: Window, patch: Patch, correction: Correction, radius: float, angle: float) -> list[_Peak]:
+    peaks, position, local = [], correction.position, window.detail(correction)
+    found = search.candidates(local, patch, position, radius, angle, _PEAKS)
+    for strength, start in found:
+        if strength < 0.5 * found[0][0]:
+            break
+        if match := refine(local, patch, patch.detail, nmi.normalized_mutual_information, position, start, steps=6):
+            peaks.append(_Peak(strength, match, weigh(local, patch, position, match), correction.moved(match.offset)))
+    return peaks
+
+
+def _along_track(window: Window, correction: Correction) -> Correction | None:
+    """If the heading is well off the track, the correction that brings it back: the heading alone may be wrong."""
+    step = window.revolutions[-1].pose[:2] - window.revolutions[0].pose[:2]
+    heading = np.angle(sum(np.exp(1j * rigid.yaw_of(one.pose[3:])) for one in window.revolutions))
+    slip = rigid.wrap(math.atan2(step[1], step[0]) + correction.state[3] - heading - correction.state[2])
+    if np.hypot(*step) < 0.7 or not math.radians(1.5) < abs(slip) < MAX_ANGLE:
+        return None
+    return replace(correction, state=correction.state + np.array([0, 0, slip, 0, 0, 0]))

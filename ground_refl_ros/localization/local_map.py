@@ -1,0 +1,167 @@
+"""The last few revolutions as one small map, made on the fly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.localization.filter import Correction
+from ground_refl_ros.localization.prior import BLUR, sample
+from ground_refl_ros.localization.responses import locate
+from ground_refl_ros.localization.revolutions import Scan
+from ground_refl_ros.mapping.accumulator import Accumulator
+from ground_refl_ros.mapping.fusion import add_gradients
+from ground_refl_ros.mapping.levelling import CAP, effective
+from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE
+from ground_refl_ros.sensing.sensor import GroundPoints
+
+CELL = 0.1
+_SIDE = 640
+_COARSE = 4
+
+
+@dataclass(frozen=True)
+class LocalMap:
+    """Cells as a list, all float32. Each lies at its returns' centroid, so it shares no lattice with the map."""
+
+    xy: Array  # (N, 2) metres from the vehicle, along the map's axes
+    value: Array  # (N,)
+    weight: Array  # (N,) 0..1
+
+    def every(self, most: int) -> "LocalMap":
+        step = len(self.value) // most + 1
+        return LocalMap(*(np.ascontiguousarray(one[::step]) for one in (self.xy, self.value, self.weight)))
+
+
+class LocalMapper:
+    """Keeps its buffers between revolutions."""
+
+    def __init__(self) -> None:
+        self._index = np.zeros(_SIDE * _SIDE, np.uint32)
+        self._sums = np.zeros((_SIDE * _SIDE + 1, 4), np.float32)
+        self._cells = np.zeros(_SIDE * _SIDE + 1, np.uint32)
+
+    def reflectivity(
+        self, scans: Sequence[Scan], correction: Correction, lines: Array, table: Array | None = None
+    ) -> LocalMap:
+        """Levelled by `lines`, or calibrated by `table` if there is one."""
+        middle = correction.placement(scans[len(scans) // 2], np.zeros(2), CELL)[:, 3]
+        origin, count = _SIDE / 2 - np.rint(middle), 0
+        lookup = np.zeros((0, 0), np.float32) if table is None else table
+        for scan in scans:
+            placement = correction.placement(scan, origin, CELL)
+            count = _splat(scan.samples, placement, lines, lookup, self._index, self._cells, self._sums, count)
+        return LocalMap(
+            *_collect(self._index, self._cells, self._sums, count, np.float32(origin[0]), np.float32(origin[1]))
+        )
+
+
+def detail(local: LocalMap) -> LocalMap:
+    """Less its own blur, which takes away wet patches, slopes and whatever else changes slowly."""
+    low = local.xy[0] - _SIDE * CELL if len(local.xy) else np.zeros(2, np.float32)
+    grid = _coarse_sums(local.xy, local.value, local.weight, low)
+    box = cv2.boundingRect((grid[..., 1] > 0).view(np.uint8))
+    part = grid[max(box[1] - 1, 0) : box[1] + box[3] + 1, max(box[0] - 1, 0) : box[0] + box[2] + 1]
+    blurred = np.zeros(grid.shape[:2], np.float32)
+    smooth = cv2.GaussianBlur(part, (0, 0), BLUR / (_COARSE * CELL))
+    row, column = max(box[1] - 1, 0), max(box[0] - 1, 0)
+    blurred[row : row + len(part), column : column + part.shape[1]] = smooth[..., 0] / (
+        smooth[..., 1] + np.float32(1e-12)
+    )
+    return replace(local, value=_subtract(local.xy, local.value, blurred, low))
+
+
+def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolution: float) -> LocalMap:
+    """The paper's features: the raw perspectives' gradients, fused with uniform weights, on one tile."""
+    accumulator, middle = Accumulator(1.0), np.full(2, TILE / 2)
+    for scan in scans:
+        one, matrix = scan.samples, correction.placement(scan, middle, resolution).astype(np.float64)
+        xy = np.column_stack([one["x"], one["y"], one["time"]]) @ matrix[:, :3].T + matrix[:, 3]
+        readings, lasers = one["reading"].copy(), one["perspective"].copy()
+        accumulator.add(
+            GroundPoints(scan.slot, 0.0, middle, middle, np.pad(xy, ((0, 0), (0, 1))), readings, lasers, readings)
+        )
+    edges = np.zeros((CELLS, 4), np.float32)
+    for _, tile in accumulator.tiles(only=(0, 0)):
+        add_gradients(tile.starts, tile.cell, tile.mean, np.ones_like(tile.mean), edges)
+    cell = np.flatnonzero(edges[:, 1] + edges[:, 3] > 0)
+    sums, weights = edges[cell, 0::2], edges[cell, 1::2]
+    magnitude = np.hypot(*(sums / np.maximum(weights, 1e-9)).T)
+    # On one lattice with the map, interpolation would make the score peak at half cells.
+    jitter = np.modf(cell[:, None] * np.array([0.7548776662, 0.5698402910]))[0]
+    xy = (np.column_stack([cell % SIDE, cell // SIDE]) + jitter - MARGIN - middle) * resolution
+    seen = np.minimum(*weights.T) + 0.05
+    return LocalMap(xy.astype(np.float32), magnitude.astype(np.float32), (seen / (seen + 1)).astype(np.float32))
+
+
+@kernel
+def _splat(
+    samples: Array, placement: Array, lines: Array, table: Array, index: Array, cells: Array, sums: Array, count: int
+) -> int:
+    used = np.uint32(count)
+    for one in samples:
+        x, y = locate(one, placement)
+        line = lines[one["perspective"]]
+        if not (0 <= x < _SIDE and 0 <= y < _SIDE and line[2] > 0):
+            continue
+        value, weight = (
+            line[0] + line[1] * one["reading"],
+            line[2] * effective(np.float32(one["count"]), np.float32(CAP)),
+        )
+        if len(table):
+            value, weight = table[one["perspective"], round(one["reading"])], np.float32(one["count"])
+        cell = np.uint32(np.uint32(y) * np.uint32(_SIDE) + np.uint32(x))
+        fresh = np.uint32(index[cell] == 0)
+        used = np.uint32(used + fresh)
+        slot = np.uint32(index[cell] + fresh * used)
+        index[cell], cells[slot] = slot, cell
+        row = sums[slot]
+        row[0], row[1], row[2], row[3] = (
+            row[0] + weight * x,
+            row[1] + weight * y,
+            row[2] + weight * value,
+            row[3] + weight,
+        )
+    return int(used)
+
+
+@kernel
+def _collect(
+    index: Array, cells: Array, sums: Array, count: int, x0: np.float32, y0: np.float32
+) -> tuple[Array, Array, Array]:
+    """Empties the buffers as it reads them."""
+    xy, value, weight = np.empty((count, 2), np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
+    typical = np.float32(0)
+    for k in range(count):
+        row, share = sums[k + 1], np.float32(1) / sums[k + 1, 3]
+        xy[k, 0], xy[k, 1] = (row[0] * share - x0) * np.float32(CELL), (row[1] * share - y0) * np.float32(CELL)
+        value[k], weight[k] = row[2] * share, row[3]
+        typical += row[3] / np.float32(count)
+        row[0] = row[1] = row[2] = row[3] = index[cells[k + 1]] = 0
+    for k in range(count):
+        weight[k] /= weight[k] + typical
+    return xy, value, weight
+
+
+@kernel
+def _coarse_sums(xy: Array, value: Array, weight: Array, low: Array) -> Array:
+    side, scale = 2 * _SIDE // _COARSE + 2, np.float32(1 / (_COARSE * CELL))
+    grid = np.zeros((side, side, 2), np.float32)
+    for i in range(len(value)):
+        row, column = (
+            np.uint32((xy[i, 1] - low[1]) * scale + np.float32(0.5)),
+            np.uint32((xy[i, 0] - low[0]) * scale + np.float32(0.5)),
+        )
+        grid[row, column, 0] += weight[i] * value[i]
+        grid[row, column, 1] += weight[i]
+    return grid
+
+
+@kernel
+def _subtract(xy: Array, value: Array, blurred: Array, low: Array) -> Array:
+    out, scale = np.empty_like(value), np.float32(1 / (_COARSE * CELL))
+    for i in range(len(value)):
+        out[i] = value[i] - sample(blurred, (xy[i, 0] - low[0]) * scale, (xy[i, 1] - low[1]) * scale)
+    return out

@@ -1,0 +1,133 @@
+"""The nearest peak of the score, finer than a cell, and how sharp it is."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.localization.local_map import LocalMap
+from ground_refl_ros.localization.prior import Patch
+from ground_refl_ros.sensing.rigid import turn
+
+Score = Callable[[Array, Array, Array, Array], Array]
+MIN_CELLS = 300
+SHIFT = 0.45  # metres: far enough that a mark no longer overlaps itself
+_CELLS = 7000
+_LEVER = 5.0  # metres past which a cell is also prized for what it says of the heading
+_STEP = 0.04  # metres between the points that a quadratic is fitted to
+_AXES = np.eye(3)
+_STENCIL = np.array(
+    [
+        np.zeros(3),
+        *_AXES,
+        *-_AXES,
+        *(sign * (a + b) * 0.7 for a, b in itertools.combinations(_AXES, 2) for sign in (1, -1)),
+    ]
+)
+_PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
+_FIT = np.linalg.pinv(
+    np.column_stack([np.ones(len(_STENCIL)), _STENCIL, *(_STENCIL[:, i] * _STENCIL[:, j] for i, j in _PAIRS)])
+)
+
+
+@dataclass(frozen=True)
+class Match:
+    offset: Array  # (3,) x, y and heading by which the local map must move, about the vehicle
+    score: float
+    axes: Array  # (3, 3) columns: moves of about a metre on the ground, from the flattest to the sharpest
+    curvature: Array  # (3,) of the log-likelihood along each, were the cells independent
+    fall: float  # share of the score that is lost a SHIFT away along the ridge, if that was followed
+
+
+def moves(patch: Patch, position: Array, offsets: Array) -> Array:
+    """Offsets (M, 3) about a position in the map, as `read_map` takes them."""
+    scale = 1 / patch.resolution
+    return np.column_stack(
+        [patch.origin(position + offsets[:, :2]), np.cos(offsets[:, 2]) * scale, np.sin(offsets[:, 2]) * scale]
+    )
+
+
+def refine(
+    local: LocalMap,
+    patch: Patch,
+    image: Array,
+    score: Score,
+    position: Array,
+    start: Array,
+    *,
+    steps: int = 4,
+    ridge: bool = True,
+) -> Match | None:
+    """Newton's method from `start`. None if too little of the local map lies on the map."""
+    xy, value = _informative(local.xy, local.value, local.weight, patch.merit, moves(patch, position, start[None])[0])
+    if len(value) < MIN_CELLS:
+        return None
+    # Turning about the cells' centre, by their radius, makes the three axes alike and nearly independent.
+    centre = xy.mean(axis=0, dtype=np.float64)
+    radius = max(float(np.sqrt(((xy - centre) ** 2).sum(axis=1).mean())), 1.0)
+    centre = turn(start[2]) @ centre
+    basis = np.array([[1, 0, centre[1] / radius], [0, 1, -centre[0] / radius], [0, 0, 1 / radius]])
+    offset = start.astype(np.float64)
+    for _ in range(steps):
+        scores = score(image, xy, value, moves(patch, position, offset + _STEP * _STENCIL @ basis.T))
+        terms = _FIT @ scores[:, 0]
+        hessian = np.zeros((3, 3))
+        for (i, j), term in zip(_PAIRS, terms[4:], strict=True):
+            hessian[i, j] -= term
+            hessian[j, i] -= term
+        curvature, axes = np.linalg.eigh(hessian)
+        slope = axes.T @ terms[1:4]
+        # Where the surface is flat or curves the wrong way, the step is short and uphill.
+        step = slope / np.maximum(curvature, np.maximum(abs(slope) / 1.5, 0.02 * abs(curvature).max()) + 1e-12)
+        offset = offset + _STEP * basis @ axes @ step
+        if abs(step).max() < 0.5:
+            break
+    fall = 0.0
+    if ridge:
+        axes, fall = _follow_ridge(
+            lambda steps: score(image, xy, value, moves(patch, position, offset + steps @ basis.T))[:, 0], axes
+        )
+    return Match(offset, float(scores[0, 0]), basis @ axes, np.maximum(curvature, 0) * scores[0, 1] / _STEP**2, fall)
+
+
+def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> tuple[Array, float]:
+    """Curvature gives the flattest axis only to some degrees, and a line would pass for texture if shifted askew.
+
+    So the axis is turned until the score a SHIFT away on either side is as high as it can be.
+    """
+    flat, others = SHIFT * axes[:, 0], axes[:, 1:].T
+    for _ in range(4):
+        tries = flat + 1.5 * _STEP * np.array([0 * flat, *others, *-others])
+        scores = score(np.vstack([np.zeros(3), tries, -tries]))
+        pairs = (scores[1:6] + scores[6:]) / 2
+        slope, bend = (pairs[1:3] - pairs[3:]) / 2, 2 * pairs[0] - pairs[1:3] - pairs[3:]
+        step = slope / (np.maximum(bend, abs(slope)) + 1e-12)
+        flat = flat + 1.5 * _STEP * step @ others
+        if abs(step).max() < 0.3:
+            break
+    turned = np.linalg.qr(np.column_stack([flat, *others]))[0]
+    return turned, float((scores[0] - (pairs[0] + slope @ step / 2)) / (scores[0] - 1 + 1e-9))
+
+
+@kernel
+def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Array) -> tuple[Array, Array]:
+    """An even draw of cells, in proportion to how well they were seen and how steep the map is under them."""
+    merit, total = np.zeros(len(value), np.float32), 0.0
+    x0, y0, c, s = np.float32(move[0] + 0.5), np.float32(move[1] + 0.5), np.float32(move[2]), np.float32(move[3])
+    for i in range(len(value)):
+        x, y = x0 + c * xy[i, 0] - s * xy[i, 1], y0 + s * xy[i, 0] + c * xy[i, 1]
+        if 0 <= x < worth.shape[1] and 0 <= y < worth.shape[0]:
+            lever = np.sqrt(np.float32(1) + (xy[i, 0] * xy[i, 0] + xy[i, 1] * xy[i, 1]) / np.float32(_LEVER**2))
+            here = worth[np.uint32(y), np.uint32(x)]
+            merit[i] = here * weight[i] * lever if here == here else 0
+            total += merit[i]
+    places, values = np.empty((_CELLS + 2, 2), np.float32), np.empty(_CELLS + 2, np.float32)
+    rate, credit, count = _CELLS / (total + 1e-20), 0.0, 0
+    for i in range(len(value)):
+        credit += min(merit[i] * rate, 1.0)
+        if credit >= 1 and count < _CELLS:
+            places[count, 0], places[count, 1], values[count] = xy[i, 0], xy[i, 1], value[i]
+            credit, count = credit - 1, count + 1
+    return places[:count], values[:count]

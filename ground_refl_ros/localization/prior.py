@@ -1,0 +1,123 @@
+"""The map around the vehicle, as the images that matching needs. It is only ever read."""
+
+import functools
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from ground_refl_ros.errors import MapError, log
+from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.mosaic import around, stitch, tile_of
+
+BLUR = 0.8  # metres: detail is what a Gaussian blur this wide takes away
+_CACHED_TILES = 20
+_REACH = 36.0  # metres of map that are always at hand around the vehicle
+_LAYERS = ("reflectivity", "detail", "trust", "merit", "gradient")
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Float32 images, row 0 at the lowest y, NaN where unknown."""
+
+    corner: Array  # (2,) metres
+    resolution: float
+    reflectivity: Array
+    detail: Array  # reflectivity less its blur
+    trust: Array  # 0..1: how well a cell was seen, against the rest of its tile
+    merit: Array  # how much a cell can say about the pose
+    gradient: Array  # magnitude of the forward differences; only when the paper's features are matched
+
+    def origin(self, position: Array) -> Array:
+        """A place in the map as column and row, where cell centres are whole numbers."""
+        cells: Array = (position - self.corner) / self.resolution - 0.5
+        return cells
+
+
+@kernel
+def sample(image: Array, x: float, y: float) -> np.float32:
+    """Bilinear, at a column and a row. NaN outside."""
+    if not (0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1):
+        return np.float32(np.nan)
+    column, row, one = np.uint32(x), np.uint32(y), np.uint32(1)
+    a, b = np.float32(x) - np.float32(column), np.float32(y) - np.float32(row)
+    low = image[row, column] + a * (image[row, column + one] - image[row, column])
+    high = image[row + one, column] + a * (image[row + one, column + one] - image[row + one, column])
+    return np.float32(low + b * (high - low))
+
+
+class PriorMap:
+    def __init__(self, folder: MapFolder, *, gradients: bool = False) -> None:
+        self.folder = folder
+        self._layers = _LAYERS if gradients else _LAYERS[:-1]
+        self._reach = int(np.ceil(_REACH / (TILE * folder.resolution)))
+        self._tile = functools.lru_cache(max(_CACHED_TILES, (2 * self._reach + 2) ** 2))(self._load)
+        self._centre: Key | None = None
+        self._patch: Patch
+
+    def patch(self, position: Array) -> Patch:
+        resolution = self.folder.resolution
+        centre = tile_of(position[0], position[1], resolution)
+        if (
+            self._centre is None
+            or abs(position - (np.add(self._centre, 0.5)) * TILE * resolution).max() > TILE * resolution * 0.55
+        ):
+            low, high = around(centre, self._reach)
+            rasters = [stitch(functools.partial(self._layer, name), low, high, resolution) for name in self._layers]
+            images = [raster.values for raster in rasters] + [np.zeros((2, 2), np.float32)]
+            self._centre, self._patch = centre, Patch(np.array(rasters[0].corner), resolution, *images[:5])
+        return self._patch
+
+    def _layer(self, name: str, key: Key) -> Array | None:
+        return self._tile(key).get(name)
+
+    def _load(self, key: Key) -> dict[str, Array]:
+        try:
+            tile = self.folder.tile(key)
+        except MapError as error:
+            log.warning("%s; it counts as unmapped", error)
+            return {}
+        if tile is None:
+            return {}
+        seen = np.isfinite(tile.reflectivity) & (tile.confidence > 0)
+        if not seen.any():
+            return {}
+        confidence = np.where(seen, tile.confidence, np.float32(0))
+        trust = confidence / (confidence + np.float32(0.5 * confidence.sum() / seen.sum()))
+        pairs = cv2.merge([np.where(seen, tile.reflectivity, np.float32(0)) * trust, trust])
+        near = cv2.GaussianBlur(pairs, (5, 5), 0.7)
+        coarse = cv2.GaussianBlur(
+            cv2.resize(pairs, (TILE // 4, TILE // 4), interpolation=cv2.INTER_AREA),
+            (0, 0),
+            BLUR / 4 / self.folder.resolution,
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # Gaps between the arcs of a sparse map are bridged, or few samples would have four neighbours.
+            filled = np.where(seen, tile.reflectivity, near[..., 0] / near[..., 1])
+            layers = {
+                "reflectivity": filled,
+                "detail": filled - cv2.resize(coarse[..., 0] / coarse[..., 1], (TILE, TILE)),
+            }
+        layers["trust"] = near[..., 1]
+        layers["merit"] = _merit(layers["detail"], near[..., 1])
+        if "gradient" in self._layers:
+            layers["gradient"] = np.hypot(*(np.diff(filled, axis=axis, append=np.float32(np.nan)) for axis in (0, 1)))
+        return layers
+
+
+def _merit(detail: Array, trust: Array) -> Array:
+    """Steepness, less where it is steep all over: grass and gravel look different from every side."""
+    steep = (
+        sum(abs(cv2.Sobel(detail, -1, *order, ksize=1)) for order in ((1, 0), (0, 1)))
+        + abs(cv2.Laplacian(detail, -1)) / 2
+    )
+    known = np.isfinite(steep)
+    if not known.any():
+        return np.zeros_like(detail)
+    steep = np.where(known, steep, np.float32(0))
+    local = cv2.blur(steep, (5, 5)) / (cv2.blur(known.astype(np.float32), (5, 5)) + np.float32(1e-6))
+    clutter = cv2.erode(np.where(known, local, np.float32(np.inf)), np.ones((9, 9), np.uint8))
+    merit: Array = steep * trust / (clutter + np.float32(0.5 * steep.sum() / known.sum() + 1e-9))
+    return merit

@@ -1,0 +1,130 @@
+"""What a recording or a map holds, what would be used, and what is wrong."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ground_refl_ros.config import Config, as_dict
+from ground_refl_ros.errors import GroundReflError, InputError, MapError
+from ground_refl_ros.mapping.perspectives import TILE
+from ground_refl_ros.recordings.bag import Bag
+from ground_refl_ros.recordings.drive import SECOND, prepare_drive, probe_sensor
+from ground_refl_ros.recordings.pose_sources import TopicPoses, base_frame, frame_tree
+from ground_refl_ros.sensing import topics
+from ground_refl_ros.sensing.clouds import intensity_max
+from ground_refl_ros.sensing.messages import CLOUD, PACKETS
+from ground_refl_ros.sensing.sensor import time_span
+from ground_refl_ros.store.catalog import Catalog
+from ground_refl_ros.store.folder import VERSION, MapFolder
+from ground_refl_ros.store.mosaic import bounds
+
+
+@dataclass
+class Findings:
+    sections: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)  # a configuration to start from
+
+
+def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> Findings:
+    bag, found = Bag(path), Findings()
+    counts = Counter(record.topic for record in bag.records(bag.topics))
+    seconds = (bag.end - bag.start) / SECOND
+    found.sections["Recording"] = [("Messages", "ROS 1" if bag.ros1 else "ROS 2"), ("Length", f"{seconds:.2f} s")]
+    found.sections["Topics"] = [(name, f"{kind}, {counts[name]} messages") for name, kind in sorted(bag.topics.items())]
+    defaults = as_dict(Config())
+    found.settings = {name: value for name, value in as_dict(config).items() if value != defaults.get(name)}
+    tree = frame_tree(bag)
+    tree.add_files(config.sensors.mount_files, bag.path.parent)
+
+    frames = {}
+    for topic in sorted(name for name, kind in bag.topics.items() if kind in (CLOUD, PACKETS)):
+        try:
+            frames[topic] = _describe_sensor(bag, topic, config, found)
+        except InputError as error:
+            found.problems.append(str(error))
+    base = ""
+    try:
+        if poses is None:
+            topic = found.settings["poses.topic"] = topics.choose_poses(bag.topics, config.poses.topic)
+            base = TopicPoses.find(bag, topic, config, tree, next(iter(frames.values()), "")).body
+    except InputError as error:
+        found.problems.append(str(error))
+    try:
+        chosen = found.settings["sensors.topics"] = topics.choose_sensors(bag.topics, config.sensors.topics)
+        for frame in filter(None, map(frames.get, chosen)):
+            if frame not in config.mounts and tree.lookup(base or base_frame(config, tree, frame), frame) is None:
+                found.settings[f"mounts.{frame}"] = None
+                found.problems.append(f"no mount for the frame '{frame}'; set mounts.{frame}")
+        drive = prepare_drive(bag, config, poses)
+    except InputError as error:
+        if not any(str(error)[:8] == known[:8] for known in found.problems):
+            found.problems.append(str(error))
+    else:
+        source = drive.poses.topic if isinstance(drive.poses, TopicPoses) else str(poses)
+        used = [("Poses", source + (f", geodetic from {drive.fix.tolist()}" if drive.fix is not None else ""))]
+        for name, sensor in drive.sensors.items():
+            place = " ".join(f"{value:.2f}" for value in sensor.mount[:3, 3])
+            used.append((name, f"mounted at {place} m, {'canted' if sensor.canted else 'level'}"))
+        found.sections["Would be used"] = used
+    found.problems += bag.warnings
+    return found
+
+
+def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> str:
+    sweep = max(probe_sensor(bag, topic, config).sweeps, key=lambda one: len(one.x))
+    real = np.isfinite(sweep.x) & ((sweep.x != 0) | (sweep.y != 0))
+    first, last = time_span(sweep)
+    rows = [("Frame", sweep.frame), ("Points", f"{len(sweep.x)} a message, {real.sum()} with a return")]
+    if bag.topics[topic] == CLOUD:
+        try:
+            message = bag.message(next(bag.records([topic])))
+            rows.append(
+                ("Fields", f"{' '.join(one.name for one in message.fields)}; {message.point_step} bytes a point")
+            )
+        except InputError as error:
+            found.problems.append(f"{topic}: {error}")
+    rows += [("Lasers", str(len(np.unique(sweep.ring[real])))), ("Intensity", f"0 to {intensity_max(sweep):g}")]
+    rows.append(("Point times", f"{first:+.3f} to {last:+.3f} s from the stamp" if last > first else "none"))
+    found.sections[topic] = rows + [("Note", note) for note in sweep.notes]
+    return sweep.frame
+
+
+def inspect_map(path: Path) -> Findings:
+    folder, found = MapFolder.open(path), Findings()
+    own, keys, cells = folder.description, folder.keys(), 0
+    for key in keys:
+        try:
+            cells += np.isfinite(tile.reflectivity).sum() if (tile := folder.tile(key)) else 0
+        except MapError as error:
+            found.problems.append(str(error))
+    rows = [("Format", f"version {VERSION}"), ("Method", own.method), ("Cell", f"{own.resolution:g} m")]
+    rows += [
+        ("Georeference", str(own.georeference)),
+        ("Tiles", f"{len(keys)}, {cells * own.resolution**2:.0f} m2 seen"),
+    ]
+    if keys:
+        (x0, y0), (x1, y1) = np.add(bounds(keys), [[0, 0], [1, 1]]) * TILE * own.resolution
+        rows.append(("Extent", f"x {x0:.0f} to {x1:.0f} m, y {y0:.0f} to {y1:.0f} m"))
+    for name in ("tiles", "perspectives"):
+        rows.append(
+            (f"Size of {name}", f"{sum(file.stat().st_size for file in (path / name).rglob('*.*')) / 1e6:.1f} MB")
+        )
+    found.sections["Map"] = rows
+    try:
+        found.sections["Drives"] = [
+            (one["name"], f"{one.get('sweeps', '?')} sweeps" if one["pieces"] else "unfinished")
+            for one in folder.drives().values()
+        ]
+        catalog = Catalog(folder)
+        catalog.refresh()
+        if stale := catalog.stale():
+            found.problems.append(
+                f"{len(stale)} tiles are missing or out of date; 'ground-refl reconstruct' makes them"
+            )
+    except GroundReflError as error:
+        found.problems.append(str(error))
+    return found

@@ -1,0 +1,86 @@
+"""A recording localized on a map."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from ground_refl_ros.config import Config, Poses, as_dict
+from ground_refl_ros.errors import InputError
+from ground_refl_ros.export import trajectory
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.accuracy import Errors, compare
+from ground_refl_ros.localization.localizer import Estimate, Localizer
+from ground_refl_ros.progress import Progress, silent
+from ground_refl_ros.recordings.drive import SECOND, Drive, open_drive
+from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.sensing.geodesy import choose_georeference
+from ground_refl_ros.sensing.poses import PoseConverter
+from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.store import files
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.workflows.warm_up import warm_up_localization
+
+
+@dataclass(frozen=True)
+class LocalizationReport:
+    estimates: list[Estimate]
+    milliseconds: list[float]
+    errors: Errors | None  # against the reference, if there was one
+
+
+def localize_recording(
+    recording: Path, map_path: Path, out: Path, config: Config, *,
+    poses: Path | None = None, reference: Path | None = None, progress: Progress = silent,
+) -> LocalizationReport:  # fmt: skip
+    folder, drive = MapFolder.open(map_path), open_drive(recording, config, poses)
+    true = None
+    if reference is not None:
+        file = read_pose_file(reference, drive.stamp)
+        fix = file.rows[0, 1:4] if file.geodetic else None
+        georeference = None if fix is None else choose_georeference(folder.description.georeference, Poses(), fix)
+        true = PoseConverter(Poses(), georeference)(file.rows)
+    files.write_bytes(out / "settings.yaml", [yaml.safe_dump(as_dict(config), sort_keys=False).encode()])
+    estimates, milliseconds = [], []
+    for estimate, spent, _ in follow(drive, folder, progress):
+        estimates.append(estimate)
+        milliseconds.append(spent)
+    trajectory.write_tum(estimates, out / "trajectory.tum")
+    trajectory.write_matches(estimates, milliseconds, out / "matches.csv")
+    errors = None if true is None else errors_of(estimates, true)
+    trajectory.plot(estimates, errors, out / "corrections.png")
+    return LocalizationReport(estimates, milliseconds, errors)
+
+
+def errors_of(estimates: list[Estimate], reference: Array) -> Errors:
+    stamps, poses, covariances = (
+        np.array([getattr(one, name) for one in estimates]) for name in ("stamp", "pose", "covariance")
+    )
+    return compare(stamps, trajectory.planar(poses), covariances, reference)
+
+
+def follow(
+    drive: Drive, folder: MapFolder, progress: Progress = silent
+) -> Iterator[tuple[Estimate, float, GroundPoints]]:
+    """Each revolution's estimate, the milliseconds of all its work but reading the bag, and its last sweep."""
+    georeference = choose_georeference(folder.description.georeference, drive.config.poses, drive.fix)
+    drive = replace(drive, georeference=georeference)
+    localizer = Localizer(folder, drive.config.localization, len(drive.sensors))
+    warm_up_localization(drive.config)
+    intake, spent, estimates = drive.intake(), 0.0, 0
+    for decoding in drive.feed(intake):
+        began = time.perf_counter() - decoding
+        for points in intake.ready():
+            if estimate := localizer.add(points):
+                yield estimate, 1e3 * (spent + time.perf_counter() - began), points
+                progress("Localizing", estimate.stamp - drive.stamp, (drive.bag.end - drive.start) / SECOND)
+                spent, began, estimates = 0.0, time.perf_counter(), estimates + 1
+        spent += time.perf_counter() - began
+    intake.give_up()
+    if not estimates:
+        cause = intake.dropped.most_common(1)[0][0] if intake.dropped else "it holds no whole revolution"
+        raise InputError(f"{drive.bag.path} cannot be localized: {cause}")
+    drive.warn(drive.bag.warnings, intake.dropped)

@@ -1,0 +1,76 @@
+"""Runs the real code on a made-up sweep, so that its loops are compiled or loaded before the first true one."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.mapping.accumulator import Accumulator
+from ground_refl_ros.mapping.perspectives import TILE
+from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.clouds import Sweep
+from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
+from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.store import pieces
+from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.tiles import Tile, write_tile
+
+_GROUND = np.random.default_rng(0).uniform(20, 60, (TILE // 2, TILE // 2)).astype(np.float32).repeat(2, 0).repeat(2, 1)
+
+
+def _sweeps(count: int) -> Iterator[GroundPoints]:
+    """A sensor that stands in the middle of `_GROUND`."""
+    x, y = np.random.default_rng(1).uniform(-8, 8, (2, 12_000)).astype(np.float32)
+    shade = _GROUND[(y * 10 + TILE / 2).astype(int), (x * 10 + TILE / 2).astype(int)]
+    poses = np.array([[time, 20, 20, 0, 0, 0, 0, 1] for time in np.arange(count + 1) / 10], np.float64)
+    intake, sensor = Intake(Trajectory(0.5, poses), 30.0), Sensor(0, "", "", rigid.transform([0, 0, 2, 0, 0, 0]), 255.0)
+    for stamp in poses[1:, 0]:
+        intake.add_sweep(
+            Sweep("", "", stamp, x, y, 0 * x - 2, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x), sensor
+        )
+    return intake.ready()
+
+
+@contextmanager
+def _scratch_map(description: Description) -> Iterator[MapFolder]:
+    with tempfile.TemporaryDirectory(prefix="ground-refl-") as path:
+        yield MapFolder(Path(path), description)
+
+
+def _add_pieces(folder: MapFolder) -> None:
+    for index, points in enumerate(_sweeps(2)):
+        accumulator = Accumulator(0.1)
+        accumulator.add(points)
+        pieces.write_piece(folder.piece_path("0", index), accumulator.tiles(), {})
+
+
+def warm_up_accumulation() -> None:
+    with _scratch_map(Description()) as folder:
+        _add_pieces(folder)
+
+
+def warm_up_reconstruction(description: Description) -> None:
+    from ground_refl_ros.workflows.reconstruction import Reconstructor
+
+    with _scratch_map(description) as folder:
+        _add_pieces(folder)
+        folder.save_drive("0", {"name": "", "pieces": 0})
+        reconstructor = Reconstructor(folder)
+        reconstructor.catalog.refresh()
+        for key in reconstructor.save(reconstructor.catalog.stale()):
+            folder.tile(key)
+
+
+def warm_up_localization(config: Config) -> None:
+    from ground_refl_ros.localization.localizer import Localizer
+
+    with _scratch_map(Description()) as folder:
+        write_tile(folder.tile_path((0, 0)), Tile(_GROUND, _GROUND * 0 + 1, _GROUND * 0), "")
+        localizer = Localizer(folder, config.localization)
+        localizer.restart(None)
+        for points in _sweeps(2):
+            localizer.add(points)
