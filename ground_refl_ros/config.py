@@ -15,7 +15,7 @@ _T = TypeVar("_T")
 METHODS = ("fused", "paper", "calibrated", "mean")
 MOUNTS = "mounts"
 # A parameter file may hold these for the nodes; they mean nothing offline.
-_NODE_ONLY = ("map", "bag", "rate", "loop", "wait_for", "use_sim_time", "start_type_description_service")
+NODE_ONLY = ("map", "bag", "rate", "loop", "wait_for", "use_sim_time", "start_type_description_service")
 
 
 def _setting(default: _T, description: str, **rules: Any) -> _T:
@@ -176,7 +176,7 @@ def _file_values(document: Any) -> dict[str, Any]:
     if not isinstance(document or {}, dict):
         raise ConfigError("expected lines of 'name: value'")
     values = {name.rpartition("ros__parameters.")[2]: value for name, value in _flatten(document or {})}
-    return {name: value for name, value in values.items() if name not in _NODE_ONLY}
+    return {name: value for name, value in values.items() if name not in NODE_ONLY}
 
 
 def _flatten(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -9,6 +9,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization import nmi, search
 from ground_refl_ros.localization.evidence import Evidence, weigh
 from ground_refl_ros.localization.filter import Correction, Filter
+from ground_refl_ros.localization.local_map import LocalMap
 from ground_refl_ros.localization.matching import Match, refine
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.localization.window import Window
@@ -32,10 +33,16 @@ class Acquisition:
     def __init__(self) -> None:
         self._proposed: Correction | None = None  # what paint alone suggested in the last search
 
-    def attempt(self, window: Window, patch: Patch, current: Filter, waited: float) -> Filter | str:
-        """A filter started at the peak, or why there is none. `waited` seconds without a match widen the search."""
+    def attempt(self, window: Window, patch: Patch, current: Filter, waited: float, unsure: float) -> Filter | str:
+        """A filter started at the peak, or why there is none.
+
+        The search widens with the seconds `waited` since any match, and those `unsure` since a confirmed one.
+        """
         covariance, proposed, self._proposed = current.covariance, self._proposed, None
-        radius = min(max(3 * math.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[-1]), 3.0) + waited, MAX_RADIUS)
+        radius = min(
+            max(3 * math.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[-1]), 3.0) + max(waited, min(unsure, 3.0)),
+            MAX_RADIUS,
+        )
         angle = min(3 * math.sqrt(covariance[2, 2]) + math.radians(3) * waited, MAX_ANGLE)
         peaks = _peaks(window, patch, current.correction, radius, angle)
         if not _confirmed(peaks) and (straightened := _along_track(window, current.correction)):
@@ -46,7 +53,9 @@ class Acquisition:
             best = max(confirmed, key=lambda peak: peak.evidence.vote)
             if any(peak.evidence.vote > 0.6 * best.evidence.vote for peak in _elsewhere(peaks, best)):
                 return "several places fit the map equally well"
-            return Filter(best.correction, *_FOUND)
+            # The best of many tries is lucky now and then, so it must pass again, placed anew and drawn anew.
+            if _confirmed(_judged(window.detail(best.correction), patch, best.correction, [(1.0, np.zeros(3))])):
+                return Filter(best.correction, *_FOUND)
 
         best = max(peaks, key=lambda peak: peak.strength * (peak.match.score - 1))
         if not best.evidence.fixes_across:
@@ -65,6 +74,12 @@ class Acquisition:
             else proposed.position_at(best.correction.stamp, best.correction.ins) - place
         )
         alone = all(peak.match.score - 1 < (best.match.score - 1) * (1 - best.match.fall / 2) for peak in rivals)
+        if (
+            waited == 0
+            and np.hypot(*(place - current.correction.position)) < _SAME_PLACE
+            and np.trace(covariance[:2, :2]) < _SAME_PLACE**2
+        ):
+            return "the search agrees with the track"
         if best.evidence.fixes_along and alone and np.hypot(*miss) < _SAME_PLACE:
             return Filter(best.correction, *_FOUND)
         if proposed is None or abs(miss @ aside) > _SAME_PLACE or waited == 0:
@@ -86,11 +101,14 @@ def _elsewhere(peaks: list[_Peak], best: _Peak) -> list[_Peak]:
 
 
 def _peaks(window: Window, patch: Patch, correction: Correction, radius: float, angle: float) -> list[_Peak]:
-    peaks, position, local = [], correction.position, window.detail(correction)
-    found = search.candidates(local, patch, position, radius, angle, _PEAKS)
-    for strength, start in found:
-        if strength < 0.5 * found[0][0]:
-            break
+    local = window.detail(correction)
+    found = search.candidates(local, patch, correction.position, radius, angle, _PEAKS)
+    return _judged(local, patch, correction, [one for one in found if one[0] > 0.5 * found[0][0]])
+
+
+def _judged(local: LocalMap, patch: Patch, correction: Correction, starts: list[tuple[float, Array]]) -> list[_Peak]:
+    peaks, position = [], correction.position
+    for strength, start in starts:
         if match := refine(local, patch, patch.detail, nmi.normalized_mutual_information, position, start, steps=6):
             peaks.append(_Peak(strength, match, weigh(local, patch, position, match), correction.moved(match.offset)))
     return peaks

@@ -16,6 +16,7 @@ from ground_refl_ros.mapping.fusion import add_gradients
 from ground_refl_ros.mapping.levelling import CAP, effective
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE
 from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.store.mosaic import Raster
 
 CELL = 0.1
 _SIDE = 640
@@ -33,6 +34,15 @@ class LocalMap:
     def every(self, most: int) -> "LocalMap":
         step = len(self.value) // most + 1
         return LocalMap(*(np.ascontiguousarray(one[::step]) for one in (self.xy, self.value, self.weight)))
+
+    def image(self, position: Array) -> Raster:
+        """The 40 m around the vehicle, to look at."""
+        corner = np.floor(position / CELL) - TILE // 2
+        cells = np.floor((self.xy + position) / CELL - corner).astype(np.int64)
+        inside = ((cells >= 0) & (cells < TILE)).all(axis=1)
+        values = np.full((TILE, TILE), np.nan, np.float32)
+        values[cells[inside, 1], cells[inside, 0]] = self.value[inside]
+        return Raster(values, (corner[0] * CELL, corner[1] * CELL), CELL)
 
 
 class LocalMapper:

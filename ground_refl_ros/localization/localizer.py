@@ -1,7 +1,7 @@
 """Revolutions in, poses in the map out, each with a state and a reason."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ _CORRELATED = 4.0  # neighbouring cells share their errors: this many count as o
 _FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
 _LINE_ANGLE = 0.012  # radians to which a line's direction is known
 _BLIND = 1e4
+_STALE_AFTER, _COASTING = 1.0, 0.05  # seconds; metres a second
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,16 @@ class Estimate:
     reason: str
     score: float  # the match's NMI; 0 without one
     correction: Correction
+
+    def carried_to(self, stamp: float, ins: Array) -> "Estimate":
+        """The same estimate at a later pose of the INS. Without new revolutions it grows less sure, and says so."""
+        age = max(stamp - self.stamp, 0.0)
+        covariance = self.covariance + np.diag([(_COASTING * age) ** 2] * 2 + [1e-6 * age])
+        carried = replace(self, stamp=stamp, pose=self.correction.apply(stamp, ins), ins=ins, covariance=covariance)
+        if age < _STALE_AFTER:
+            return carried
+        state = LOST if age > LOST_AFTER else DEGRADED if self.state == TRACKING else self.state
+        return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS")
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,13 @@ class Localizer:
         self._map_error = np.zeros((3, 3))
         self.window.responses.forget_map()
 
+    def search_again(self) -> None:
+        """Doubt the present pose as much as a first guess, and search around it."""
+        own = self._filter
+        self.restart(self._guess if own is None else None)
+        if own is not None:
+            self._filter, self._matched_at = Filter(own.correction, *_START), own.correction.stamp - 1e-3
+
     def add(self, points: GroundPoints) -> Estimate | None:
         """An estimate, if this sweep completes a revolution."""
         revolution = self._gatherer.add(points)
@@ -88,8 +106,8 @@ class Localizer:
 
         outcome = self._track(own, patch) if self._found else self._last
         if not outcome.confirmed and stamp - self._searched_at >= _SEARCH_EVERY:
-            self._searched_at = stamp
-            found = self._acquisition.attempt(self.window, patch, own, stamp - self._matched_at)
+            self._searched_at, unsure = stamp, (stamp - self._confirmed_at) if self._found else 0.0
+            found = self._acquisition.attempt(self.window, patch, own, stamp - self._matched_at, unsure)
             if isinstance(found, Filter):
                 own, self._found = found, True
                 outcome = self._track(own, patch)

@@ -17,13 +17,13 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import NEVER
 from ground_refl_ros.recordings.pose_files import PoseFile, read_pose_file
-from ground_refl_ros.recordings.pose_sources import TopicPoses, base_frame, frame_tree
+from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
 from ground_refl_ros.sensing import checks, topics
 from ground_refl_ros.sensing.clouds import Sweep, intensity_max
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.messages import seconds
-from ground_refl_ros.sensing.mounts import find_mount
+from ground_refl_ros.sensing.mounts import base_frame, find_mount
 from ground_refl_ros.sensing.packets import decode_sweep
 from ground_refl_ros.sensing.poses import UNUSABLE, PoseConverter
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, make_sensor
@@ -31,7 +31,7 @@ from ground_refl_ros.sensing.trajectory import Trajectory
 
 SECOND = 10**9
 _PROBE_SWEEPS, _PROBE_TRIES = 3, 50
-_STRETCHES, _STRETCH_SECONDS = 5, 0.6
+_STRETCHES, _STRETCH_SECONDS = 5, 1.0
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,17 @@ class Drive:
     stamp: float  # its stamp
     sensors: dict[str, Sensor]
     poses: TopicPoses | PoseFile
-    fix: Array | None  # the first latitude, longitude and height, if poses are geodetic
+    first_pose: Array  # raw
     delay: float  # the most that poses and the clouds they cover are received apart, in seconds
     notes: tuple[str, ...]
     pose_digest: str  # of a sample of the poses
     georeference: Georeference = field(default_factory=Georeference)
     correction: Array | None = None  # rows of t, dx, dy, dz, dyaw, which register the poses to a map
+
+    @property
+    def fix(self) -> Array | None:
+        """The first latitude, longitude and height, if the poses are geodetic."""
+        return self.first_pose[1:4] if self.poses.geodetic else None
 
     @property
     def converter(self) -> PoseConverter:
@@ -175,7 +180,8 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
         named = poses.body
         delay = 0.3 + min(max(abs(probe.lead - lead - config.poses.time_offset) for probe in probes.values()), 60.0)
 
-    fix = stretches[0][0, 1:4] if poses.geodetic else None
+    first_pose = np.median(stretches[0][:1] if poses.geodetic else stretches[0][:5], axis=0)
+    fix = first_pose[1:4] if poses.geodetic else None
     convert = PoseConverter(config.poses, None if fix is None else Georeference(tuple(map(float, fix))))
     stretches = [rows for rows in map(convert, stretches) if len(rows)]
     if not stretches:
@@ -196,7 +202,7 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
     identity = hashlib.sha256(b"".join(sorted(digest))).hexdigest()[:16]
     notes = tuple(f"{name} {note}" for name, probe in probes.items() for note in probe.sweeps[0].notes)
     pose_digest = hashlib.sha256(np.concatenate(stretches).tobytes()).hexdigest()[:16]
-    return Drive(bag, config, identity, first.received, stamp, sensors, poses, fix, delay, notes, pose_digest)
+    return Drive(bag, config, identity, first.received, stamp, sensors, poses, first_pose, delay, notes, pose_digest)
 
 
 def _last_stamp(bag: Bag, probes: dict[str, Probe]) -> float:

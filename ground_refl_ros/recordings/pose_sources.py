@@ -11,7 +11,7 @@ from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import Record
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import GSOF, TF, frame_name, seconds
-from ground_refl_ros.sensing.mounts import DEFAULT_BASE, FrameTree
+from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.poses import frames_of, raw_pose
 from ground_refl_ros.sensing.topics import is_static
 
@@ -33,13 +33,6 @@ def frame_tree(bag: Bag) -> FrameTree:
         except InputError:
             continue
     return tree
-
-
-def base_frame(config: Config, tree: FrameTree, sensor_frame: str) -> str:
-    """The body frame, where the poses name none: as set, else a usual name that the sensor hangs from."""
-    chain = tree.ancestors(sensor_frame)
-    usual = next((frame for frame in (DEFAULT_BASE, "body", "base_footprint") if frame in chain), DEFAULT_BASE)
-    return frame_name(config.base_frame_id) or usual
 
 
 @dataclass

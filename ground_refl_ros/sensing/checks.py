@@ -13,7 +13,7 @@ from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.ground import select_ground
 
 KNOWN_OFFSETS = {18.0: "GPS time against UTC", 37.0: "TAI against UTC", 19.0: "TAI against GPS time"}
-HEADING_DISTANCE = 8.0  # metres of travel needed to judge the heading
+HEADING_DISTANCE = 4.0  # metres of travel needed to judge the heading
 _CLOCK_SLACK = 1.5
 _GPS_EPOCH = 315_964_800.0
 
@@ -43,8 +43,8 @@ def check_upright(rows: Array) -> None:
         )
 
 
-def check_heading(stretches: Sequence[Array], settings: Poses) -> bool:
-    """Most of the travel must be forwards. False if the vehicle has not moved far enough to tell."""
+def check_heading(stretches: Sequence[Array], settings: Poses, least: float = HEADING_DISTANCE) -> bool:
+    """Most of the travel must be forwards. False until the vehicle has gone far enough to be sure."""
     steps, slips = [], []
     for rows in stretches:
         rows = rows[np.unique(np.floor(rows[:, 0] * 4), return_index=True)[1]]
@@ -53,15 +53,13 @@ def check_heading(stretches: Sequence[Array], settings: Poses) -> bool:
         steps.append(np.where((length > 0.1) & (length < 30), length, 0))
         slips.append(rigid.wrap(np.arctan2(move[:, 1], move[:, 0]) - rigid.yaw_of(rows[:-1, 4:])))
     step, slip = np.concatenate(steps), np.concatenate(slips)
-    if step.sum() < HEADING_DISTANCE:
-        return not settings.check_heading
-    if settings.check_heading and step[abs(slip) < math.radians(40)].sum() < 0.3 * step.sum():
+    if settings.check_heading and step.sum() > least and step[abs(slip) < math.radians(40)].sum() < 0.3 * step.sum():
         off = math.degrees(np.angle((step * np.exp(1j * slip)).sum()))
         raise InputError(
             f"the heading is against the motion: the vehicle travels {abs(off):.0f} degrees off its x axis; check "
             "poses.world (enu or ned) and base_frame_id, or set poses.check_heading to false if it really moves so"
         )
-    return True
+    return bool(step.sum() >= HEADING_DISTANCE) or not settings.check_heading
 
 
 def check_ground(sweeps: Sequence[Sweep], mount: Array, max_range: float) -> None:

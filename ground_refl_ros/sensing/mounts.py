@@ -15,7 +15,7 @@ from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.textfiles import read_yaml
 
 Lookup = Callable[[str, str], Array | None]  # (target frame, source frame) -> target from source
-DEFAULT_BASE = "base_link"
+_DEFAULT_BASE = "base_link"
 
 
 class FrameTree:
@@ -64,6 +64,13 @@ class FrameTree:
         for frame in down[: down.index(common)]:
             from_target = rigid.transform(self.links[frame][1]) @ from_target
         return np.linalg.inv(from_target) @ from_source
+
+
+def base_frame(config: Config, tree: FrameTree, sensor_frame: str) -> str:
+    """The body frame, where the poses name none: as set, else a usual name that the sensor hangs from."""
+    chain = tree.ancestors(sensor_frame)
+    usual = next((frame for frame in (_DEFAULT_BASE, "body", "base_footprint") if frame in chain), _DEFAULT_BASE)
+    return frame_name(config.base_frame_id) or usual
 
 
 def find_mount(frame: str, base: str, config: Config, *lookups: Lookup) -> Array:

@@ -85,3 +85,8 @@ def compose(chain: Sequence[Sequence[float]]) -> Array:
     for outer in chain[1:]:
         pose = np.concatenate([transform(outer)[:3] @ [*pose[:3], 1.0], multiply(np.array(outer[3:]), pose[3:])])
     return pose
+
+
+def inverse(pose: Array) -> Array:
+    turned = pose[3:] * [-1, -1, -1, 1] / np.linalg.norm(pose[3:])
+    return np.concatenate([-transform([0, 0, 0, *turned])[:3, :3] @ pose[:3], turned])

@@ -62,6 +62,7 @@ class GroundPoints:
     intensity: Array  # (N,) float32, 0..255
     perspective: Array  # (N,) uint16
     time: Array  # (N,) float32 seconds from `stamp`
+    received: float = 0.0
 
 
 def time_span(sweep: Sweep) -> tuple[float, float]:
@@ -89,7 +90,7 @@ def ground_points(
         transforms(poses) @ sensor.mount, first, last, 255 / sensor.intensity_max, sensor.slot, sensor.canted,
     )  # fmt: skip
     velocity = (poses[-1, :2] - poses[0, :2]) / max(last - first, 1e-3)
-    return GroundPoints(sensor.slot, sweep.stamp + last, poses[-1], velocity, *placed)
+    return GroundPoints(sensor.slot, sweep.stamp + last, poses[-1], velocity, *placed, sweep.received)
 
 
 @kernel

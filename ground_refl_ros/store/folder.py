@@ -2,16 +2,18 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ground_refl_ros.config import METHODS, Config, Paper, load_config
+from ground_refl_ros.config import METHODS, Config, Paper, as_dict, load_config
 from ground_refl_ros.errors import ConfigError, MapError, one_line
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.sensing.geodesy import Georeference
+from ground_refl_ros.sensing.sensor import Sensor
 from ground_refl_ros.store import files
 from ground_refl_ros.store.tiles import Tile, read_tile
 
@@ -27,6 +29,7 @@ class Description:
     georeference: Georeference = field(default_factory=Georeference)
     method: str = "fused"
     paper: Paper = field(default_factory=Paper)
+    display_origin: tuple[float, float] = (0.0, 0.0)  # near the map, for viewers that draw in float32
 
 
 class MapFolder:
@@ -54,8 +57,11 @@ class MapFolder:
                 raise ValueError(error) from error
             if stored["method"] not in METHODS or stored["tile_cells"] != TILE or not checked.mapping.resolution:
                 raise ValueError("unknown method or tile size")
+            x, y = map(float, stored["display_origin"])
             georeference = Georeference(checked.poses.origin, "" if checked.poses.origin else str(stored["crs"]))
-            return cls(path, Description(checked.mapping.resolution, georeference, stored["method"], checked.paper))
+            return cls(
+                path, Description(checked.mapping.resolution, georeference, stored["method"], checked.paper, (x, y))
+            )
 
     @classmethod
     def find(cls, path: Path) -> "MapFolder | None":
@@ -73,11 +79,20 @@ class MapFolder:
 
     @classmethod
     def for_writing(
-        cls, path: Path, found: "MapFolder | None", config: Config, georeference: Georeference
+        cls,
+        path: Path,
+        found: "MapFolder | None",
+        config: Config,
+        georeference: Georeference,
+        first: Array | None = None,
     ) -> "MapFolder":
-        """The map as these settings will leave it. Nothing is written until `save`."""
+        """The map as these settings will leave it. `first` holds its first pose. Nothing is written until `save`."""
         asked = config.mapping.resolution
-        description = found.description if found else Description(asked or 0.1, georeference)
+        description = (
+            found.description
+            if found
+            else Description(asked or 0.1, georeference, display_origin=_display_origin(first))
+        )
         if asked and asked != description.resolution:
             raise MapError(
                 f"{path} has cells of {description.resolution} m, not {asked}; change mapping.resolution, or use a new folder"
@@ -91,7 +106,11 @@ class MapFolder:
     def save(self) -> None:
         own = self.description
         content = {"format": FORMAT, "version": VERSION, "resolution": own.resolution, "tile_cells": TILE}
-        content |= {"origin": own.georeference.origin, "crs": own.georeference.crs}
+        content |= {
+            "origin": own.georeference.origin,
+            "crs": own.georeference.crs,
+            "display_origin": own.display_origin,
+        }
         files.write_json(self.path / _DESCRIPTION, {**content, "method": own.method, "paper": asdict(own.paper)})
 
     @property
@@ -104,6 +123,10 @@ class MapFolder:
     def keys(self) -> list[Key]:
         names = (_TILE_NAME.fullmatch(path.name) for path in self.path.glob("tiles/*.tile"))
         return sorted((int(name[1]), int(name[2])) for name in names if name)
+
+    def versions(self) -> dict[Key, object]:
+        """For each tile, something that changes when it does."""
+        return {key: self.tile_path(key).stat().st_mtime_ns for key in self.keys()}
 
     def tile(self, key: Key) -> Tile | None:
         path = self.tile_path(key)
@@ -135,6 +158,20 @@ class MapFolder:
         """Remove what killed writers left half written. Only for one who holds both locks."""
         for path in self.path.rglob(f"{files.PARTIAL}*"):
             path.unlink(missing_ok=True)
+
+
+def drive_record(name: str, stamp: float, sensors: Sequence[Sensor], config: Config) -> dict[str, Any]:
+    listed = [
+        {"topic": one.topic, "frame": one.frame, "intensity_max": one.intensity_max, "mount": one.mount[:3].tolist()}
+        for one in sensors
+    ]
+    return {"name": name, "stamp": stamp, "pieces": 0, "sensors": listed, "settings": as_dict(config)}
+
+
+def _display_origin(poses: Array | None) -> tuple[float, float]:
+    if poses is None or not len(poses) or abs(poses[0, 1:3]).max() < 10_000:
+        return 0.0, 0.0
+    return round(float(poses[0, 1]), -3), round(float(poses[0, 2]), -3)
 
 
 @contextmanager

@@ -12,10 +12,11 @@ from ground_refl_ros.errors import GroundReflError, InputError, MapError
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.drive import SECOND, prepare_drive, probe_sensor
-from ground_refl_ros.recordings.pose_sources import TopicPoses, base_frame, frame_tree
+from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
 from ground_refl_ros.sensing import topics
 from ground_refl_ros.sensing.clouds import intensity_max
 from ground_refl_ros.sensing.messages import CLOUD, PACKETS
+from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import VERSION, MapFolder

@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ground_refl_ros.config import Config, as_dict
+from ground_refl_ros.config import Config
 from ground_refl_ros.errors import ConfigError, InputError, MapError, log
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.drive import SECOND, Drive, open_drive
 from ground_refl_ros.sensing.geodesy import choose_georeference
-from ground_refl_ros.sensing.sensor import Sensor
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.catalog import Catalog, digest
-from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
+from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, drive_record, locked
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.workers import Runner, runner
 
@@ -84,23 +83,14 @@ def reconstruct_map(
     return report
 
 
-def drive_record(name: str, stamp: float, sensors: Sequence[Sensor], config: Config) -> dict[str, Any]:
-    listed = [
-        {"topic": one.topic, "frame": one.frame, "intensity_max": one.intensity_max, "mount": one.mount[:3].tolist()}
-        for one in sensors
-    ]
-    return {"name": name, "stamp": stamp, "pieces": 0, "sensors": listed, "settings": as_dict(config)}
-
-
 def _place(drives: list[Drive], out: Path, config: Config) -> tuple[MapFolder, list[Drive]]:
     found = MapFolder.find(out)
     georeference = found.description.georeference if found else None
     for drive in drives:
         georeference = choose_georeference(georeference, config.poses, drive.fix)
     assert georeference is not None
-    return MapFolder.for_writing(out, found, config, georeference), [
-        replace(one, georeference=georeference) for one in drives
-    ]
+    drives = [replace(one, georeference=georeference) for one in drives]
+    return MapFolder.for_writing(out, found, config, georeference, drives[0].converter(drives[0].first_pose)), drives
 
 
 def _check_complete(folder: MapFolder, drives: list[Drive]) -> None:

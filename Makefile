@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.base
+	$(BIN)/ground-refl demo
+
+test: lint
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+$(VENV)/.base: setup.py | $(BIN)/python
+	$(BIN)/python -m pip install --progress-bar off --editable .
+	touch $@
+
+$(VENV)/.all: setup.py | $(BIN)/python
+	$(BIN)/python -m pip install --progress-bar off --editable '.[ros,cluster,test]'
+	touch $@

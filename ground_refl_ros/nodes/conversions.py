@@ -1,0 +1,95 @@
+"""Arrays to ROS messages."""
+
+import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, PoseStamped, PoseWithCovarianceStamped
+from nav_msgs.msg import OccupancyGrid
+from sensor_msgs.msg import PointField
+from std_msgs.msg import Header
+from visualization_msgs.msg import Marker
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.nodes import optional
+from ground_refl_ros.store.mosaic import Raster
+
+_NOT_ESTIMATED = 1e4  # variance of height, roll and pitch, which are passed on from the INS
+
+
+def time(stamp: float) -> Any:
+    whole, part = divmod(round(min(max(stamp, 0.0), 2.0**31 - 1) * 1e6), 10**6)
+    return Time(sec=whole, nanosec=part * 1000)
+
+
+def header(stamp: float, frame: str) -> Any:
+    return Header(stamp=time(stamp), frame_id=frame)
+
+
+def fill(position: Any, rotation: Any, pose: Sequence[float] | Array) -> None:
+    position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = map(float, pose)
+
+
+def pose_with_covariance(stamp: float, frame: str, pose: Array, planar: Array) -> Any:
+    message, covariance = PoseWithCovarianceStamped(header=header(stamp, frame)), np.eye(6) * _NOT_ESTIMATED
+    covariance[np.ix_([0, 1, 5], [0, 1, 5])] = planar
+    fill(message.pose.pose.position, message.pose.pose.orientation, pose)
+    message.pose.covariance = covariance.ravel()
+    return message
+
+
+@dataclass(frozen=True)
+class Display:
+    """The frame that things to look at are published in: the map's own, unless its coordinates are too large."""
+
+    map_frame: str
+    origin: tuple[float, float]
+
+    @property
+    def shifted_frame(self) -> str:
+        return f"{self.map_frame}_display"
+
+    def header(self, stamp: float) -> Any:
+        return header(stamp, self.shifted_frame if any(self.origin) else self.map_frame)
+
+    def pose(self, stamp: float, pose: Array) -> Any:
+        message = PoseStamped(header=self.header(stamp))
+        fill(message.pose.position, message.pose.orientation, [*(pose[:2] - self.origin), *pose[2:]])
+        return message
+
+    def grid(self, stamp: float, raster: Raster, height: float) -> Any:
+        """From a raster of int8."""
+        message = OccupancyGrid(header=self.header(stamp))
+        message.info.map_load_time, message.info.resolution = message.header.stamp, float(raster.resolution)
+        message.info.height, message.info.width = raster.values.shape
+        fill(
+            message.info.origin.position,
+            message.info.origin.orientation,
+            [*np.subtract(raster.corner, self.origin), height, 0, 0, 0, 1],
+        )
+        message.data = array.array("b", raster.values.tobytes())  # Any other type is checked cell by cell.
+        return message
+
+    def arrow(self, stamp: float, start: Array, end: Array, colour: tuple[float, float, float]) -> Any:
+        marker = Marker(header=self.header(stamp), ns="correction", type=Marker.ARROW, action=Marker.ADD)
+        marker.points = [
+            Point(x=one[0] - self.origin[0], y=one[1] - self.origin[1], z=one[2] + 0.3) for one in (start, end)
+        ]
+        marker.scale.x, marker.scale.y = 0.08, 0.2
+        marker.color.r, marker.color.g, marker.color.b, marker.color.a = *colour, 1.0
+        return marker
+
+    def cloud(self, stamp: float, xyz: Array, intensity: Array) -> Any:
+        """None without sensor_msgs_py."""
+        clouds = optional.module("sensor_msgs_py.point_cloud2", "the ground points are not published")
+        if clouds is None:
+            return None
+        names = ("x", "y", "z", "intensity")
+        fields = [
+            PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate(names)
+        ]
+        points = np.column_stack([xyz - [*self.origin, 0], intensity]).astype(np.float32)
+        return clouds.create_cloud(self.header(stamp), fields, points)

@@ -1,0 +1,136 @@
+"""Accumulates perspectives into the map folder, and announces the tiles that the vehicle has finished with."""
+
+import json
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from std_msgs.msg import String
+
+from ground_refl_ros.errors import InputError, MapError, log
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.nodes import runtime
+from ground_refl_ros.nodes.conversions import Display
+from ground_refl_ros.nodes.inputs import Inputs
+from ground_refl_ros.nodes.parameters import read_config, required_path
+from ground_refl_ros.nodes.transforms import Transforms
+from ground_refl_ros.nodes.vehicle_views import VehicleViews
+from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
+from ground_refl_ros.store.catalog import Catalog
+from ground_refl_ros.store.folder import WRITER, MapFolder, locked
+from ground_refl_ros.workflows.recorder import Recorder
+from ground_refl_ros.workflows.warm_up import warm_up_accumulation
+
+
+class Mapper:
+    def __init__(self, node: Any) -> None:
+        self._config = config = read_config(node)
+        self._path = required_path(node, "map", "The map folder: made, or added to.")
+        MapFolder.find(self._path)
+        self._lock = ExitStack()
+        self._lock.enter_context(locked(self._path, WRITER, wait=2.0))
+        self._found = MapFolder.find(self._path)
+        if self._found:
+            Catalog(
+                MapFolder.for_writing(self._path, self._found, config, self._found.description.georeference)
+            ).refresh()
+        log.info("compiling or loading the kernels")
+        warm_up_accumulation()
+
+        self._georeference, self._saves, self._announced, self._latency = Georeference(), 0, 0.0, 0.0
+        self._recorder: Recorder | None = None
+        self._worker, transforms = runtime.Worker(self._step, idle=0.25), Transforms(node)
+        self._announcer = node.create_publisher(String, runtime.PREFIX + "tiles", runtime.LATCHED)
+        self._views = VehicleViews(node, transforms, broadcast=config.tf_broadcast)
+        self._inputs = Inputs(
+            node, config, transforms, self._place, self._worker.wake, lambda row: None, check_heading=True
+        )
+        runtime.serve(node, "~/save", self._worker, self._save)
+        runtime.Diagnostics(node, {"inputs": self._inputs.status, "map": self._status})
+        self._worker.start()
+
+    def _place(self, fix: Array | None) -> Georeference:
+        stored = self._found.description.georeference if self._found else None
+        self._georeference = choose_georeference(stored, self._config.poses, fix)
+        return self._georeference
+
+    def _step(self) -> None:
+        feed = self._inputs.feed
+        for points in self._inputs.ground():
+            if self._recorder is None:
+                first = feed.intake.trajectory.rows[-1:]
+                self._recorder = Recorder(
+                    MapFolder.for_writing(self._path, self._found, self._config, self._georeference, first),
+                    self._config,
+                )
+            self._recorder.add(points)
+            display = Display(self._config.global_frame_id, self._recorder.folder.description.display_origin)
+            self._views.show_pose(display, points.stamp, points.pose, points.pose)
+            if self._views.ground_watched:
+                self._views.show_ground(display, points.stamp, points.xyz, points.intensity)
+            self._latency = time.monotonic() - points.received
+            self._keep_up()
+        self._keep_up()
+
+    def _keep_up(self) -> None:
+        if self._recorder is None:
+            return
+        if self._inputs.feed.heading_fault:
+            self._recorder.discard()
+        if self._recorder.due:
+            self._flush()
+        if time.monotonic() - self._announced > 1:
+            self._announce()
+
+    def _flush(self) -> None:
+        if self._recorder is not None:
+            self._recorder.flush(list(self._inputs.feed.sensors.values()))
+            self._announce()
+
+    def _announce(self, recording: bool = True) -> None:
+        if self._recorder is not None:
+            finished, active = self._recorder.sort_tiles()
+            content = {"drive": self._recorder.drive, "recording": recording, "position": self._recorder.position}
+            content |= {
+                "finished": finished + active * (not recording),
+                "active": active * recording,
+                "saves": self._saves,
+            }
+            self._announcer.publish(String(data=json.dumps(content)))
+            self._announced = time.monotonic()
+
+    def _save(self) -> str:
+        self._saves += 1
+        self._flush()
+        if self._recorder is None:
+            raise InputError(f"nothing was mapped: {self._inputs.status()[1]}")
+        if self._recorder.fault:
+            raise MapError(self._recorder.fault)
+        return f"{self._recorder.sweeps} sweeps are saved in {self._path}"
+
+    def _status(self) -> runtime.Status:
+        recorder = self._recorder
+        values = {
+            "sweeps saved": recorder.sweeps if recorder else 0,
+            "sweeps lost to the disk": recorder.lost if recorder else 0,
+        }
+        fault = self._worker.fault or (recorder.fault if recorder else "")
+        level, text = (
+            (runtime.ERROR, fault) if fault else (runtime.OK, "mapping" if recorder else "no ground points yet")
+        )
+        return level, text, {**values, "latency (ms)": 1e3 * self._latency}
+
+    def close(self) -> None:
+        with self._lock:
+            self._worker.stop()
+            if self._recorder or self._inputs.feed.streams:
+                log.info("%s", self._save())
+                self._announce(recording=False)
+
+
+def main() -> None:
+    runtime.run("mapper_node", lambda node, _: Mapper(node))
+
+
+if __name__ == "__main__":
+    main()

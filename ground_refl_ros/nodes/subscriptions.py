@@ -1,0 +1,128 @@
+"""Finds the sensor and pose topics, and subscribes to them as their publishers require."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import ConfigError, InputError, log
+from ground_refl_ros.nodes import optional
+from ground_refl_ros.nodes.runtime import PREFIX, every
+from ground_refl_ros.sensing import topics
+from ground_refl_ros.sensing.messages import CLOUD, PACKETS, POSES, TF
+
+Receiver = Callable[[str, str, bytes], None]  # topic, type, serialized message
+_SENSOR_DEPTH, _POSE_DEPTH = 40, 1000
+_TF_PATIENCE = 3.0  # seconds that a pose topic is awaited, once clouds are there, before /tf is taken instead
+
+
+class Subscriptions:
+    def __init__(self, node: Any, config: Config, on_sweep: Receiver, on_pose: Receiver) -> None:
+        self._node, self._config, self._on_sweep, self._on_pose = node, config, on_sweep, on_pose
+        self.pose_topic = ""
+        self.poses_from_tf = self.poses_settled = False
+        self.sensor_topics: dict[str, str] = {}
+        self.waiting = ["the topics to be discovered"]
+        self._open: dict[str, tuple[Any, Any]] = {}
+        self._clouds_since = float("inf")
+        try:
+            self._wanted_sensors = [node.resolve_topic_name(name) for name in config.sensors.topics]
+            self._wanted_poses = config.poses.topic and node.resolve_topic_name(config.poses.topic)
+        except (InvalidTopicNameException, RuntimeError) as error:
+            raise ConfigError("sensors.topics or poses.topic holds a name that is not a valid topic") from error
+        every(node, 0.25, self._look)
+
+    def _available(self) -> dict[str, str]:
+        """Usable topics that have a publisher, and are not this package's own outputs."""
+        return {
+            name: kinds[0]
+            for name, kinds in self._node.get_topic_names_and_types()
+            if kinds[0] in (CLOUD, PACKETS, TF, *POSES)
+            and f"/{PREFIX}" not in name
+            and self._node.count_publishers(name)
+        }
+
+    def _candidates(self, available: dict[str, str], kinds: tuple[str, ...], usual: str) -> dict[str, str]:
+        """The usual name if it is remapped, else the topics in this node's namespace, else all."""
+        fitting = {name: kind for name, kind in available.items() if kind in kinds}
+        name, space = self._node.resolve_topic_name(usual), self._node.get_namespace().rstrip("/") + "/"
+        if name != space + usual:
+            return {name: fitting[name]} if name in fitting else {}
+        return {name: kind for name, kind in fitting.items() if name.startswith(space)} or fitting
+
+    def _look(self) -> None:
+        available, waiting = self._available(), []
+        if self._wanted_sensors:
+            found = {name: available[name] for name in self._wanted_sensors if available.get(name) in (CLOUD, PACKETS)}
+            waiting += [
+                f"a PointCloud2 or VelodyneScan publisher on {name}"
+                for name in self._wanted_sensors
+                if name not in {*found, *self.sensor_topics}
+            ]
+        else:
+            candidates = self._candidates(available, (*set(self.sensor_topics.values()),) or (CLOUD, PACKETS), "points")
+            found = {name: candidates[name] for name in topics.choose_sensors(candidates, ())} if candidates else {}
+            waiting += [] if found or self.sensor_topics else ["a PointCloud2 or VelodyneScan topic"]
+        for name, kind in found.items():
+            self._clouds_since = min(self._clouds_since, time.monotonic())
+            if self._subscribe(name, kind, self._on_sweep, _SENSOR_DEPTH):
+                self.sensor_topics[name] = kind
+            else:
+                waiting.append(f"the package of {kind}")
+        if not self.poses_settled:
+            waiting += self._choose_poses(available)
+        elif self.pose_topic in available and not self.poses_from_tf:
+            self._subscribe(self.pose_topic, available[self.pose_topic], self._on_pose, _POSE_DEPTH)
+        self.waiting = waiting
+
+    def _choose_poses(self, available: dict[str, str]) -> list[str]:
+        name = self._wanted_poses
+        if not name:
+            try:
+                name = topics.choose_poses(self._candidates(available, POSES, "odom"), "")
+            except InputError as error:
+                if not str(error).startswith("no poses"):
+                    self._close(self.pose_topic)
+                    return [f"a choice: {error}"]
+                if time.monotonic() - self._clouds_since < _TF_PATIENCE or "/tf" not in available:
+                    return ["a pose topic: Odometry, PoseStamped, PoseWithCovarianceStamped, GSOF 49 or /tf"]
+                name = "/tf"
+        if name != self.pose_topic:
+            self._close(self.pose_topic)
+        self.pose_topic, self.poses_from_tf = name, name.endswith("/tf")
+        if self.poses_from_tf:
+            return []
+        if available.get(name) not in POSES:
+            return [f"a publisher of poses on {name}"]
+        return (
+            []
+            if self._subscribe(name, available[name], self._on_pose, _POSE_DEPTH)
+            else [f"the package of {available[name]}"]
+        )
+
+    def _close(self, name: str) -> None:
+        if name in self._open:
+            self._node.destroy_subscription(self._open.pop(name)[0])
+
+    def _subscribe(self, name: str, kind: str, receiver: Receiver, depth: int) -> bool:
+        """Reliable where every publisher is, because a best-effort reader loses many large clouds."""
+        offered = {one.qos_profile.reliability for one in self._node.get_publishers_info_by_topic(name)}
+        asked = self._config.sensors.reliability
+        lossy = asked == "best_effort" or (asked == "auto" and ReliabilityPolicy.BEST_EFFORT in offered)
+        reliability = ReliabilityPolicy.BEST_EFFORT if lossy else ReliabilityPolicy.RELIABLE
+        if name in self._open and (self._open[name][1] == reliability or not offered):
+            return True
+        if (message := optional.message_class(kind)) is None:
+            return False
+        self._close(name)
+        qos, callback = QoSProfile(depth=depth, reliability=reliability), functools.partial(receiver, name, kind)
+        self._open[name] = (
+            self._node.create_subscription(message, name, lambda data: callback(data), qos, raw=True),
+            reliability,
+        )
+        log.info("subscribed to %s (%s, %s)", name, kind, "best effort" if lossy else "reliable")
+        return True

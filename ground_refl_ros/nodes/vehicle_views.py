@@ -1,0 +1,62 @@
+"""What is shown of the vehicle: its paths, its ground points, and a frame for RViz to follow."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Path
+from sensor_msgs.msg import PointCloud2
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.nodes.conversions import Display
+from ground_refl_ros.nodes.runtime import PREFIX
+from ground_refl_ros.nodes.transforms import Transforms
+
+FOLLOWED_FRAME = "ground_refl_vehicle"
+_PATH_POSES, _PATH_SPACING = 1000, 1.0
+
+
+class PathView:
+    """The last kilometre."""
+
+    def __init__(self, node: Any, name: str) -> None:
+        self._publisher = node.create_publisher(Path, PREFIX + name, 1)
+        self._poses: deque[list[Any]] = deque(maxlen=_PATH_POSES)  # stamp, pose, and its message once made
+        self._sent = -np.inf
+
+    def add(self, display: Display, stamp: float, pose: Array) -> None:
+        if self._poses and stamp < self._poses[-1][0] - 1:
+            self._poses.clear()
+        if not self._poses or np.hypot(*(pose[:2] - self._poses[-1][1][:2])) > _PATH_SPACING:
+            self._poses.append([stamp, pose, None])
+        if abs(stamp - self._sent) > 0.5 and self._publisher.get_subscription_count():
+            for entry in self._poses:
+                entry[2] = entry[2] or display.pose(entry[0], entry[1])
+            self._sent = stamp
+            self._publisher.publish(Path(header=display.header(stamp), poses=[entry[2] for entry in self._poses]))
+
+
+class VehicleViews:
+    def __init__(self, node: Any, transforms: Transforms, *, broadcast: bool) -> None:
+        self._transforms, self._broadcast = transforms, broadcast
+        self._raw_path = PathView(node, "raw_path")
+        self._ground = node.create_publisher(PointCloud2, PREFIX + "ground_points", 4)
+        self._announced = False
+
+    @property
+    def ground_watched(self) -> bool:
+        return bool(self._ground.get_subscription_count())
+
+    def show_pose(self, display: Display, stamp: float, raw: Array, best: Array) -> None:
+        self._raw_path.add(display, stamp, raw)
+        if self._broadcast:
+            if not self._announced:
+                self._transforms.send(
+                    stamp, display.map_frame, display.shifted_frame, [*display.origin, 0, 0, 0, 0, 1], fixed=True
+                )
+            self._announced = True
+            self._transforms.send(stamp, display.map_frame, FOLLOWED_FRAME, best)
+
+    def show_ground(self, display: Display, stamp: float, xyz: Array, intensity: Array) -> None:
+        if (message := display.cloud(stamp, xyz, intensity)) is not None:
+            self._ground.publish(message)

@@ -1,0 +1,137 @@
+"""The map as OccupancyGrids: a window around the vehicle, its paint, and an overview. Made only when watched."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import OccupancyGrid
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import MapError
+from ground_refl_ros.export.layer import display_range, occupancy
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.markings.extraction import tile_extractor
+from ground_refl_ros.nodes.conversions import Display
+from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.mosaic import Raster, bounds, stitch, tile_of
+from ground_refl_ros.store.tiles import Tile
+
+_REACH = 2  # tiles on each side of the vehicle's
+_LARGEST = 2048  # cells a side
+_THUMBNAIL, _THUMBNAILS_A_TURN = 40, 40
+_PAINT = 98  # red in RViz's costmap scheme, where 0 is clear
+
+
+class MapViews:
+    """Call it from one thread."""
+
+    def __init__(self, node: Any, config: Config) -> None:
+        self._node, self._config = node, config
+        self._publishers = {
+            name: node.create_publisher(OccupancyGrid, PREFIX + name, LATCHED)
+            for name in ("reflectivity", "markings", "overview")
+        }
+        self._shown: dict[str, object] = {}
+        self._thumbnails: dict[Key, tuple[object, Array | None]] = {}
+        self._paint: dict[Key, tuple[object, Array | None]] = {}
+        self._stored = functools.lru_cache(36)(_read)
+
+    @property
+    def watched(self) -> bool:
+        return any(publisher.get_subscription_count() for publisher in self._publishers.values())
+
+    def update(
+        self,
+        folder: MapFolder,
+        versions: dict[Key, object],
+        position: tuple[float, float] | None,
+        previews: dict[Key, Tile],
+    ) -> None:
+        """`versions` has a value for each tile that changes when it does. Previews stand in for stored tiles."""
+        if not versions or not self.watched:
+            return
+        low, high = bounds(versions)
+        centre = (
+            tile_of(*position, folder.resolution) if position else ((low[0] + high[0]) // 2, (low[1] + high[1]) // 2)
+        )
+        centre = min(versions, key=lambda key: abs(key[0] - centre[0]) + abs(key[1] - centre[1]))
+        if max(high[0] - low[0], high[1] - low[1]) > 2 * _REACH:
+            near = {
+                key: one
+                for key, one in versions.items()
+                if max(abs(key[0] - centre[0]), abs(key[1] - centre[1])) <= _REACH
+            }
+        else:
+            near = versions
+
+        def tile(key: Key) -> Tile | None:
+            return previews.get(key) or self._stored(folder.path, key, versions[key]) if key in versions else None
+
+        def reflectivity(key: Key) -> Array | None:
+            return getattr(tile(key), "reflectivity", None)
+
+        def publish(name: str, state: object, make: Callable[[], Raster], lift: float) -> None:
+            if self._publishers[name].get_subscription_count() and self._shown.get(name) != state:
+                heights = getattr(tile(centre), "height", np.zeros((1, 1)))
+                level = float(np.nanmedian(heights)) if np.isfinite(heights).any() else 0.0
+                display = Display(self._config.global_frame_id, folder.description.display_origin)
+                stamp = self._node.get_clock().now().nanoseconds / 1e9
+                self._publishers[name].publish(display.grid(stamp, make(), level + lift))
+                self._shown[name] = state
+
+        publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
+        publish("markings", near, lambda: self._markings(reflectivity, near, folder.resolution), 0.05)
+        if self._publishers["overview"].get_subscription_count():
+            for key in [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]][
+                :_THUMBNAILS_A_TURN
+            ]:
+                self._thumbnails[key] = versions[key], _shrunk(reflectivity(key), _THUMBNAIL)
+            state = [version for version, _ in self._thumbnails.values()]
+            publish("overview", state, lambda: self._overview(centre, folder.resolution), -0.1)
+
+    def _markings(
+        self, reflectivity: Callable[[Key], Array | None], near: dict[Key, object], resolution: float
+    ) -> Raster:
+        extract, before = tile_extractor(reflectivity, resolution, self._config.markings), self._paint
+        self._paint = {
+            key: before[key] if before.get(key, (None,))[0] == one else (one, extract(key)) for key, one in near.items()
+        }
+        raster = stitch(lambda key: self._paint.get(key, (None, None))[1], *bounds(near), resolution)
+        return replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
+
+    def _overview(self, centre: Key, resolution: float) -> Raster:
+        keys = [
+            key for key in self._thumbnails if max(abs(key[0] - centre[0]), abs(key[1] - centre[1])) < _LARGEST // 2
+        ]
+        low, high = bounds(keys or [centre])
+        span = max(high[0] - low[0], high[1] - low[1]) + 1
+        side = next(side for side in (_THUMBNAIL, 20, 10, 5, 2, 1) if side * span <= _LARGEST)
+        return _shaded(
+            stitch(lambda key: _shrunk(self._thumbnails.get(key, (None, None))[1], side), low, high, resolution, side)
+        )
+
+
+def _read(path: Path, key: Key, version: object) -> Tile | None:
+    """`version` only tells the cache when to read again. A damaged tile is shown as unknown."""
+    try:
+        return MapFolder.open(path).tile(key)
+    except MapError:
+        return None
+
+
+def _shaded(raster: Raster) -> Raster:
+    return replace(raster, values=occupancy(raster.values, display_range(raster.values)))
+
+
+def _shrunk(image: Array | None, side: int) -> Array | None:
+    if image is None:
+        return None
+    blocks = image.reshape(side, len(image) // side, side, -1)
+    with np.errstate(invalid="ignore"):
+        mean: Array = np.nansum(blocks, axis=(1, 3)) / np.isfinite(blocks).sum(axis=(1, 3), dtype=np.float32)
+    return mean

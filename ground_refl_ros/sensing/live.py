@@ -1,0 +1,129 @@
+"""Live messages to ground points. It makes the checks that a bag gets, as soon as the data allows each."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import GroundReflError, InputError, log
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing import checks, topics
+from ground_refl_ros.sensing.clouds import Sweep
+from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.messages import deserialize
+from ground_refl_ros.sensing.packets import decode_sweep
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, make_sensor
+from ground_refl_ros.sensing.trajectory import Trajectory
+
+_HELD = 30  # sweeps kept while a mount or the first pose is awaited
+_REASONS = 50
+
+
+@dataclass
+class Stream:
+    """One topic's rate and gaps."""
+
+    count: int = 0
+    missed: int = 0
+    stamp: float = np.nan
+    heard: float = -np.inf  # steady seconds
+    _steps: deque[float] = field(default_factory=lambda: deque(maxlen=15))
+
+    @property
+    def rate(self) -> float:
+        """Messages a second of stamp time."""
+        steps = sorted(self._steps.copy())
+        return 1 / steps[len(steps) // 2] if steps else 0.0
+
+    def note(self, stamp: float) -> None:
+        if 0 < (step := stamp - self.stamp) < 60:
+            self.missed += max(round(step * self.rate) - 1, 0) if len(self._steps) > 3 else 0
+            self._steps.append(step)
+        self.count, self.stamp, self.heard = self.count + 1, stamp, time.monotonic()
+
+
+class LiveFeed:
+    """`mount` gives a frame's mount or raises. Only a mapper checks the heading: a localizer may start in reverse."""
+
+    def __init__(self, config: Config, mount: Callable[[str], Array], *, check_heading: bool) -> None:
+        self.config, self._mount = config, mount
+        self.intake = Intake(Trajectory(config.poses.max_gap), config.sensors.max_range)
+        self.sensors: dict[str, Sensor] = {}
+        self.streams: dict[str, Stream] = {}
+        self.faults: dict[str, str] = {}  # why each topic's sweeps are not being used
+        self.heading_sure = not check_heading
+        self._held: deque[tuple[Sweep, float]] = deque()
+        self._track = np.zeros((0, 8))
+        self._clocks_agree = False
+        self.awaited = -np.inf  # the pose stamp at which there is work again; other threads may read it
+
+    @property
+    def dropped(self) -> Counter[str]:
+        return self.intake.dropped
+
+    @property
+    def heading_fault(self) -> bool:
+        return any(fault.startswith("the heading") for fault in self.faults.values())
+
+    def drop(self, reason: str, count: int = 1) -> None:
+        known = reason in self.dropped or len(self.dropped) < _REASONS
+        self.dropped[reason if known else "other faults"] += count
+
+    def add_poses(self, rows: Array) -> None:
+        self.intake.add_poses(rows)
+        if not self.heading_sure:
+            for row in rows:
+                if not len(self._track) or np.hypot(*(row[1:3] - self._track[-1, 1:3])) > 0.15:
+                    self._track = np.vstack([self._track[-500:], row])
+
+    def add_message(self, topic: str, kind: str, data: bytes, received: float, pose_stamp: float) -> None:
+        """`pose_stamp` is that of the latest pose when this message came, or NaN."""
+        try:
+            sweep = decode_sweep(deserialize(data, kind), kind, topic, self.config.sensors)
+        except GroundReflError as error:
+            self.faults[topic] = str(error)
+            self.drop(str(error))
+            return
+        self.streams.setdefault(topic, Stream()).note(sweep.stamp)
+        self._held.append((replace(sweep, received=received), pose_stamp))
+
+    def ready(self) -> Iterator[GroundPoints]:
+        for _ in range(len(self._held)):
+            sweep, pose_stamp = self._held.popleft()
+            try:
+                self.intake.add_sweep(sweep, self._admit(sweep, pose_stamp))
+                self.faults.pop(sweep.topic, None)
+            except InputError as error:
+                self.faults[sweep.topic] = str(error)
+                if str(error).startswith(("no mount", "no poses")) and len(self._held) < _HELD:
+                    self._held.append((sweep, pose_stamp))
+                else:
+                    self.drop(str(error))
+        yield from self.intake.ready()
+        self.awaited = self.intake.awaited
+
+    def _admit(self, sweep: Sweep, pose_stamp: float) -> Sensor:
+        rows, settings = self.intake.trajectory.rows, self.config.poses
+        if not len(rows):
+            raise InputError("no poses have come yet")
+        if not self._clocks_agree:
+            latest = pose_stamp if np.isfinite(pose_stamp) else rows[0, 0]
+            checks.check_clocks(sweep.stamp, latest - settings.time_offset, settings)
+            checks.check_upright(rows)
+            self._clocks_agree = True
+        if not self.heading_sure:
+            self.heading_sure = checks.check_heading([self._track], settings, least=0.5)
+        if sweep.topic not in self.sensors:
+            if not self.config.sensors.topics:
+                topics.check_distinct(
+                    {**{name: one.frame for name, one in self.sensors.items()}, sweep.topic: sweep.frame}
+                )
+            sensor = make_sensor(len(self.sensors), sweep, self._mount(sweep.frame), self.config.sensors)
+            checks.check_ground([sweep], sensor.mount, self.config.sensors.max_range)
+            self.sensors[sweep.topic] = sensor
+            for note in sweep.notes:
+                log.warning("%s %s", sweep.topic, note)
+        return self.sensors[sweep.topic]

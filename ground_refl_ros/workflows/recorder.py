@@ -1,0 +1,87 @@
+"""A drive written to a map as it happens."""
+
+import time
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import MapError
+from ground_refl_ros.mapping.accumulator import Accumulator
+from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
+from ground_refl_ros.store import pieces
+from ground_refl_ros.store.folder import MapFolder, drive_record
+from ground_refl_ros.store.mosaic import tile_of
+
+PIECE_SECONDS = 3.0  # the most that a killed mapper loses
+_RETRY_SECONDS = 30.0  # of driving that is kept in memory while the disk refuses it
+
+
+class Recorder:
+    """The caller holds the WRITER lock."""
+
+    def __init__(self, folder: MapFolder, config: Config) -> None:
+        self.folder, self._config = folder, config
+        self.drive = f"live-{uuid.uuid4().hex[:12]}"
+        self.pieces = self.sweeps = self.lost = 0
+        self.position: tuple[float, float] | None = None
+        self.fault = ""
+        self._open: set[Key] = set()
+        self._first_stamp = 0.0
+        self.discard()
+
+    def discard(self) -> None:
+        self._accumulator = Accumulator(self.folder.resolution)
+        self._since: tuple[float, float] | None = None  # stamp and steady time at which the next write was put off
+        self._stamp, self._failures = 0.0, 0
+
+    def add(self, points: GroundPoints) -> None:
+        self._accumulator.add(points)
+        self._first_stamp = self._first_stamp or points.stamp
+        self._since, self._stamp = self._since or (points.stamp, time.monotonic()), points.stamp
+        self.position = float(points.pose[0]), float(points.pose[1])
+
+    @property
+    def due(self) -> bool:
+        return bool(
+            self._since and max(abs(self._stamp - self._since[0]), time.monotonic() - self._since[1]) >= PIECE_SECONDS
+        )
+
+    def flush(self, sensors: Sequence[Sensor]) -> None:
+        """Write what has been accumulated. A refusal is kept in `fault`, and the sweeps for the next try."""
+        if not (sweeps := self._accumulator.sweeps):
+            return
+        record = drive_record(
+            time.strftime("live %Y-%m-%d %H:%M:%S UTC", time.gmtime(max(self._first_stamp, 0))),
+            self._first_stamp,
+            sensors,
+            self._config,
+        )
+        path = self.folder.piece_path(self.drive, self.pieces)
+        try:
+            if not self.pieces:
+                self.folder.save()
+            self.folder.save_drive(self.drive, {**record, "pieces": self.pieces, "sweeps": self.sweeps + sweeps})
+            pieces.write_piece(path, self._accumulator.tiles(), {"sweeps": sweeps})
+            self._open.update(pieces.read_piece(path).blocks)
+        except MapError as error:
+            self.fault, self._since, self._failures = str(error), (self._stamp, time.monotonic()), self._failures + 1
+            if self._failures * PIECE_SECONDS >= _RETRY_SECONDS:
+                self.lost += sweeps
+                self.discard()
+            return
+        self.pieces, self.sweeps, self.fault = self.pieces + 1, self.sweeps + sweeps, ""
+        self.discard()
+        with suppress(MapError):  # The piece is safe whether or not it is counted.
+            self.folder.save_drive(self.drive, {**record, "pieces": self.pieces, "sweeps": self.sweeps})
+
+    def sort_tiles(self) -> tuple[list[Key], list[Key]]:
+        """The tiles that the vehicle has left since the last call, and those that it can still add to."""
+        if self.position is None:
+            return [], []
+        (x, y), reach = self.position, self._config.sensors.max_range + 5
+        low, high = (tile_of(x + step, y + step, self.folder.resolution) for step in (-reach, reach))
+        near = {(column, row) for column in range(low[0], high[0] + 1) for row in range(low[1], high[1] + 1)}
+        finished, self._open = self._open - near, self._open & near
+        return sorted(finished), sorted(near)

@@ -1,0 +1,7 @@
+"""ros2 launch ground_refl_ros mapping.launch.py map:=MAP [bag:=BAG]"""
+
+from ground_refl_ros.nodes.launching import description
+
+
+def generate_launch_description():
+    return description(["mapper_node", "reconstruction_node"], "mapping.rviz")

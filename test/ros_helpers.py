@@ -1,0 +1,150 @@
+"""Real nodes as separate processes, and a real node in this one that watches them."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections import defaultdict
+
+import numpy as np
+import rclpy
+import yaml
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_srvs.srv import Trigger
+
+from ground_refl_ros.nodes.optional import message_class
+from ground_refl_ros.sensing.messages import typestore
+from ground_refl_ros.simulation.scenes import MOUNTS
+from ground_refl_ros.store.mosaic import Raster
+
+# The wheels have no tf, so the mounts go in the parameters.
+MOUNTED = {f"mounts.velodyne_{index}": list(mount) for index, mount in enumerate(MOUNTS)}
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class Process:
+    def __init__(self, command, log):
+        self.log = log
+        with log.open("w") as out:
+            environment = {**os.environ, "ROS_LOG_DIR": str(log.parent / "ros_log")}
+            self.popen = subprocess.Popen(
+                command, stdout=out, stderr=subprocess.STDOUT, env=environment, start_new_session=True
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    @property
+    def ended(self):
+        return self.popen.poll() is not None
+
+    def finish(self, number=signal.SIGINT, code=0):
+        if number and not self.ended:
+            self.popen.send_signal(number)
+        assert self.popen.wait(120) == code, self.output
+        assert "Traceback" not in self.output, self.output
+
+
+class Graph:
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        self.context = rclpy.Context()
+        rclpy.init(context=self.context)
+        self.node = rclpy.create_node("watcher", context=self.context)
+        self.executor = SingleThreadedExecutor(context=self.context)
+        self.executor.add_node(self.node)
+        self.statuses, self.history, self.publishers = {}, defaultdict(list), {}
+        self.node.create_subscription(DiagnosticArray, "/diagnostics", self._diagnosed, 50)
+
+    def _diagnosed(self, message):
+        for status in message.status:
+            self.statuses[status.name] = status
+            self.history[status.name].append(status.message)
+
+    def close(self):
+        for process in self.processes:
+            if not process.ended:
+                os.killpg(process.popen.pid, signal.SIGKILL)
+                process.popen.wait()
+        self.executor.shutdown()
+        self.node.destroy_node()
+        rclpy.shutdown(context=self.context)
+
+    def run(self, *command):
+        self.processes.append(Process(list(map(str, command)), self.folder / f"process{len(self.processes)}.log"))
+        return self.processes[-1]
+
+    def start(self, executable, parameters, *arguments):
+        file = self.folder / f"parameters{len(self.processes)}.yaml"
+        values = {name: str(value) if hasattr(value, "parts") else value for name, value in parameters.items()}
+        file.write_text(yaml.safe_dump({"/**": {"ros__parameters": values}}))
+        return self.run(
+            sys.executable, "-m", f"ground_refl_ros.nodes.{executable}", "--ros-args", "--params-file", file, *arguments
+        )
+
+    def until(self, condition, seconds=120):
+        end = time.monotonic() + seconds
+        while not condition():
+            assert time.monotonic() < end, "\n".join(process.output for process in self.processes)
+            self.executor.spin_once(timeout_sec=0.02)
+
+    def idle(self, seconds):
+        end = time.monotonic() + seconds
+        self.until(lambda: time.monotonic() > end)
+
+    def says(self, name, words):
+        self.until(lambda: name in self.statuses and words in self.statuses[name].message)
+        return self.statuses[name]
+
+    def value(self, name, key):
+        return next((one.value for one in getattr(self.statuses.get(name), "values", []) if one.key == key), None)
+
+    def collect(self, kind, topic, qos=100):
+        got = []
+        self.node.create_subscription(kind, topic, got.append, qos)
+        return got
+
+    def trigger(self, name):
+        client = self.node.create_client(Trigger, name)
+        self.until(client.service_is_ready)
+        answer = client.call_async(Trigger.Request())
+        self.until(answer.done)
+        return answer.result()
+
+    def advertise(self, messages, **qos):
+        """Publishers for the clouds and poses of simulated messages, once each has a subscriber."""
+        for _, topic, message in messages:
+            if topic != "/tf_static" and topic not in self.publishers:
+                self.publishers[topic] = self.node.create_publisher(
+                    message_class(message.__msgtype__), topic, QoSProfile(depth=2000, **qos)
+                )
+        self.until(lambda: all(one.get_subscription_count() for one in self.publishers.values()))
+        self.idle(0.3)
+
+    def play(self, messages, rate=2.0):
+        began, first = time.monotonic(), messages[0][0]
+        for received, topic, message in messages:
+            if topic in self.publishers:
+                while (early := (received - first) / 1e9 / rate - (time.monotonic() - began)) > 0:
+                    self.executor.spin_once(timeout_sec=early)
+                self.publishers[topic].publish(bytes(typestore().serialize_cdr(message, message.__msgtype__)))
+        for publisher in self.publishers.values():
+            publisher.wait_for_all_acked(rclpy.duration.Duration(seconds=10))
+
+
+def grid_raster(grid):
+    """Brightness, 0..100, with NaN where unknown."""
+    cells = np.array(grid.data, np.float32).reshape(grid.info.height, grid.info.width)
+    corner = grid.info.origin.position.x, grid.info.origin.position.y
+    return Raster(np.where(cells < 0, np.nan, 100 - cells), corner, round(grid.info.resolution, 6))
+
+
+def position_errors(poses, truth):
+    stamps = np.array([one.header.stamp.sec + one.header.stamp.nanosec / 1e9 for one in poses])
+    places = np.array([[one.pose.pose.position.x, one.pose.pose.position.y] for one in poses])
+    true = np.column_stack([np.interp(stamps, truth[:, 0], truth[:, axis]) for axis in (1, 2)])
+    return np.hypot(*(places - true).T)
