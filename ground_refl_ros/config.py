@@ -89,7 +89,7 @@ class Localization:
 @dataclass(frozen=True)
 class Markings:
     contrast: float = _setting(
-        0.4, "Paint is at least this much brighter than the road around it, as a fraction.", range=(0.0, 10.0)
+        0.2, "Paint is at least this much brighter than the road around it, as a fraction.", range=(0.0, 10.0)
     )
 
 

@@ -37,7 +37,7 @@ class Patch:
 
 
 @kernel
-def sample(image: Array, x: float, y: float) -> np.float32:
+def sample(image: Array, x: float | np.float32, y: float | np.float32) -> np.float32:
     """Bilinear, at a column and a row. NaN outside."""
     if not (0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1):
         return np.float32(np.nan)
@@ -98,7 +98,7 @@ class PriorMap:
             filled = np.where(seen, tile.reflectivity, near[..., 0] / near[..., 1])
             layers = {
                 "reflectivity": filled,
-                "detail": filled - cv2.resize(coarse[..., 0] / coarse[..., 1], (TILE, TILE)),
+                "detail": filled - cv2.resize((coarse[..., 0] / coarse[..., 1]).astype(np.float32), (TILE, TILE)),
             }
         layers["trust"] = near[..., 1]
         layers["merit"] = _merit(layers["detail"], near[..., 1])

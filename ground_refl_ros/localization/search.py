@@ -61,7 +61,7 @@ def _vertex(line: Array, at: np.integer) -> float:
 def _coarse_map(patch: Patch, position: Array, side: int, middle: int) -> Array:
     steps = ((np.arange(2 * side) - 0.5) / 2 - middle).astype(np.float32) * np.float32(CELL)
     xy = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
-    fine = np.empty(len(xy), np.float32)
+    fine: Array = np.empty(len(xy), np.float32)
     read_map(patch.detail, xy, np.array([*patch.origin(position), 1 / patch.resolution, 0.0]), fine)
     fine = np.nan_to_num(fine / (abs(fine) + companding(fine)[1])).reshape(2 * side, 2 * side)
     coarse = cv2.resize(fine, (side, side), interpolation=cv2.INTER_AREA)

@@ -1,26 +1,70 @@
-"""Edge-preserving denoising, as a prior on the gradients that is added to the Poisson problem."""
+"""Noise, and what is done about it. Every threshold is in units of the noise itself, so it suits any sensor."""
 
 import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.perspectives import SIDE
 from ground_refl_ros.mapping.poisson import Field, solve
 
-ROUNDS, FLOOR, GAIN, BLUR = 2, 0.3, 1.0, 0.8
+_ROUNDS = 2
+_STRENGTH, _FLOOR = 0.6, 0.3  # of the gradient prior; the floor keeps flat road from becoming a plateau
+_PULL, _SIGNIFICANT = 2.0, 6.0  # towards the surroundings: in 1 / the ground's variance, and the chi-squared past it
 
 
-def denoise(field: Field, image: Array, confidence: Array, strength: float, tolerance: float) -> Array:
+def shrink(sums: Array, typical: Array) -> tuple[Array, Array]:
+    """Each cell's mean, drawn towards its surroundings unless it differs significantly, and the weight of that pull.
+
+    Where only a nearly blind laser has looked, the mean alone could be anything. `sums` are (CELLS, 2) of weight *
+    level and of weight; `typical` is the mean and the standard deviation of the ground's level.
+    """
+    near = cv2.blur(cv2.blur(sums.reshape(SIDE, SIDE, 2), (5, 5)), (5, 5)).reshape(-1, 2)
+    return _shrink(sums, near, np.float32(typical[0]), np.float32(_PULL / typical[1] ** 2))
+
+
+@kernel
+def _shrink(sums: Array, near: Array, usual: np.float32, faint: np.float32) -> tuple[Array, Array]:
+    out, pulls, one = np.empty(len(sums), np.float32), np.empty(len(sums), np.float32), np.float32(1)
+    for i in range(len(sums)):
+        around = (near[i, 0] + np.float32(0.01) * faint * usual) / (near[i, 1] + np.float32(0.01) * faint)
+        variance = one / max(sums[i, 1], np.float32(1e-15))
+        gap = sums[i, 0] * variance - around
+        pull = one / (one / faint + np.float32(3) * max(gap * gap - np.float32(_SIGNIFICANT) * variance, np.float32(0)))
+        out[i], pulls[i] = (sums[i, 0] + pull * around) / (sums[i, 1] + pull), pull if sums[i, 1] > 0 else np.float32(0)
+    return out, pulls
+
+
+def scatter_factor(residuals: Array) -> Array:
+    """By how much the lasers agree better than their noise foretold, hereabouts: well on asphalt, badly on grass.
+
+    `residuals` are (CELLS, 2): each cell's weighted squared residuals, and its number of lasers.
+    """
+    residuals[:, 1] -= residuals[:, 1] > 0
+    near = cv2.blur(residuals.reshape(SIDE, SIDE, 2), (11, 11)).reshape(-1, 2) + np.float32(0.1)
+    factor: Array = np.clip(near[:, 1] / near[:, 0], 0.25, 4)
+    return factor
+
+
+def variance_within(image: Array) -> Array:
+    """About how much the ground varies inside each cell, from how much it varies around it."""
+    smooth = cv2.GaussianBlur(image.reshape(SIDE, SIDE), (3, 3), 0.7)
+    span = cv2.morphologyEx(smooth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)).reshape(-1)
+    variance: Array = span * span * np.float32(0.05)
+    return variance
+
+
+def denoise(field: Field, image: Array, confidence: Array, tolerance: float) -> Array:
     """Expect each gradient to be about as large as those around it are, and solve again.
 
     Flat road is then smoothed as far as its noise calls for, while an edge of paint is hardly touched, and is
-    smoothed only along itself. Nothing here has a unit, so it suits any sensor.
+    smoothed only along itself.
     """
-    for _ in range(ROUNDS):
+    for _ in range(_ROUNDS):
         weight = field.weight.copy()
         for axis, step in ((1, 1), (2, field.columns)):
             squares = _squared_steps(image, confidence, step).reshape(-1, field.columns, 2)
-            around = cv2.GaussianBlur(squares, (5, 5), BLUR).reshape(-1, 2)
-            _stiffen(weight[axis], around, confidence, step, np.float32(strength * GAIN), np.float32(FLOOR))
+            around = cv2.GaussianBlur(squares, (5, 5), 0.8).reshape(-1, 2)
+            _stiffen(weight[axis], around, confidence, step)
         weight[1, field.columns - 1 :: field.columns] = 0
         image = solve(Field(weight, field.weighted, field.columns), image, tolerance=tolerance)
     return image
@@ -38,10 +82,8 @@ def _squared_steps(image: Array, confidence: Array, step: int) -> Array:
 
 
 @kernel
-def _stiffen(
-    weight: Array, around: Array, confidence: Array, step: int, strength: np.float32, floor: np.float32
-) -> None:
+def _stiffen(weight: Array, around: Array, confidence: Array, step: int) -> None:
     sure = confidence[step:]
     for i in range(len(sure)):
         if confidence[i] > 0 and sure[i] > 0:
-            weight[i] += strength * around[i, 1] / (around[i, 0] + floor)
+            weight[i] += np.float32(_STRENGTH) * around[i, 1] / (around[i, 0] + np.float32(_FLOOR))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.mapping.denoising import denoise
+from ground_refl_ros.mapping import denoising
+from ground_refl_ros.mapping.edges import straighten
 from ground_refl_ros.mapping.levelling import CAP, Levels, effective, segments
 from ground_refl_ros.mapping.perspectives import CELLS, SIDE, Perspectives
 from ground_refl_ros.mapping.poisson import Field, solve
@@ -14,92 +15,104 @@ from ground_refl_ros.mapping.poisson import Field, solve
 _BLOCK = 8  # cells between the nodes of a laser's local offset; it divides both the tile and its margin
 _NODES = SIDE // _BLOCK + 1
 _CORNER = (np.arange(CELLS) // SIDE // _BLOCK * _NODES + np.arange(CELLS) % SIDE // _BLOCK).astype(np.uint16)
+_OFFSET_PRIOR = 6.0  # cells at which half of a local offset is believed
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The steps of the method. They are no settings: only the ablation benchmark changes them."""
+    """The steps of the method. They are not settings: only the ablation benchmark changes them."""
 
     cap: float = CAP
     weighted: bool = True
-    local_rounds: int = 1
-    local_prior: float = 12.0
+    local_offsets: bool = True
     screening: float = 1.0
-    gradients: float = 0.5
-    denoising: float = 1.0
+    gradients: float = 0.15
+    denoising: bool = True
 
 
-def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Recipe()) -> tuple[Array, Array]:  # noqa: B008
+def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Recipe()) -> tuple[Array, Array]:
     """(CELLS,) reflectivity and its inverse variance. Each leg is a stretch of one vehicle's drive."""
-    tables = [levels.rows(one.ids) for one, levels in legs]
     images = [(one.starts, one.cell, np.empty_like(one.mean), np.empty_like(one.mean)) for one, _ in legs]
 
-    # Each laser's single line gives a first level, which says where on its curve the laser stood.
-    level = np.zeros(CELLS, np.float32)
-    for first in (True, False):
+    def level_all(pilot: Array | None) -> Array:
         sums = np.zeros((CELLS, 2), np.float32)
-        for (one, levels), table, image in zip(legs, tables, images, strict=True):
-            segment = np.full(CELLS, len(levels.knots) + 1, np.uint8) if first else segments(level, levels.knots)
-            _level(*image, one.mean, one.count, table, segment, np.float32(recipe.cap), recipe.weighted, sums)
-        level = _ratio(sums)
+        within = np.zeros(CELLS, np.float32) if pilot is None else denoising.variance_within(pilot)
+        for (one, levels), image in zip(legs, images, strict=True):
+            segment = (
+                np.full(CELLS, len(levels.knots) + 1, np.uint8) if pilot is None else segments(pilot, levels.knots)
+            )
+            table = levels.rows(one.ids)
+            _level(*image, one.mean, one.count, table, segment, within, np.float32(recipe.cap), recipe.weighted, sums)
+        return sums
 
-    for _ in range(recipe.local_rounds):
-        before, sums = sums, np.zeros((CELLS, 2), np.float32)
+    # Each laser's single line gives a pilot, which says where on its curve the laser stood, and where edges are.
+    typical = np.mean([levels.typical for _, levels in legs], axis=0)
+    sums = level_all(denoising.shrink(level_all(None), typical)[0])
+    trust = np.ones(1, np.float32)
+    if recipe.local_offsets:
+        consensus, sums = sums[:, 0] / np.maximum(sums[:, 1], np.float32(1e-30)), np.zeros((CELLS, 2), np.float32)
+        residuals = np.zeros_like(sums)
         for image in images:
-            _remove_local_offsets(*image, before, recipe.local_prior, _CORNER, sums)
-        level = _ratio(sums)
+            _remove_local_offsets(*image, consensus, _CORNER, sums, residuals)
+        trust = denoising.scatter_factor(residuals)
+        sums *= trust[:, None]
+    start, prior = denoising.shrink(sums, typical)
+    confidence = np.ascontiguousarray(sums[:, 1])
 
     edges = np.zeros((CELLS, 4), np.float32)
     for image in images:
         add_gradients(*image, edges)
-    scale = np.float32([[recipe.screening], [recipe.gradients], [recipe.gradients]])
-    weight, weighted = (
-        np.array([sums[:, 1], edges[:, 1], edges[:, 3]]),
-        np.array([sums[:, 0], edges[:, 0], edges[:, 2]]),
-    )
-    field = Field(weight * scale, weighted * scale, SIDE)
-    confidence = np.ascontiguousarray(sums[:, 1])
-    tolerance = 0.003 / np.sqrt(max(float(confidence.sum()) / max(np.count_nonzero(confidence), 1), 1e-9))
-    level = solve(field, level, tolerance=tolerance)
+    screen, fuse = (confidence + prior) * np.float32(recipe.screening), np.float32(recipe.gradients) * trust
+    weight = np.array([screen, edges[:, 1] * fuse, edges[:, 3] * fuse])
+    field = Field(weight, np.array([screen * start, edges[:, 0] * fuse, edges[:, 2] * fuse]), SIDE)
+    tolerance = 1e-3 * float(typical[1])
+    level = solve(field, start, tolerance=tolerance)
     if recipe.denoising:
-        level = denoise(field, level, confidence, recipe.denoising, tolerance)
+        level = denoising.denoise(field, level, confidence + prior, tolerance)
+        level = straighten(level.reshape(SIDE, SIDE), confidence.reshape(SIDE, SIDE)).reshape(-1)
     return np.where(confidence > 0, np.clip(level, 0, 255), np.float32(np.nan)), confidence
-
-
-def _ratio(sums: Array) -> Array:
-    ratio: Array = sums[:, 0] / np.maximum(sums[:, 1], np.float32(1e-30))
-    return ratio
 
 
 @kernel
 def _level(
     starts: Array, cell: Array, value: Array, weight: Array, mean: Array, count: Array,
-    table: Array, segment: Array, cap: np.float32, weighted: bool, sums: Array,
+    table: Array, segment: Array, within: Array, cap: np.float32, weighted: bool, sums: Array,
 ) -> None:  # fmt: skip
-    """Each entry as a level and its inverse variance, and their sums in each cell."""
+    """Each entry as a level and its inverse variance, and their sums in each cell.
+
+    `within` is the variance of the ground inside a cell. A laser crosses only a part of the cell, so on an edge of
+    paint even the best one errs, and the lasers count more alike.
+    """
     for p in range(len(table)):
         offset, gain = table[p, :, 0].copy(), np.float32(1) / table[p, :, 1]
-        precision = table[p, :, 1] * table[p, :, 1] * table[p, :, 2]
+        variance = gain * gain / table[p, :, 2] if weighted else np.float32(1) / table[p, :, 2]
         for i in range(np.uint64(starts[p]), np.uint64(starts[p + 1])):
             k = segment[cell[i]]
-            value[i] = (mean[i] - offset[k]) * gain[k]
-            weight[i] = effective(count[i], cap) * (precision[k] if weighted else np.float32(0.04))
+            value[i] = (mean[i] - offset[k]) * (gain[k] if weighted else min(gain[k], np.float32(4)))
+            weight[i] = np.float32(1) / (variance[k] / effective(count[i], cap) + within[cell[i]])
             sums[cell[i], 0] += weight[i] * value[i]
             sums[cell[i], 1] += weight[i]
 
 
 @kernel
 def _remove_local_offsets(
-    starts: Array, cell: Array, value: Array, weight: Array, before: Array, prior: float, corner: Array, sums: Array
+    starts: Array,
+    cell: Array,
+    value: Array,
+    weight: Array,
+    consensus: Array,
+    corner: Array,
+    sums: Array,
+    residuals: Array,
 ) -> None:
     """Take from each laser what it disagrees with the others by over a metre or two: range, incidence, wet glass."""
-    blocks, offset = np.zeros((_NODES * _NODES + 2 * _NODES + 2, 3), np.float32), np.zeros(_NODES * _NODES, np.float32)
-    inner = blocks[_NODES + 1 :]
+    blocks = np.zeros((_NODES * _NODES + 2 * _NODES + 2, 3), np.float32)
+    inner, offset = blocks[_NODES + 1 :], np.zeros(_NODES * _NODES, np.float32)
     for p in range(len(starts) - 1):
         blocks[:] = 0
         for i in range(np.uint64(starts[p]), np.uint64(starts[p + 1])):
             block = corner[cell[i]]
-            inner[block, 0] += weight[i] * (value[i] - before[cell[i], 0] / before[cell[i], 1])
+            inner[block, 0] += weight[i] * (value[i] - consensus[cell[i]])
             inner[block, 1] += weight[i]
             inner[block, 2] += np.float32(1)
         for block in range(len(offset)):
@@ -111,11 +124,13 @@ def _remove_local_offsets(
                         error += share * blocks[near, 0]
                         total += share * blocks[near, 1]
                         entries += share * blocks[near, 2]
-                offset[block] = error / total * entries / (entries + prior)
+                offset[block] = error / total * entries / (entries + _OFFSET_PRIOR)
         for i in range(np.uint64(starts[p]), np.uint64(starts[p + 1])):
             value[i] -= offset[corner[cell[i]]]
             sums[cell[i], 0] += weight[i] * value[i]
             sums[cell[i], 1] += weight[i]
+            residuals[cell[i], 0] += weight[i] * (value[i] - consensus[cell[i]]) ** 2
+            residuals[cell[i], 1] += np.float32(1)
 
 
 @kernel

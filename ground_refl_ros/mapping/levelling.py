@@ -5,6 +5,7 @@ fitted against the other lasers' consensus, which is then made anew from the res
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ground_refl_ros.mapping.sample import Sample
 CAP = 4.0  # however many returns a laser has in a cell, they count as no more than this
 _QUANTILES = (0.005, 0.1, 0.35, 0.65, 0.9, 0.975, 0.997)
 _ROUNDS = (1, 1, 1, 6, 6, 6)  # segments in each round: lines first, which are safe far from the answer
-_STIFFNESS = 0.15  # expected change of slope at a knot
+_STIFFNESS = 0.08  # expected change of slope at a knot
 _PRIOR_CELLS = 20.0
 
 
@@ -25,6 +26,7 @@ class Levels:
     ids: Array  # (P,)
     knots: Array  # (K - 1,) float32 levels at which segments meet
     table: Array  # (P + 1, K + 1, 3) float32 offset, slope and 1 / variance; the last row serves unknown lasers
+    typical: tuple[float, float]  # the mean and the standard deviation of the ground's level
 
     def rows(self, ids: Array) -> Array:
         index = np.searchsorted(self.ids, ids)
@@ -33,12 +35,16 @@ class Levels:
         return rows
 
 
+def _unit(variance: float) -> Array:
+    return np.array([0, 1, 1 / variance], np.float32)
+
+
 def unlevelled(variance: float = 25.0) -> Levels:
-    return Levels(np.zeros(0, np.int64), np.zeros(0, np.float32), np.tile(np.float32([0, 1, 1 / variance]), (1, 2, 1)))
+    return Levels(np.zeros(0, np.int64), np.zeros(0, np.float32), np.tile(_unit(variance), (1, 2, 1)), (50.0, 50.0))
 
 
 @kernel
-def effective(count: float, cap: float) -> float:
+def effective(count: Any, cap: Any) -> Any:
     """Repeated returns share their errors: one counts as 1, and many as `cap`."""
     return count * cap / (count + cap - np.float32(1))
 
@@ -96,7 +102,7 @@ def fit_levels(sample: Sample) -> Levels:
     share = effective(sample.count, np.float32(CAP)).astype(np.float32)
     entries = sample.image, sample.cell, sample.mean, share
     spread = max(float(np.var(sample.mean[::7])), 1e-4)
-    table = np.tile(np.float32([0, 1, 1 / spread]), (lasers, 1, 1))
+    table = np.tile(_unit(spread), (lasers, 1, 1))
     # A start at each laser's own mean already serves a vehicle that stands still, where lasers share no cells.
     size = np.bincount(sample.image, minlength=lasers)
     table[:, 0, 0] = (np.bincount(sample.image, sample.mean, lasers) - size * sample.mean.mean()) / (
@@ -111,8 +117,14 @@ def fit_levels(sample: Sample) -> Levels:
         table, line, common = _fit(moments, nodes, line[:, 0])
         segment, knots = segments(level, nodes[1:-1].astype(np.float32)), common[1:-1].astype(np.float32)
     whole = np.concatenate([table, line], axis=1)
-    stranger = np.broadcast_to(np.float32([0, 1, 1 / spread]), (1, *whole.shape[1:]))
-    return Levels(sample.ids, knots, np.concatenate([whole, stranger]))
+    stranger = np.broadcast_to(_unit(spread), (1, *whole.shape[1:]))
+    return Levels(sample.ids, knots, np.concatenate([whole, stranger]), _typical(_consensus(*entries, table, segment)))
+
+
+def _typical(sums: Array) -> tuple[float, float]:
+    weighted, weight = sums[sums[:, 1] > 0].T.astype(np.float64)
+    mean = weighted.sum() / weight.sum()
+    return float(mean), max(float(np.sqrt(((weighted / weight - mean) ** 2 @ weight) / weight.sum())), 1e-3)
 
 
 def _nodes(level: Array, weight: Array, count: int) -> Array:

@@ -52,8 +52,14 @@ def extract(reflectivity: Array, resolution: float, settings: Markings) -> Array
     # A cell is paint when paint covers half of it: when it is half as bright as the mark's brightest nearby.
     peak = cv2.dilate(rise, np.ones((round(0.3 / resolution) | 1,) * 2, np.uint8))
     needed = np.maximum(_STRONG * scatter, settings.contrast * road)
-    weak = seen & (rise > 0.5 * peak) & (rise > _WEAK * scatter) & (peak > 0.5 * needed)
-    strong = weak & (rise > needed) & (mean(weight, np.ones_like(weight), 0.7) > 0.4)
+    weak = seen & (rise > 0.48 * peak) & (rise > _WEAK * scatter) & (peak > 0.5 * needed)
+    # Plain road between two dark things, rails say, rises too, but not above the road at large.
+    strong = (
+        weak
+        & (rise > needed)
+        & (image - mean(image, plain, 1.5) > 0.7 * needed)
+        & (mean(weight, np.ones_like(weight), 0.7) > 0.4)
+    )
     # Marks are judged whole, across the gaps that wear and unseen cells leave.
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(
         cv2.dilate(weak.view(np.uint8), np.ones((2, 2), np.uint8))

@@ -108,7 +108,7 @@ class Inputs:
         for _ in range(len(self._sweeps) + 1):
             message = self._sweeps.popleft() if self._sweeps else None
             # Poses go in no faster than the sweeps, or a backlog would push the older ones out of the history.
-            rows = []
+            rows: list[Array] = []
             while self._poses and not (message and self._sweeps and rows and rows[-1][0, 0] == message[4]):
                 rows.append(self._poses.popleft())
             if rows:

@@ -139,7 +139,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _header(line: str, delimiter: str) -> tuple[dict[str, int], dict[str, str]] | None:
     line = line.lstrip("#% ").lower()
-    columns, units = {}, {}
+    columns: dict[str, int] = {}
+    units: dict[str, str] = {}
     for index, cell in enumerate(line.split() if delimiter == " " else _cells(line, delimiter)):
         unit = _UNIT.search(cell)
         if name := _NAMES.get(re.sub(r"[\s_.\-]", "", cell[: unit.start()] if unit else cell)):

@@ -46,7 +46,7 @@ class PoseConverter:
 
     def __call__(self, raw: Array | list[list[float]]) -> Array:
         """(N, 8) rows, less those that cannot be poses."""
-        rows = np.array(raw, np.float64).reshape(-1, 8)
+        rows: Array = np.array(raw, np.float64).reshape(-1, 8)
         rows = rows[np.isfinite(rows).all(axis=1)]
         rows[:, 0] += self.settings.time_offset
         geodetic = self.georeference is not None

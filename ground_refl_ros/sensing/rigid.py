@@ -79,7 +79,7 @@ def components(position: Any, rotation: Any) -> list[float]:
     return [position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w]
 
 
-def compose(chain: Sequence[Sequence[float]]) -> Array:
+def compose(chain: Sequence[Sequence[float] | Array]) -> Array:
     """x y z qx qy qz qw of a frame, from its pose in its parent, that one's in its own, and so on."""
     pose = np.array(chain[0], np.float64)
     for outer in chain[1:]:

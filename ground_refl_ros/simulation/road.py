@@ -139,10 +139,10 @@ def render(road: Road, x0: float, y0: float, columns: int, rows: int, cell: floa
             if d > half_width(road) + 8:
                 continue
             total = 0.0
-            for k in range(16):
-                px, py = x + (k % 4 - 1.5) * cell / 4, y + (k // 4 - 1.5) * cell / 4
+            for k in range(49):
+                px, py = x + (k % 7 - 3) * cell / 7, y + (k // 7 - 3) * cell / 7
                 u, v = c * px + n * py, c * py - n * px
                 total += reflectivity(road, u, v)
-                paint[row, column] += painted(road, along(road, u, v), across(road, u, v)) / 16
-            mean[row, column], inside[row, column] = total / 16, d < half_width(road) - cell
+                paint[row, column] += painted(road, along(road, u, v), across(road, u, v)) / 49
+            mean[row, column], inside[row, column] = total / 49, d < half_width(road) - cell
     return mean, paint, inside
