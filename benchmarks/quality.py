@@ -95,19 +95,20 @@ def agreement(even, odd, cells):
 
 
 def seam(raster):
-    """The mean step across tile borders, over that between the columns and rows beside them."""
-    sums = np.zeros(2)
+    """The mean step across tile borders over that beside them, and in brackets the 95th percentile of other columns."""
+    sums = np.zeros((2, TILE))
     for image in (raster.values, raster.values.T):
-        steps, borders = abs(np.diff(image, axis=1)), np.arange(TILE - 1, image.shape[1] - 1, TILE)
-        at, beside = steps[:, borders], (steps[:, borders - 2] + steps[:, borders + 2]) / 2
-        both = np.isfinite(at + beside)
-        sums += at[both].sum(), beside[both].sum()
-    return sums[0] / sums[1]
+        steps = abs(np.diff(image, axis=1, append=np.nan))
+        beside = (np.roll(steps, 2, axis=1) + np.roll(steps, -2, axis=1)) / 2
+        both = np.isfinite(steps + beside)
+        sums += [np.where(both, one, 0).sum(axis=0).reshape(-1, TILE).sum(axis=0) for one in (steps, beside)]
+    ratios = sums[0] / sums[1]
+    return f"{ratios[-1]:.2f} ({np.nanquantile(ratios[:-1], 0.95):.2f})"
 
 
-def marking_score(raster, truth, cells):
+def marking_score(raster, height, truth, cells):
     values = truth.under(raster)
-    found = np.where(cells & truth.road, extract(values, 0.1, Markings()), np.nan)
+    found = np.where(cells & truth.road, extract(values, height, 0.1, Markings()), np.nan)
     return scoring.score(scoring.count_cells(found, (truth.paint >= 0.5).astype(float))), np.nanmean(found)
 
 
@@ -126,7 +127,11 @@ def simulated():
         rasters = {method: stored.raster(run) for method, run in METHODS.items()}
         columns[name] = [truth.decibels(raster, well) for raster in rasters.values()]
         fused, calibrated = rasters["`fused`"], rasters["`calibrated`"]
-        (ours, share), (theirs, _) = marking_score(fused, truth, well), marking_score(calibrated, truth, well)
+        height = truth.under(stored.raster(lambda legs: legs[0][0].height))
+        (ours, share), (theirs, _) = (
+            marking_score(fused, height, truth, well),
+            marking_score(calibrated, height, truth, well),
+        )
         paint = (
             f"{share:.3%} called paint"
             if scene == "bare"
@@ -140,7 +145,7 @@ def simulated():
                 f"{lead[0]:.1f}",
                 f"{lead[1]:.1f}",
                 f"{covered:.0%}",
-                f"{seam(fused):.2f}",
+                seam(fused),
                 paint,
                 "" if scene == "bare" else f"{theirs.f:.3f}",
             ]
@@ -179,7 +184,7 @@ def real():
         columns[drive] = [agreement(even.raster(run), odd.raster(run), cells) for run in METHODS.values()]
         whole = Perspectives(common.mapped(common.real_bag(drive)))
         rasters = {title: whole.raster(METHODS[method]) for method, title in PICTURED.items()}
-        seams.append(f"{seam(rasters['fused']):.2f}")
+        seams.append(seam(rasters["fused"]))
         x, y = np.median(np.loadtxt(f"{common.real_bag(drive)}.tum")[:, 1:3], axis=0)
         pairs = [dict(list(rasters.items())[k : k + 2]) for k in (0, 2)]
         comparison.draw(pairs, [(x - 25, y - 15, x + 15, y + 11)] * 2, common.OUT / f"real-{drive}.png", 8.0)

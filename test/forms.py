@@ -296,3 +296,23 @@ def with_mount(messages, turn):
     rotation = static.transforms[0].transform.rotation
     rotation.x, rotation.y, rotation.z, rotation.w = turn.as_quat()
     return [(*messages[0][:2], static), *messages[1:]]
+
+
+def in_parts(messages, parts):
+    """Each revolution as several messages, each stamped at its own end."""
+    out = []
+    for at, topic, one in messages:
+        if not topic.endswith("points"):
+            out.append((at, topic, one))
+            continue
+        for points in np.array_split(np.frombuffer(one.data, POINT).reshape(-1, 32).copy(), parts):
+            early = float(points["time"].max())
+            points["time"] -= early
+            out.append(
+                (
+                    at + round(early * 1e9),
+                    topic,
+                    cloud_message(seconds(one.header.stamp) + early, one.header.frame_id, points),
+                )
+            )
+    return sorted(out, key=lambda message: message[0])

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+from hypothesis import strategies as st
 
 from ground_refl_ros.cli.main import main
 from ground_refl_ros.errors import log
@@ -41,8 +42,8 @@ def likeness(path, other, shift=(0, 0)):
 
 def assert_same_map(path, other, least=0.995, shift=(0, 0), cover=0.97):
     correlation, overlap = likeness(path, other, shift)
-    assert correlation >= least
-    assert overlap >= cover
+    assert correlation >= least, correlation
+    assert overlap >= cover, overlap
 
 
 def fingerprint(folder):
@@ -93,3 +94,17 @@ def perspectives(images, counts=None):
         count,
         height,
     )
+
+
+# Bytes to overwrite, each at a share of the length, and the share of the file to keep.
+damages = st.tuples(
+    st.lists(st.tuples(st.floats(0, 0.999), st.binary(min_size=1, max_size=8)), min_size=1, max_size=6),
+    st.one_of(st.just(1.0), st.floats(0, 1)),
+)
+
+
+def damaged(data, damage):
+    out = bytearray(data)
+    for share, patch in damage[0]:
+        out[int(share * len(data)) : int(share * len(data)) + len(patch)] = patch
+    return bytes(out[: round(damage[1] * len(data))])

@@ -45,8 +45,9 @@ class Acquisition:
         )
         angle = min(3 * math.sqrt(covariance[2, 2]) + math.radians(3) * waited, MAX_ANGLE)
         peaks = _peaks(window, patch, current.correction, radius, angle)
-        if not _confirmed(peaks) and (straightened := _along_track(window, current.correction)):
-            peaks = _confirmed(_peaks(window, patch, straightened, radius, angle)) or peaks
+        if straightened := _along_track(window, current.correction):
+            others = _peaks(window, patch, straightened, radius, angle)
+            peaks = others if _best_score(others) > 1.1 * _best_score(peaks) else peaks
         if not peaks:
             return f"there is no map within {radius:.0f} m"
         if confirmed := _confirmed(peaks):
@@ -96,6 +97,10 @@ def _confirmed(peaks: list[_Peak]) -> list[_Peak]:
     return [peak for peak in peaks if peak.evidence.confirms()]
 
 
+def _best_score(peaks: list[_Peak]) -> float:
+    return max((peak.match.score - 1 for peak in _confirmed(peaks)), default=0.0)
+
+
 def _elsewhere(peaks: list[_Peak], best: _Peak) -> list[_Peak]:
     return [peak for peak in peaks if np.hypot(*(peak.correction.position - best.correction.position)) > _SAME_PLACE]
 
@@ -116,9 +121,10 @@ def _judged(local: LocalMap, patch: Patch, correction: Correction, starts: list[
 
 def _along_track(window: Window, correction: Correction) -> Correction | None:
     """If the heading is well off the track, the correction that brings it back: the heading alone may be wrong."""
-    step = window.revolutions[-1].pose[:2] - window.revolutions[0].pose[:2]
+    first, last = window.revolutions[0], window.revolutions[-1]
+    step = last.pose[:2] - first.pose[:2] + 0.1 * first.scans[0].velocity
     heading = np.angle(sum(np.exp(1j * rigid.yaw_of(one.pose[3:])) for one in window.revolutions))
     slip = rigid.wrap(math.atan2(step[1], step[0]) + correction.state[3] - heading - correction.state[2])
-    if np.hypot(*step) < 0.7 or not math.radians(1.5) < abs(slip) < MAX_ANGLE:
+    if np.hypot(*step) < 0.15 or not math.radians(4) < abs(slip) < MAX_ANGLE:
         return None
     return replace(correction, state=correction.state + np.array([0, 0, slip, 0, 0, 0]))

@@ -13,7 +13,8 @@ GATE = 16.3  # chi-squared of three degrees of freedom at 99.9%
 _QUARTER_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
 # How fast an INS's error changes, as standard deviations after one second (or, for the second, one metre).
 _WALK, _WALK_PER_METRE, _HEADING_WALK, _COURSE_WALK, _DRIFT_WALK = 0.006, 0.003, 8e-4, 3e-4, 0.008
-_DRIFT, _DRIFT_SECONDS, _MISALIGNMENT = 0.03, 15.0, 0.005
+_JUMP, _ACCELERATION = 0.1, 7.0
+_DRIFT, _DRIFT_SECONDS, _MISALIGNMENT = 0.03, 15.0, 0.012
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,11 @@ class Filter:
         self.correction = correction
         self.covariance = np.diag([position_sigma**2] * 2 + [0, _MISALIGNMENT**2] + [_DRIFT**2] * 2)
         self.covariance[2:4, 2:4] += heading_sigma**2
+        self._velocity: Array | None = None
         self._unrest = 1.0  # how much faster than assumed this INS's error has been changing
 
-    def predict(self, stamp: float, ins: Array) -> None:
+    def predict(self, stamp: float, ins: Array) -> bool:
+        """True if the INS has jumped: no vehicle could have changed its velocity so."""
         before = self.correction
         seconds = max(stamp - before.stamp, 0.0)
         step = rigid.turn(before.state[3]) @ (ins[:2] - before.ins)
@@ -83,10 +86,16 @@ class Filter:
         noise = np.diag([walk, walk, 0, _COURSE_WALK**2 * seconds] + [_DRIFT_WALK**2 * seconds] * 2)
         noise[2:4, 2:4] += _HEADING_WALK**2 * seconds
         self.covariance = jacobian @ self.covariance @ jacobian.T + self._unrest * noise
+        move = ins[:2] - before.ins
+        jump = np.zeros(2) if self._velocity is None else move - self._velocity * seconds
+        jumped = math.hypot(*jump) > _JUMP + _ACCELERATION * seconds**2
+        self._velocity = None if jumped or not seconds else move / seconds
+        self.covariance[:2, :2] += jumped * (jump @ jump) * np.eye(2)
         position = before.position + step + before.state[4:] * min(seconds, _DRIFT_SECONDS)
         self.correction = Correction(
             stamp, ins[:2], np.concatenate([position, before.state[2:4], fade * before.state[4:]])
         )
+        return jumped
 
     def measurement_matrix(self, scans: list[Scan]) -> Array:
         """A match measures the error averaged over the window, which lies behind the vehicle in place and time."""

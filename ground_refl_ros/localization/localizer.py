@@ -26,7 +26,9 @@ _SEARCH_EVERY, _HOLD_SECONDS = 0.35, 1.1
 _CORRELATED = 4.0  # neighbouring cells share their errors: this many count as one
 _FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
 _LINE_ANGLE = 0.012  # radians to which a line's direction is known
+_PAINT_ALONG = 0.07  # metres: the ends of dashes wear
 _BLIND = 1e4
+_STEADY_METRES, _STEADY_VOTE = 12.0, 2.5
 _STALE_AFTER, _COASTING = 1.0, 0.05  # seconds; metres a second
 
 
@@ -80,7 +82,7 @@ class Localizer:
         self._guess, self._filter, self._acquisition = guess, None, Acquisition()
         self._found, self._last = False, _Outcome("")
         self._matched_at = self._confirmed_at = self._searched_at = -math.inf
-        self._map_error = np.zeros((3, 3))
+        self._map_error, self._steady_vote = np.zeros((3, 3)), 0.0
         self.window.responses.forget_map()
 
     def search_again(self) -> None:
@@ -100,16 +102,16 @@ class Localizer:
         if self._filter is not None and stamp < self._filter.correction.stamp:  # A bag has looped.
             self.restart(self._first_guess)
         own = self._filter or self._start(revolution)
-        own.predict(stamp, revolution.pose)
+        jumped = own.predict(stamp, revolution.pose)
         patch = self._prior.patch(own.correction.position)
-        self.window.add(revolution, own.correction, patch)
+        self.window.add(revolution, own.correction, patch, jumped=jumped)
 
         outcome = self._track(own, patch) if self._found else self._last
         if not outcome.confirmed and stamp - self._searched_at >= _SEARCH_EVERY:
             self._searched_at, unsure = stamp, (stamp - self._confirmed_at) if self._found else 0.0
             found = self._acquisition.attempt(self.window, patch, own, stamp - self._matched_at, unsure)
             if isinstance(found, Filter):
-                own, self._found = found, True
+                own, self._found, self._steady_vote = found, True, 0.0
                 outcome = self._track(own, patch)
             elif not self._found:
                 outcome = _Outcome(found)
@@ -135,12 +137,23 @@ class Localizer:
     def _track(self, own: Filter, patch: Patch) -> _Outcome:
         """Match from the prediction, judge the match, and update the filter with as much of it as holds."""
         correction, stamp = own.correction, own.correction.stamp
-        local, image, score = self.window.features(correction, patch)
-        match = refine(local, patch, image, score, correction.position, np.zeros(3), ridge=not self._last.ample)
+        local, image, score, cells = self.window.features(correction, patch)
+        match = refine(
+            local, patch, image, score, correction.position, np.zeros(3), ridge=not self._last.ample, cells=cells
+        )
         if match is None:
             return _Outcome("too little of the ground in view is on the map; coasting on the INS")
         evidence = weigh(self.window.detail(correction), patch, correction.position, match)
-        confirmed = evidence.confirms(already=stamp - self._confirmed_at < _HOLD_SECONDS)
+        # A modest vote that lasts over fresh ground is as good as one large one.
+        fresh = min(
+            np.hypot(*(self.window.revolutions[-1].pose - self.window.revolutions[0].pose)[:2])
+            / len(self.window.revolutions),
+            2.5,
+        )
+        self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
+        confirmed = evidence.confirms(
+            already=stamp - self._confirmed_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE
+        )
         if not (confirmed or evidence.fixes_across):
             doubt = 0.2 + 0.1 * (stamp - self._matched_at)
             return _Outcome(
@@ -151,6 +164,7 @@ class Localizer:
         flat = match.axes[:, 0]
         along = confirmed or (evidence.fixes_along and flat[:2] @ own.covariance[:2, :2] @ flat[:2] < 0.3**2)
         variances = np.minimum(_CORRELATED / (match.curvature + 1e-9) + _FLOOR**2, _CEILING**2) * [along, 1, 1]
+        variances[0] += (along and not confirmed) * _PAINT_ALONG**2
         error = match.axes @ np.diag(variances) @ match.axes.T
         noise, matrix = error + (not along) * _BLIND * np.outer(flat, flat), own.measurement_matrix(self.window.scans)
         if own.surprise(match.offset, 4 * noise, matrix) > GATE:

@@ -14,7 +14,7 @@ from ground_refl_ros.sensing.rigid import turn
 Score = Callable[[Array, Array, Array, Array], Array]
 MIN_CELLS = 300
 SHIFT = 0.45  # metres: far enough that a mark no longer overlaps itself
-_CELLS = 7000
+CELLS = 7000
 _LEVER = 5.0  # metres past which a cell is also prized for what it says of the heading
 _STEP = 0.04  # metres between the points that a quadratic is fitted to
 _AXES = np.eye(3)
@@ -59,9 +59,12 @@ def refine(
     *,
     steps: int = 4,
     ridge: bool = True,
+    cells: int = CELLS,
 ) -> Match | None:
     """Newton's method from `start`. None if too little of the local map lies on the map."""
-    xy, value = _informative(local.xy, local.value, local.weight, patch.merit, moves(patch, position, start[None])[0])
+    xy, value = _informative(
+        local.xy, local.value, local.weight, patch.merit, moves(patch, position, start[None])[0], cells
+    )
     if len(value) < MIN_CELLS:
         return None
     # Turning about the cells' centre, by their radius, makes the three axes alike and nearly independent.
@@ -112,7 +115,7 @@ def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> tuple[Array, 
 
 
 @kernel
-def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Array) -> tuple[Array, Array]:
+def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Array, most: int) -> tuple[Array, Array]:
     """An even draw of cells, in proportion to how well they were seen and how steep the map is under them."""
     merit, total = np.zeros(len(value), np.float32), 0.0
     x0, y0, c, s = np.float32(move[0] + 0.5), np.float32(move[1] + 0.5), np.float32(move[2]), np.float32(move[3])
@@ -123,11 +126,11 @@ def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Arr
             here = worth[np.uint32(y), np.uint32(x)]
             merit[i] = here * weight[i] * lever if here == here else 0
             total += merit[i]
-    places, values = np.empty((_CELLS + 2, 2), np.float32), np.empty(_CELLS + 2, np.float32)
-    rate, credit, count = _CELLS / (total + 1e-20), 0.0, 0
+    places, values = np.empty((most + 2, 2), np.float32), np.empty(most + 2, np.float32)
+    rate, credit, count = most / (total + 1e-20), 0.0, 0
     for i in range(len(value)):
         credit += min(merit[i] * rate, 1.0)
-        if credit >= 1 and count < _CELLS:
+        if credit >= 1 and count < most:
             places[count, 0], places[count, 1], values[count] = xy[i, 0], xy[i, 1], value[i]
             credit, count = credit - 1, count + 1
     return places[:count], values[:count]

@@ -9,6 +9,7 @@ import numpy as np
 from ground_refl_ros.errors import MapError, log
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.mapping.relief import uneven
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import around, stitch, tile_of
 
@@ -102,6 +103,9 @@ class PriorMap:
             }
         layers["trust"] = near[..., 1]
         layers["merit"] = _merit(layers["detail"], near[..., 1])
+        # A kerb's edge seems to move with the lane that it is seen from, so it counts only for want of better.
+        kerbs = cv2.dilate(uneven(tile.height, self.folder.resolution).view(np.uint8), np.ones((3, 3), np.uint8))
+        layers["merit"] *= np.float32(1) - np.float32(0.93) * kerbs
         if "gradient" in self._layers:
             layers["gradient"] = np.hypot(*(np.diff(filled, axis=axis, append=np.float32(np.nan)) for axis in (0, 1)))
         return layers

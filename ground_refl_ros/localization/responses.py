@@ -9,6 +9,7 @@ from ground_refl_ros.localization.filter import Correction
 from ground_refl_ros.localization.prior import Patch, sample
 from ground_refl_ros.localization.revolutions import Revolution
 from ground_refl_ros.mapping.baselines import READINGS, fill_table
+from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.sensor import PER_SENSOR
 
 _MEMORY = 0.95  # of the sums, from one revolution to the next
@@ -56,13 +57,26 @@ class Responses:
         table[known] = fill_table(self._tally[known, 0], self._tally[known, 1])
         return table
 
-    def agreement(self, revolution: Revolution, correction: Correction, patch: Patch) -> float:
-        """Correlation of this revolution alone with the map's detail."""
-        sums, lines = np.zeros(3), self.lines()
+    def agreement(self, revolution: Revolution, correction: Correction, patch: Patch) -> tuple[Array, Array]:
+        """Correlation of this revolution alone with what changes in the map along the vehicle, and across it.
+
+        Also how large each would be by chance.
+        """
+        sums, lines = np.zeros((2, 4)), self.lines()
+        shifts = rigid.turn(rigid.yaw_of(revolution.pose[3:]) + correction.state[2]).T * (0.3 / patch.resolution)
         for scan in revolution.scans:
             placement = correction.placement(scan, patch.origin(correction.position), patch.resolution)
-            _add_products(scan.samples, placement, lines, patch.reflectivity, patch.detail, sums)
-        return float(sums[0] / math.sqrt(sums[1] * sums[2] + 1e-12))
+            _add_products(
+                scan.samples,
+                placement,
+                lines,
+                patch.reflectivity,
+                patch.detail,
+                np.array(shifts, np.float32, order="C"),
+                sums,
+            )
+        scale = np.sqrt(sums[:, 1] * sums[:, 2] + 1e-12)
+        return sums[:, 0] / scale, np.sqrt(sums[:, 3]) / scale
 
 
 @kernel
@@ -100,21 +114,22 @@ def _add_pairs(samples: Array, placement: Array, image: Array, trust: Array, sum
 
 
 @kernel
-def _add_products(samples: Array, placement: Array, lines: Array, image: Array, detail: Array, sums: Array) -> None:
+def _add_products(
+    samples: Array, placement: Array, lines: Array, image: Array, detail: Array, shifts: Array, sums: Array
+) -> None:
     for one in samples[:: 2 * _STRIDE]:
         column, row = locate(one, placement)
-        b, line = sample(detail, column, row), lines[one["perspective"]]
-        if b == b:
-            a = line[0] + line[1] * one["reading"] - sample(image, column, row) + b
-            # Against the detail half a metre away, which takes out what the two share by their blur alone.
-            away = sample(detail, column + 4, row + 3) + sample(detail, column - 4, row - 3)
-            if away == away:
-                b -= away / 2
-                sums[0], sums[1], sums[2] = (
-                    sums[0] + line[2] * a * b,
-                    sums[1] + line[2] * a * a,
-                    sums[2] + line[2] * b * b,
-                )
+        here, line = sample(image, column, row), lines[one["perspective"]]
+        blur = here - sample(detail, column, row)
+        for k in range(2):
+            dx, dy = shifts[k, 0], shifts[k, 1]
+            away = (sample(image, column + dx, row + dy) + sample(image, column - dx, row - dy)) * np.float32(0.5)
+            a, b = line[0] + line[1] * one["reading"] - blur, here - away
+            if b == b:
+                sums[k, 0] += line[2] * a * b
+                sums[k, 1] += line[2] * a * a
+                sums[k, 2] += line[2] * b * b
+                sums[k, 3] += (line[2] * a * b) ** 2
 
 
 @kernel

@@ -34,6 +34,14 @@ class Levels:
         rows: Array = self.table[np.where(known, index, -1)]
         return rows
 
+    def rescaled(self, gain: float, offset: float) -> "Levels":
+        """The same responses, for levels that are gain * these + offset."""
+        table = self.table.copy()
+        table[..., 1] /= gain
+        table[..., 0] -= table[..., 1] * offset
+        knots = (self.knots * gain + offset).astype(np.float32)
+        return Levels(self.ids, knots, table, (self.typical[0] * gain + offset, self.typical[1] * gain))
+
 
 def _unit(variance: float) -> Array:
     return np.array([0, 1, 1 / variance], np.float32)

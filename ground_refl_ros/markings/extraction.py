@@ -9,17 +9,19 @@ import numpy as np
 from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.mapping.relief import uneven
 from ground_refl_ros.store.mosaic import around, stitch
+from ground_refl_ros.store.tiles import Tile
 
 _WIDEST = 0.9  # metres: a stop line or a crossing's bar
 _SMALLEST = 0.1  # square metres
 _SHORTEST = 0.6  # metres
 _NOISE_WINDOW = 4.0  # metres
-_STRONG, _WEAK = 7.0, 3.0  # in the local scatter of the road
+_STRONG, _WEAK = 5.5, 3.0  # in the local scatter of the road
 _BORDER = 48  # cells of the neighbours that a tile is extracted with
 
 
-def extract(reflectivity: Array, resolution: float, settings: Markings) -> Array:
+def extract(reflectivity: Array, height: Array, resolution: float, settings: Markings) -> Array:
     """A boolean image of the paint."""
     seen = np.isfinite(reflectivity)
     if not seen.any():
@@ -40,8 +42,8 @@ def extract(reflectivity: Array, resolution: float, settings: Markings) -> Array
     rise = np.where(seen, image - floor, np.float32(0))
 
     # The opening runs along the bottom of the grain. Its mean and scatter come from the cells that are not paint.
-    plain = weight
-    for _ in range(3):
+    plain = weight * (rise <= mean(rise, weight, _NOISE_WINDOW))  # Even a crossing is only half paint.
+    for _ in range(4):
         level = mean(rise, plain, _NOISE_WINDOW)
         scatter = 1.25 * mean(abs(rise - level), plain, _NOISE_WINDOW) + np.float32(1e-3)
         plain = (
@@ -64,25 +66,31 @@ def extract(reflectivity: Array, resolution: float, settings: Markings) -> Array
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(
         cv2.dilate(weak.view(np.uint8), np.ones((2, 2), np.uint8))
     )
-    area, sure = (np.bincount(labels[mask], minlength=count) for mask in (weak, strong))
+    # Kerbstones are bright and narrow too, but they lie on a step.
+    masks = weak, strong, weak & uneven(height, resolution)
+    area, sure, kerb = (np.bincount(labels[mask], minlength=count) for mask in masks)
     long = np.hypot(boxes[:, cv2.CC_STAT_WIDTH] - 1, boxes[:, cv2.CC_STAT_HEIGHT] - 1) * resolution >= _SHORTEST
-    kept = long & (area * resolution**2 >= _SMALLEST) & (sure >= np.maximum(0.15 * area, 3))
+    kept = long & (area * resolution**2 >= _SMALLEST) & (sure >= np.maximum(0.15 * area, 3)) & (kerb < 0.5 * area)
     paint: Array = weak & kept[labels]
     return paint
 
 
 def tile_extractor(
-    load: Callable[[Key], Array | None], resolution: float, settings: Markings
+    load: Callable[[Key], Tile | None], resolution: float, settings: Markings
 ) -> Callable[[Key], Array | None]:
-    """From a loader of reflectivity, one of paint: 1, 0, or NaN where unknown. Marks run on across tiles."""
-    cached = functools.lru_cache(12)(load)
+    """From a loader of tiles, one of paint: 1, 0, or NaN where unknown. Marks run on across tiles."""
+    cached, near = functools.lru_cache(12)(load), slice(TILE - _BORDER, 2 * TILE + _BORDER)
+
+    def bordered(key: Key, layer: str) -> Array:
+        whole = stitch(lambda other: getattr(cached(other), layer, None), *around(key, 1), resolution)
+        return np.ascontiguousarray(whole.values[near, near])
 
     def paint(key: Key) -> Array | None:
         if (own := cached(key)) is None:
             return None
-        near = slice(TILE - _BORDER, 2 * TILE + _BORDER)
-        image = np.ascontiguousarray(stitch(cached, *around(key, 1), resolution).values[near, near])
-        found = extract(image, resolution, settings)[_BORDER:-_BORDER, _BORDER:-_BORDER]
-        return np.where(np.isnan(own), np.nan, found).astype(np.float32)
+        found = extract(bordered(key, "reflectivity"), bordered(key, "height"), resolution, settings)
+        return np.where(np.isnan(own.reflectivity), np.nan, found[_BORDER:-_BORDER, _BORDER:-_BORDER]).astype(
+            np.float32
+        )
 
     return paint

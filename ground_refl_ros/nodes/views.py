@@ -85,7 +85,7 @@ class MapViews:
                 self._shown[name] = state
 
         publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
-        publish("markings", near, lambda: self._markings(reflectivity, near, folder.resolution), 0.05)
+        publish("markings", near, lambda: self._markings(tile, near, folder.resolution), 0.05)
         if self._publishers["overview"].get_subscription_count():
             for key in [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]][
                 :_THUMBNAILS_A_TURN
@@ -94,10 +94,8 @@ class MapViews:
             state = [version for version, _ in self._thumbnails.values()]
             publish("overview", state, lambda: self._overview(centre, folder.resolution), -0.1)
 
-    def _markings(
-        self, reflectivity: Callable[[Key], Array | None], near: dict[Key, object], resolution: float
-    ) -> Raster:
-        extract, before = tile_extractor(reflectivity, resolution, self._config.markings), self._paint
+    def _markings(self, tile: Callable[[Key], Tile | None], near: dict[Key, object], resolution: float) -> Raster:
+        extract, before = tile_extractor(tile, resolution, self._config.markings), self._paint
         self._paint = {
             key: before[key] if before.get(key, (None,))[0] == one else (one, extract(key)) for key, one in near.items()
         }

@@ -101,7 +101,7 @@ def follow_ground(bins: Array, height: Array, steps: int) -> Array:
     for i in range(len(bins)):
         low[bins[i]] = min(low[bins[i]], height[i])
         high[bins[i]] = max(high[bins[i]], height[i] if height[i] < HEADROOM else -_NONE)
-    ceiling = np.full(len(low), -_NONE)
+    ceiling = np.full(len(low), np.float32(np.nan))  # No height, however wild, lies under NaN.
     for sector in range(SECTORS):
         level, slope, last = 0.0, 0.0, -1
         for step in range(1, steps):

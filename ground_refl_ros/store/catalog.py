@@ -14,6 +14,7 @@ from ground_refl_ros.store.pieces import Block, Piece
 from ground_refl_ros.store.tiles import read_source
 
 _LEG_TILES, _LEG_PIECES = 40, 200
+_TIE_PIECES, _TIE_ENTRIES = 3, 15_000
 
 
 def digest(*parts: object) -> str:
@@ -25,7 +26,20 @@ class Leg:
     """About half a kilometre of one drive, over which each laser is taken to keep its response."""
 
     name: str  # changes whenever `basis` does
+    drive: str
     basis: list[list[Block]]  # the tiles on which its lasers are compared
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Ground that a drive shares with one recorded before it, whose grey levels it takes on.
+
+    Going by the time of recording, and not of adding, is what makes the order of adding irrelevant.
+    """
+
+    name: str  # changes whenever the pairs do, or the reference's own tie
+    reference: str
+    pairs: list[tuple[tuple[str, list[Block]], tuple[str, list[Block]]]]  # a leg and its blocks, and the reference's
 
 
 @dataclass(frozen=True)
@@ -41,14 +55,17 @@ class Catalog:
     def __init__(self, folder: MapFolder) -> None:
         self.folder = folder
         self.legs: dict[str, Leg] = {}
+        self.ties: dict[str, Tie] = {}
         self.plans: dict[Key, Plan] = {}
         self._pieces: dict[Path, Piece] = {}
         self._written: dict[Key, str] = {}
 
     def refresh(self, growing: str = "", ignoring: Container[str] = ()) -> None:
         """Take in new pieces. `growing` names a drive that is still being recorded."""
-        legs, by_tile = {}, dict[Key, dict[str, list[Block]]]()
-        for drive, record in self.folder.drives().items():
+        legs: dict[str, Leg] = {}
+        by_tile: dict[Key, dict[str, list[Block]]] = {}
+        ties: dict[str, Tie] = {}
+        for drive, record in sorted(self.folder.drives().items(), key=lambda item: (item[1]["stamp"], item[0])):
             if drive in ignoring:
                 continue
             found = self._read(drive)
@@ -57,19 +74,24 @@ class Catalog:
                     f"{self.folder.path} lacks the perspectives of '{record['name']}', so it can be used but not "
                     "added to or reconstructed; work on the full map, or map that recording into it again"
                 )
-            for leg, members in _legs(found, drive == growing):
+            own = _legs(found, drive == growing)
+            if tie := _tie(own, by_tile, legs, ties):
+                ties[drive] = tie
+            for leg, members in own:
                 legs[leg.name] = leg
                 for piece in members:
                     for key, block in piece.blocks.items():
                         by_tile.setdefault(key, {}).setdefault(leg.name, []).append(block)
-        own = self.folder.description
-        recipe = own.method, own.paper if own.method == "paper" else None
-        self.legs = legs
-        self.plans = {
-            key: Plan(key, blocks, digest(recipe, [(leg, _checksums(some)) for leg, some in blocks.items()]))
-            for key, blocks in sorted(by_tile.items())
-            if any(block.inside for some in blocks.values() for block in some)
-        }
+        description = self.folder.description
+        recipe = description.method, description.paper if description.method == "paper" else None
+        self.legs, self.ties, self.plans = legs, ties if description.method == "fused" else {}, {}
+        for key, blocks in sorted(by_tile.items()):
+            if any(block.inside for some in blocks.values() for block in some):
+                parts = [
+                    (leg, _checksums(some), getattr(self.ties.get(legs[leg].drive), "name", ""))
+                    for leg, some in blocks.items()
+                ]
+                self.plans[key] = Plan(key, blocks, digest(recipe, parts))
 
     def stale(self) -> list[Plan]:
         """The tiles whose files are missing, or were made from something else."""
@@ -124,4 +146,30 @@ def _leg(basis: list[Piece]) -> Leg:
         for key, block in piece.blocks.items():
             by_tile.setdefault(key, []).append(block)
     fullest = sorted(by_tile.values(), key=lambda blocks: -sum(block.entries for block in blocks))[: sample.TILES]
-    return Leg(digest(basis[0].path.parent.name, [_checksums(blocks) for blocks in fullest]), fullest)
+    drive = basis[0].path.parent.name
+    return Leg(digest(drive, [_checksums(blocks) for blocks in fullest]), drive, fullest)
+
+
+def _tie(
+    own: list[tuple[Leg, list[Piece]]],
+    earlier: dict[Key, dict[str, list[Block]]],
+    legs: dict[str, Leg],
+    ties: dict[str, Tie],
+) -> Tie | None:
+    """From the first few pieces that share ground, so that it soon stops changing as a drive grows."""
+    reference, pairs = "", []
+    for leg, piece in ((leg, piece) for leg, members in own for piece in members):
+        shared = [
+            (min(block.entries, max(one.entries for one in theirs)), key, other)
+            for key, block in piece.blocks.items()
+            for other, theirs in earlier.get(key, {}).items()
+            if reference in ("", legs[other].drive)
+        ]
+        for entries, key, other in sorted(shared, reverse=True)[:2]:
+            if entries >= _TIE_ENTRIES and reference in ("", legs[other].drive):
+                reference = legs[other].drive
+                pairs.append(((leg.name, [piece.blocks[key]]), (other, earlier[key][other][:8])))
+        if len(pairs) >= 2 * _TIE_PIECES:
+            break
+    named = [(leg, _checksums(blocks)) for pair in pairs for leg, blocks in pair]
+    return Tie(digest(named, getattr(ties.get(reference), "name", "")), reference, pairs) if pairs else None

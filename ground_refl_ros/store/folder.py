@@ -147,7 +147,12 @@ class MapFolder:
         for path in sorted(self.path.glob("drives/[!.]*.json")):
             with files.reading(path) as file:
                 record = dict(json.load(file))
-                records[path.stem] = {**record, "name": str(record["name"]), "pieces": int(record["pieces"])}
+                records[path.stem] = {
+                    **record,
+                    "name": str(record["name"]),
+                    "stamp": float(record["stamp"]),
+                    "pieces": int(record["pieces"]),
+                }
         return records
 
     def save_drive(self, drive: str, record: dict[str, Any]) -> None:

@@ -1,21 +1,21 @@
 """Brings a map's tiles up to date with its perspectives."""
 
 import functools
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ground_refl_ros.mapping import baselines, fusion, sample
-from ground_refl_ros.mapping.levelling import fit_levels
+from ground_refl_ros.mapping.levelling import Levels, fit_levels
 from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, blend_heights, merge
-from ground_refl_ros.store.catalog import Catalog, Leg, Plan
+from ground_refl_ros.store.catalog import Catalog, Leg, Plan, Tie
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.tiles import Tile, write_tile
 from ground_refl_ros.workflows.workers import Runner, in_turn
 
+_SHARED_CELLS = 2_000
 _FITS = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
 
 
@@ -29,6 +29,25 @@ def compare_lasers(leg: Leg, method: str) -> Any:
         return None
     entries = sum(block.entries for blocks in leg.basis for block in blocks)
     return _FITS[method](sample.draw(map(read_blocks, leg.basis), entries))
+
+
+def compare_drives(pairs: Sequence[Sequence[tuple[list[Block], Levels]]]) -> tuple[float, float]:
+    """The gain and offset that give one drive the mean and contrast of another, where both saw the ground well.
+
+    Unlike a regression, this is not misled by noise, or by poses that are a metre apart.
+    """
+    shared = []
+    for pair in pairs:
+        levels, confidence = np.stack(
+            [fusion.reconstruct([(read_blocks(blocks), lasers)]) for blocks, lasers in pair], axis=1
+        )
+        well = [sure > np.quantile(sure[sure > 0], 0.4) for sure in confidence]
+        shared.append(levels[:, well[0] & well[1]])
+    ours, theirs = np.concatenate(shared, axis=1).astype(np.float64)
+    if len(ours) < _SHARED_CELLS:
+        return 1.0, 0.0
+    gain = float(np.clip(theirs.std() / (ours.std() + 1e-9), 0.05, 20))
+    return gain, float(theirs.mean() - gain * ours.mean())
 
 
 def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -> Tile:
@@ -60,21 +79,40 @@ class Reconstructor:
 
     def __init__(self, folder: MapFolder, run: Runner = in_turn) -> None:
         self.folder, self.catalog, self._run = folder, Catalog(folder), run
-        self._lasers: dict[str, Any] = {}
+        self._lasers: dict[str, Any] = {}  # by leg
+        self._scales: dict[str, tuple[float, float]] = {}  # by tie
 
     def save(self, plans: Sequence[Plan]) -> Iterator[Key]:
         """Make and write these tiles, yielding each as it is done."""
-        self._compare(plans)
-        return self._run(
-            save_tile, ((plan, {leg: self._lasers[leg] for leg in plan.blocks}, self.folder) for plan in plans)
-        )
+        self._prepare(plans)
+        return self._run(save_tile, ((plan, self._lasers_of(plan), self.folder) for plan in plans))
 
     def preview(self, plan: Plan) -> Tile:
-        self._compare([plan])
-        return make_tile(plan, self._lasers, self.folder.description)
+        self._prepare([plan])
+        return make_tile(plan, self._lasers_of(plan), self.folder.description)
 
-    def _compare(self, plans: Sequence[Plan]) -> None:
-        self._lasers = {name: known for name, known in self._lasers.items() if name in self.catalog.legs}
-        names = sorted(set(itertools.chain.from_iterable(plan.blocks for plan in plans)) - self._lasers.keys())
-        jobs = ((self.catalog.legs[name], self.folder.description.method) for name in names)
+    def _ties_of(self, leg: str) -> Iterator[Tie]:
+        """From the leg's drive to the earliest that it is tied to."""
+        drive = self.catalog.legs[leg].drive
+        while tie := self.catalog.ties.get(drive):
+            yield tie
+            drive = tie.reference
+
+    def _lasers_of(self, plan: Plan) -> dict[str, Any]:
+        def scaled(lasers: Any, tie: Tie) -> Any:
+            return lasers.rescaled(*self._scales[tie.name])
+
+        return {leg: functools.reduce(scaled, self._ties_of(leg), self._lasers[leg]) for leg in plan.blocks}
+
+    def _prepare(self, plans: Sequence[Plan]) -> None:
+        catalog, legs = self.catalog, {leg for plan in plans for leg in plan.blocks}
+        ties = {tie.name: tie for leg in legs for tie in self._ties_of(leg) if tie.name not in self._scales}
+        legs |= {leg for tie in ties.values() for pair in tie.pairs for leg, _ in pair}
+        self._lasers = {name: known for name, known in self._lasers.items() if name in catalog.legs}
+        names = sorted(legs - self._lasers.keys())
+        jobs = ((catalog.legs[name], self.folder.description.method) for name in names)
         self._lasers.update(zip(names, self._run(compare_lasers, jobs), strict=True))
+        pairs = (
+            ([[(blocks, self._lasers[leg]) for leg, blocks in pair] for pair in tie.pairs],) for tie in ties.values()
+        )
+        self._scales.update(zip(ties, self._run(compare_drives, pairs), strict=True))

@@ -58,7 +58,7 @@ def warm_up_reconstruction(description: Description) -> None:
 
     with _scratch_map(description) as folder:
         _add_pieces(folder)
-        folder.save_drive("0", {"name": "", "pieces": 0})
+        folder.save_drive("0", {"name": "", "stamp": 0, "pieces": 0})
         reconstructor = Reconstructor(folder)
         reconstructor.catalog.refresh()
         for key in reconstructor.save(reconstructor.catalog.stale()):

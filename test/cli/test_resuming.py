@@ -1,0 +1,115 @@
+"""However a map comes to be made, it is the same map."""
+
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+import forms
+from ground_refl_ros.simulation.drive import odometry_message, write_bag
+from helpers import assert_same_map, fingerprint, ok, refused, simulation
+
+COMMAND = [sys.executable, "-m", "ground_refl_ros", "map"]
+
+
+@pytest.fixture(scope="module")
+def drives(shelf):
+    """Two drives on one road; the longer has three pieces. Every fourth sweep is enough."""
+    for vehicle, seconds in [(1, 24), (2, 12)]:
+        simulated = simulation("cruise", vehicle=vehicle, seconds=seconds)
+        simulated.ins = simulated.truth
+        write_bag(
+            shelf / f"drive{vehicle}",
+            (one for one in simulated.messages() if "points" not in one[1] or one[0] // 10**8 % 4 == 0),
+        )
+    ok("map", shelf / "drive1", shelf / "drive2", "--out", shelf / "both")
+    return [shelf / "drive1", shelf / "drive2"], shelf / "both"
+
+
+def until(condition, process):
+    end = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None
+        assert time.monotonic() < end
+        time.sleep(0.002)
+
+
+@pytest.mark.parametrize("sign", ["map.json", "drives/*.json", "perspectives/*/[!.]*.piece", "tiles/[!.]*.tile"])
+def test_killed_and_run_again(tmp_path, drives, sign):
+    out = tmp_path / "map"
+    process = subprocess.Popen([*COMMAND, *drives[0], "--out", out])
+    until(lambda: any(out.glob(sign)), process)
+    process.kill()
+    process.wait()
+    ok("map", *drives[0][::-1], "--out", out)
+    assert fingerprint(out) == fingerprint(drives[1])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_drive_after_the_other_in_either_order(tmp_path, drives, order):
+    for drive in drives[0][::order]:
+        ok("map", drive, "--out", tmp_path / "map")
+    assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
+
+
+def test_a_known_drive_is_skipped_and_a_new_one_redoes_only_its_tiles(tmp_path, drives, short):
+    out = shutil.copytree(drives[1], tmp_path / "map")
+    times = {path: path.stat().st_mtime_ns for path in out.glob("tiles/*")}
+    renamed = shutil.copytree(drives[0][0], tmp_path / "renamed")
+    assert "in the map already" in ok("map", renamed, renamed, "--out", out).err
+    assert {path: path.stat().st_mtime_ns for path in out.glob("tiles/*")} == times
+    write_bag(tmp_path / "late", forms.shifted(short[1], 1e6, 1e6))
+    ok("map", tmp_path / "late", "--out", out)
+    redone = [int(path.name.partition("_")[0]) for path, before in times.items() if path.stat().st_mtime_ns != before]
+    assert 0 < len(redone) < len(times) / 2
+    assert max(redone) <= 1
+
+
+def test_an_unfinished_drive_is_not_continued_with_other_poses(tmp_path, short, short_bag, short_map):
+    write_bag(
+        tmp_path / "wrong", forms.with_poses(short[1], lambda row: odometry_message(row + [0, 0.5, 0, 0, 0, 0, 0, 0]))
+    )
+    ok("map", tmp_path / "wrong", "--out", tmp_path / "map")
+    record = next((tmp_path / "map").glob("drives/*.json"))
+    record.write_text(re.sub(r'"pieces": \d+', '"pieces": 0', record.read_text()))
+    ok("map", short_bag, "--out", tmp_path / "map")
+    assert_same_map(tmp_path / "map", short_map, 0.99999)
+
+
+def test_local_workers(tmp_path, drives):
+    done = subprocess.run(
+        [*COMMAND, *drives[0], "--out", tmp_path / "map", "--workers", "2"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
+
+
+def test_a_cluster_whose_worker_dies(tmp_path, drives):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    address, out, logs = f"tcp://127.0.0.1:{port}", tmp_path / "map", [tmp_path / f"{k}.log" for k in range(3)]
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    lines = [["scheduler", "--port", str(port), *common]] + [
+        ["worker", address, "--nthreads", "1", "--no-nanny", *common]
+    ] * 2
+    processes = []
+    try:
+        for line, log in zip(lines, logs, strict=True):
+            with log.open("w") as file:
+                processes.append(subprocess.Popen([sys.executable, "-m", "dask", *line], stderr=file, cwd=tmp_path))
+        until(lambda: all("Registered to" in log.read_text() for log in logs[1:]), processes[0])
+        processes.append(subprocess.Popen([*COMMAND, *drives[0], "--out", out, "--scheduler", address]))
+        until(lambda: any(out.glob("perspectives/*/[!.]*.piece")), processes[3])
+        processes[1].kill()
+        assert processes[3].wait(120) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert_same_map(out, drives[1], 0.99999, cover=1)
+    assert "not both" in refused("map", drives[0][0], "--out", out, "--workers", "2", "--scheduler", address)

@@ -1,0 +1,110 @@
+import json
+import shutil
+
+import cv2
+import numpy as np
+import pyproj
+import pytest
+import rasterio
+import yaml
+from rasterio.features import rasterize
+
+import forms
+from ground_refl_ros import build_map, read_map
+from ground_refl_ros.config import Markings
+from ground_refl_ros.markings import scoring
+from ground_refl_ros.markings.extraction import extract
+from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.simulation.drive import write_bag
+from ground_refl_ros.simulation.quality import Truth
+from helpers import ok, raster, refused, simulation
+
+
+def test_every_format_puts_each_cell_in_its_place(tmp_path, survey_map):
+    stored = read_map(survey_map)
+    for name in ("a.tif", "a.png", "a: b.yaml"):
+        ok("export", survey_map, "--out", tmp_path / name)
+    with rasterio.open(tmp_path / "a.tif") as tif, rasterio.open(tmp_path / "a.png") as png:
+        assert (tif.dtypes[0], tif.crs, tif.descriptions) == ("float32", None, ("reflectivity", "confidence", "height"))
+        assert np.isnan(tif.nodata)
+        assert np.array_equal(tif.read(1)[::-1], stored.values, equal_nan=True)
+        assert tif.bounds[:2] == pytest.approx(stored.corner)
+        assert png.transform.almost_equals(tif.transform)
+        assert ((png.read(1)[::-1] > 0) == np.isfinite(stored.values)).all()
+    nav2 = yaml.safe_load((tmp_path / "a: b.yaml").read_text())
+    assert {"negate", "free_thresh", "occupied_thresh"} < set(nav2)
+    assert (nav2["mode"], nav2["resolution"], nav2["origin"]) == ("raw", 0.1, [*stored.corner, 0])
+    cells, seen = cv2.imread(str(tmp_path / nav2["image"]), cv2.IMREAD_UNCHANGED)[::-1], np.isfinite(stored.values)
+    assert (cells[~seen] == 255).all()
+    assert cells[seen].max() <= 100
+    assert np.corrcoef(cells[seen], stored.values[seen])[0, 1] < -0.97
+
+
+def test_markings_as_raster_and_polygons_and_their_score(tmp_path, survey, survey_map):
+    truth = Truth.load(survey)
+    sure = truth.under(raster(survey_map, "confidence")) > np.nanmedian(raster(survey_map, "confidence").values)
+    grid = rasterio.Affine(0.1, 0, truth.corner[0], 0, -0.1, truth.corner[1] + len(truth.road) / 10)
+    with rasterio.open(
+        tmp_path / "true.tif", "w", "GTiff", *truth.road.shape[::-1], 1, None, grid, "uint8", nodata=9
+    ) as out:
+        out.write(np.where(sure, truth.paint >= 0.5, 9)[::-1], 1)
+    said = ok("markings", survey_map, "--out", tmp_path / "a.tif", "--reference", tmp_path / "true.tif").out
+    assert float(said.partition("  F")[2].split()[0]) > 0.9
+    ok("markings", survey_map, "--out", tmp_path / "a.geojson")
+    features = json.loads((tmp_path / "a.geojson").read_text())["features"]
+    with rasterio.open(tmp_path / "a.tif") as tif:
+        paint = tif.read(1) > 0
+        assert (rasterize([one["geometry"] for one in features], paint.shape, transform=tif.transform) == paint).all()
+    assert sum(one["properties"]["area"] for one in features) == pytest.approx(paint.sum() / 100)
+
+
+def test_a_bare_road_has_no_paint(tmp_path):
+    write_bag(tmp_path / "bag", simulation("bare").messages())
+    build_map(tmp_path / "bag", tmp_path / "map")
+    values = raster(tmp_path / "map").values
+    assert (
+        extract(values, raster(tmp_path / "map", "height").values, 0.1, Markings()).sum()
+        < 0.0005 * np.isfinite(values).sum()
+    )
+
+
+def test_a_crossing_is_paint_on_any_background_and_a_kerb_is_not():
+    rows, columns = np.indices((200, 200))
+    paint, kerb = (abs(rows - 100) < 15) & (columns % 10 < 5) & (abs(columns - 97) < 68), abs(rows - 170.5) < 1
+    image = (20 + columns / 5) * (1 + 0.9 * (paint | kerb)) + np.random.default_rng(0).normal(0, 1, rows.shape)
+    found = extract(image.astype(np.float32), (rows > 170).astype(np.float32) * 0.12, 0.1, Markings())
+    assert scoring.score(scoring.count_cells(found, paint)).f > 0.98
+
+
+def test_scores():
+    score = scoring.score(scoring.count_cells(np.array([1, 1, 0, 0, 0, np.nan]), np.array([1, 0, 1, 1, 0, 1])))
+    assert (score.completeness, score.correctness, score.f) == pytest.approx((1 / 3, 1 / 2, 0.4))
+
+
+def test_geodetic_exports_are_in_their_true_place(tmp_path, survey):
+    simulated = simulation("cruise")
+    write_bag(tmp_path / "bag", forms.with_gsof(list(simulated.messages()), GSOF[1]))
+    build_map(tmp_path / "bag", tmp_path / "map")
+    ok("export", tmp_path / "map", "--out", tmp_path / "a.tif")
+    ok("markings", tmp_path / "map", "--out", tmp_path / "a.geojson")
+    truth = Truth.load(survey)
+    rows, columns = np.nonzero(truth.paint > 0.9)
+    places = np.column_stack([columns, rows]) / 10 + 0.05 + truth.corner
+    globe = forms.geodetic(np.column_stack([0 * rows, places, np.tile([0, 0, 0, 0, 1], (len(rows), 1))]))[:, [1, 0]]
+    with rasterio.open(tmp_path / "a.tif") as tif:
+        xy = pyproj.Transformer.from_crs(4326, tif.crs.to_wkt(), always_xy=True).transform(*globe.T)
+        assert np.nanmedian(list(tif.sample(np.transpose(xy), 1))) > np.nanmedian(tif.read(1)) + 12
+    corners = np.array(
+        [one["geometry"]["coordinates"][0][0] for one in json.loads((tmp_path / "a.geojson").read_text())["features"]]
+    )
+    assert np.median(np.linalg.norm(corners[:, None] - globe, axis=2).min(axis=1)) < 3e-6  # degrees: about 30 cm
+
+
+def test_the_limits_on_exports(tmp_path, short_map):
+    out = shutil.copytree(short_map, tmp_path / "map")
+    shutil.copy(out / "tiles" / "0_0.tile", out / "tiles" / "6000_200.tile")
+    assert "over the limit of 400000000" in refused("export", out, "--out", tmp_path / "a.png")
+    assert "over the limit of 2000000" in refused("export", out, "--out", tmp_path / "a.tif")
+    ok("export", out, "--out", tmp_path / "a.png", "--region", 0, 0, 40, 40)
+    assert cv2.imread(str(tmp_path / "a.png")).shape[:2] == (400, 400)
+    assert ".tif, .png, .yaml" in refused("export", out, "--out", tmp_path / "a.jpg")

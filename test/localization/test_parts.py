@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+from ground_refl_ros.localization import nmi, search
+from ground_refl_ros.localization.filter import GATE, Correction, Filter
+from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
+from ground_refl_ros.localization.matching import refine
+from ground_refl_ros.localization.prior import Patch, PriorMap
+from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, Scan
+from ground_refl_ros.sensing.rigid import turn
+from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.store.folder import MapFolder
+
+IMAGE = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 1, (500, 500)), 1.5).astype(np.float32)
+PATCH = Patch(np.zeros(2), 0.1, IMAGE, IMAGE, IMAGE * 0 + 1, IMAGE * 0 + 1, IMAGE)
+MIDDLE = np.array([25.0, 25.0])
+
+
+def seen(offset):
+    """Through a curved response with noise, from a pose that is `offset` from the middle."""
+    random = np.random.default_rng(1)
+    xy = random.uniform(-12, 12, (20_000, 2))
+    cells = (xy @ turn(offset[2]).T + MIDDLE + offset[:2]) * 10 - 0.5
+    value = np.sinh(4 * ndimage.map_coordinates(IMAGE, cells.T[::-1], order=1)) + random.normal(0, 0.2, len(xy))
+    return LocalMap(xy.astype(np.float32), value.astype(np.float32), np.ones(len(xy), np.float32))
+
+
+def test_nmi_agrees_with_plain_histograms():
+    local, under = seen(np.zeros(3)), np.empty(20_000, np.float32)
+    move = np.array([249.8, 249.1, 10.0, 0.02])
+    nmi.read_map(IMAGE, local.xy, move, under)
+    cells = local.xy @ np.array([[10, 0.02], [-0.02, 10]]) + move[:2]
+    assert np.allclose(under, ndimage.map_coordinates(IMAGE, cells.T[::-1], order=1), atol=1e-4)
+    a, b = (
+        (one - one.mean()) / (abs(one - one.mean()) + 1.5 * abs(one - one.mean()).mean()) + 1
+        for one in (local.value, under)
+    )
+    joint = np.eye(nmi.BINS)[(a * 0.4999 * nmi.BINS).astype(int)].T @ np.maximum(
+        1 - abs(b[:, None] * 0.4999 * (nmi.BINS - 1) - np.arange(nmi.BINS)), 0
+    )
+    expected = (stats.entropy(joint.sum(axis=0)) + stats.entropy(joint.sum(axis=1))) / stats.entropy(joint.ravel())
+    assert nmi.normalized_mutual_information(IMAGE, local.xy, local.value, move[None])[0, 0] == pytest.approx(
+        expected, abs=1e-4
+    )
+    gaussian = 1 - np.log(1 - np.corrcoef(local.value, under)[0, 1] ** 2) / 2
+    assert nmi.gaussian_likelihood(IMAGE, local.xy, local.value, move[None])[0, 0] == pytest.approx(gaussian, abs=1e-4)
+
+
+@pytest.mark.parametrize("share", np.linspace(0, 1, 6))
+def test_the_peak_has_no_pull_towards_the_lattice(share):
+    offset = np.array([0.1 * share, -0.1 * share**2, 0.004 * share])
+    match = refine(seen(offset), PATCH, IMAGE, nmi.normalized_mutual_information, MIDDLE, np.zeros(3))
+    assert (abs(match.offset - offset) < [0.003, 0.003, 4e-4]).all()
+
+
+def test_the_wide_search_finds_shift_and_heading():
+    offset = np.array([2.73, -1.9, -0.23])
+    found = search.candidates(seen(offset), PATCH, MIDDLE, 4.0, 0.3, 3)
+    assert (abs(found[0][1] - offset) < [0.1, 0.1, 0.01]).all()
+    assert found[1][0] < 0.6 * found[0][0]
+
+
+def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_apart():
+    samples = np.array([(3.02, 1.03, -0.05, 10, 1, 0), (3.03, 1.04, -0.05, 20, 1, 1), (-5, 0, 0, 7, 1, 0)], SAMPLE)
+    scan = Scan(0, 9.5, np.array([96.0, 50, 0, 0, 0, 0, 1]), np.array([8.0, 0]), samples)
+    correction = Correction(10.0, np.array([100.0, 50]), np.array([0, 0, 0.1, 0.02, 0.1, 0]))
+    local = LocalMapper().reflectivity([scan], correction, np.array([[0, 1, 1], [1, 2, 3]], np.float32))
+    arms, time = np.column_stack([samples["x"], samples["y"]]), samples["time"][:, None]
+    places = arms @ turn(0.1).T + ([-4, 0] + time * [8, 0]) @ turn(0.02).T + (time - 0.5) * [0.1, 0]
+    assert np.allclose(local.xy, [np.average(places[:2], axis=0, weights=[1, 3]), places[2]], atol=1e-4)
+    assert np.allclose(local.value, [(10 + 3 * 41) / 4, 7])
+
+
+def test_overlapping_windows_are_not_counted_as_independent_and_outliers_are_gated():
+    own, matrix, noise = (
+        Filter(Correction(0.0, np.zeros(2), np.zeros(6)), 10.0, 1.0),
+        np.eye(3, 6),
+        np.diag([1e-4, 1e-4, 1e-6]),
+    )
+    for _ in range(8):
+        own.update(np.zeros(3), noise, matrix, 8, None)
+    assert own.covariance[0, 0] == pytest.approx(1e-4, rel=0.01)
+    assert (
+        own.surprise(np.array([0.01, 0, 0]), noise, matrix) < GATE < own.surprise(np.array([0.3, 0, 0]), noise, matrix)
+    )
+
+
+def test_a_revolution_waits_for_every_sensor_but_not_for_a_dead_one():
+    gatherer, none = Gatherer(2), np.zeros(0, np.float32)
+    sizes = []
+    for k in range(30):
+        for slot in (1, 0) if k < 10 else (0,):
+            points = GroundPoints(
+                slot,
+                k / 10 - 0.02 * slot,
+                np.eye(7)[6],
+                np.zeros(2),
+                np.zeros((0, 3)),
+                none,
+                none.astype(np.uint16),
+                none,
+            )
+            sizes += [len(revolution.scans)] if (revolution := gatherer.add(points)) else []
+    assert sizes[:10] == [2] * 10
+    assert sizes[-10:] == [1] * 10
+
+
+def test_the_tile_cache_is_bounded(survey_map):
+    prior = PriorMap(MapFolder.open(survey_map))
+    for x in range(0, 2000, 40):
+        prior.patch(np.array([x, 0.0]))
+    assert prior._tile.cache_info().currsize <= 20
+    assert np.isfinite(prior.patch(np.zeros(2)).detail).any()

@@ -1,0 +1,161 @@
+"""Each fault stops the run with one line that names the cure, and leaves the map as it was."""
+
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import forms
+from ground_refl_ros import limits
+from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
+from ground_refl_ros.store.folder import MapFolder
+from helpers import assert_same_map, fingerprint, ok, refused
+
+
+def posed(change):
+    return lambda m: forms.with_poses(m, lambda row: odometry_message(change(row)))
+
+
+def turned(axis, degrees):
+    turn = Rotation.from_euler(axis, degrees, degrees=True)
+    return posed(lambda row: np.r_[row[:4], (Rotation.from_quat(row[4:]) * turn).as_quat()])
+
+
+def clouded(**changes):
+    return lambda m: forms.with_clouds(
+        m, lambda stamp, points: replace(cloud_message(stamp, "velodyne_0", points), **changes)
+    )
+
+
+def field(name, change):
+    def rewrite(stamp, points):
+        points[name] = change(points[name])
+        return stamp, points
+
+    return lambda m: forms.with_clouds(m, rewrite)
+
+
+def doubled(suffix):
+    return lambda m: [
+        (at, name, one)
+        for at, topic, one in m
+        for name in ([topic, f"{topic}_2"] if topic.endswith(suffix) else [topic])
+    ]
+
+
+FAULTS = {
+    "no poses": (lambda m: [one for one in m if "odom" not in one[1]], "no poses.*--poses"),
+    "no clouds": (lambda m: [one for one in m if "points" not in one[1]], "no clouds.*/ins/odom"),
+    "no mount": (lambda m: m[1:], "no mount.*mounts.velodyne_0"),
+    "two pose topics": (doubled("odom"), "poses.topic to one of: /ins/odom, /ins/odom_2"),
+    "a copy of the clouds": (doubled("points"), "sensors.topics"),
+    "18 s": (lambda m: forms.shifted(m, 0, 18), "GPS time against UTC.*poses.time_offset to -18,"),
+    "37 s": (lambda m: forms.shifted(m, 37, 0), "TAI against UTC.*poses.time_offset to 37,"),
+    "GPS epoch": (lambda m: forms.shifted(m, 0, 18 - 315_964_800), "1980.*poses.time_offset to 315964782,"),
+    "past the hour": (lambda m: forms.shifted(m, -1_750_009_000, 0), "another epoch.*poses.time_offset"),
+    "NED taken for ENU": (lambda m: forms.with_mount(posed(forms.to_ned)(m), forms.FRD), "upside down.*poses.world"),
+    "body upside down": (turned("x", 180), "upside down.*poses.body"),
+    "body on its side": (turned("x", 90), "on its side.*poses.body"),
+    "mount sideways": (lambda m: forms.with_mount(m, Rotation.from_euler("x", 90, degrees=True)), "sideways.*mounts.velodyne_0"),
+    "mount facing down": (lambda m: forms.with_mount(m, Rotation.from_euler("y", 90, degrees=True)), "mounts.velodyne_0"),
+    "heading backwards": (turned("z", 180), "against the motion.*poses.check_heading"),
+    "heading sideways": (turned("z", 90), "against the motion.*poses.world"),
+    "unaligned INS": (lambda m: forms.with_gsof(m, GSOF[0], alignment=lambda index: 1), "unaligned"),
+    "geodetic poses on a plain map": (lambda m: forms.with_gsof(m, GSOF[0]), "no origin.*poses.topic"),
+    "no intensity": (lambda m: forms.with_clouds(m, lambda stamp, p: (stamp, forms.layout(p, 16, ring=("<u2", 12, 0)))), "no intensity field"),
+    "blank intensity": (field("intensity", np.zeros_like), "intensity above 0"),
+    "unknown times": (field("time", lambda time: time + 2222), "sensors.point_time"),
+    "too many points": (clouded(height=10**6), f"limit of {limits.POINTS_PER_CLOUD}"),
+    "too many lasers": (field("ring", lambda ring: ring * 100), "limit of 256 lasers"),
+    "too far": (posed(lambda row: row + np.eye(8)[1] * 1e9), "limit of 40000000 m"),
+    "poses too rare": (lambda m: [one for k, one in enumerate(m) if "odom" not in one[1] or k % 150 == 1], "no poses cover"),
+}  # fmt: skip
+
+
+@pytest.fixture
+def existing(tmp_path, survey_map):
+    shutil.copytree(survey_map, tmp_path / "map")
+    before = fingerprint(tmp_path / "map")
+    yield tmp_path / "map"
+    assert fingerprint(tmp_path / "map") == before
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_in_the_recording(tmp_path, short, existing, name):
+    change, words = FAULTS[name]
+    # Without its first cloud it is another drive than the one in the map.
+    first = next(one for one in short[1] if "points" in one[1])
+    write_bag(tmp_path / "bag", change([one for one in short[1] if one is not first]))
+    assert re.search(words, refused("map", tmp_path / "bag", "--out", existing))
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("mapping.resolution=0.2", "cells of 0.1 m.*mapping.resolution"),
+        ("poses.origin=[48,11,500]", "no georeference.*poses.origin"),
+        ("poses.crs=EPSG:4326", "projected CRS in metres"),
+        ("sensors.topics=/none", "sensors.topics names '/none'.*/velodyne_0/points"),
+        ("mounts.velodyne_0=[0,0,1900,0,0,0]", "in metres"),
+    ],
+)
+def test_a_setting_that_does_not_fit(short_bag, existing, setting, words):
+    assert re.search(words, refused("map", short_bag, "--out", existing, "--set", setting))
+
+
+def test_a_map_of_another_origin(tmp_path, short, short_bag):
+    for name, origin in {"here": forms.ORIGIN, "there": (48.1, 11.5, 500.0)}.items():
+        write_bag(tmp_path / name, forms.with_gsof(short[1], GSOF[0], origin))
+    ok("map", tmp_path / "here", "--out", tmp_path / "map")
+    assert "over 500 km" in refused("map", tmp_path / "there", "--out", tmp_path / "map")
+    assert "poses.origin" in refused(
+        "map", tmp_path / "here", "--out", tmp_path / "map", "--set", "poses.origin=[42,-83,0]"
+    )
+    assert "poses.origin" in refused("localize", short_bag, "--map", tmp_path / "map", "--out", tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("shift", "words"), [(18, "time_offset to -18"), (-37, "time_offset to 37"), (-1.7e9, "another epoch")]
+)
+def test_a_pose_file_on_another_clock(tmp_path, short, short_bag, existing, shift, words):
+    np.savetxt(tmp_path / "a.tum", short[0].truth + np.eye(8)[0] * shift)
+    assert words in refused("map", short_bag, "--out", existing, "--poses", tmp_path / "a.tum")
+
+
+def test_what_is_no_bag_or_no_place_for_a_map(tmp_path, short_bag, existing):
+    (tmp_path / "a.bag").write_text("hello")
+    assert "is not a bag" in refused("map", short_bag, tmp_path / "a.bag", "--out", existing)
+    assert "is not a bag" in refused("map", existing, "--out", tmp_path / "new")
+    assert "No such file" in refused("map", tmp_path / "none", "--out", tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+    assert "cannot write" in refused("map", short_bag, "--out", tmp_path / "a.bag" / "map")
+    assert "holds other files" in refused("map", short_bag, "--out", tmp_path)
+
+
+def test_the_limits_on_messages_and_sensors(tmp_path, short, short_bag, monkeypatch):
+    at, _, cloud = next(one for one in short[1] if "points" in one[1])
+    many = [one for one in short[1] if "points" not in one[1]] + [(at, f"/p{k}", cloud) for k in range(17)]
+    write_bag(tmp_path / "many", sorted(many, key=lambda one: one[0]))
+    topics = f"sensors.topics=[{','.join(f'/p{k}' for k in range(17))}]"
+    assert "limit of 16 sensors" in refused("map", tmp_path / "many", "--out", tmp_path / "map", "--set", topics)
+    monkeypatch.setattr(limits, "MESSAGE_BYTES", 10**6)
+    assert "over the limit of 1000000" in refused("map", short_bag, "--out", tmp_path / "map")
+
+
+def test_one_wild_pose_point_or_stamp_allocates_nothing(tmp_path, short, short_map):
+    def wild(points):
+        points[100, :4] = [1e30, np.inf, 3e5, -np.inf]
+        return points
+
+    messages = field("x", wild)(short[1])
+    at, topic, pose = messages[200]
+    messages[200] = at, topic, odometry_message(forms.row_of(pose) + np.eye(8)[1] * 3e6)
+    messages.append((at + 10**17, topic, odometry_message(forms.row_of(pose) + np.eye(8)[0] * 1e8)))
+    write_bag(tmp_path / "bag", messages)
+    assert "left out" in ok("map", tmp_path / "bag", "--out", tmp_path / "map").err
+    assert MapFolder.open(tmp_path / "map").keys() == MapFolder.open(short_map).keys()
+    assert_same_map(tmp_path / "map", short_map, 0.98, cover=0.9)
