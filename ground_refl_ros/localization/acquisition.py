@@ -44,8 +44,11 @@ class Acquisition:
             MAX_RADIUS,
         )
         angle = min(3 * math.sqrt(covariance[2, 2]) + math.radians(3) * waited, MAX_ANGLE)
+        straightened = _along_track(window, current.correction)
+        if straightened and len(window.revolutions) < min(3, window.settings.window):
+            return "the heading is off the track; a few revolutions will tell which of them is right"
         peaks = _peaks(window, patch, current.correction, radius, angle)
-        if straightened := _along_track(window, current.correction):
+        if straightened:
             others = _peaks(window, patch, straightened, radius, angle)
             peaks = others if _best_score(others) > 1.1 * _best_score(peaks) else peaks
         if not peaks:

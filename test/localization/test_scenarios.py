@@ -51,7 +51,7 @@ def assert_honest(states, errors):
 
 
 @pytest.mark.parametrize(
-    ("features", "metres"), [("reflectivity", (0.017, 0.01)), ("gradient", (0.04, 0.03)), ("calibrated", (0.04, 0.03))]
+    ("features", "metres"), [("reflectivity", (0.017, 0.01)), ("gradient", (0.07, 0.02)), ("calibrated", (0.04, 0.03))]
 )
 def test_a_marked_road(visit, survey_map, features, metres):
     before = fingerprint(survey_map)

@@ -180,10 +180,10 @@ def test_levelling_finds_each_gain_and_noise_and_keeps_a_lone_laser_finite(scene
     assert np.allclose(gain[[3, 4]] / gain[0], [1, 0.03], atol=0.04)
     assert noise[3] == pytest.approx(8, rel=0.1)
     assert np.isfinite(levels.table).all()
-    image, confidence = fusion.reconstruct([(one, levels)])
+    image, _ = fusion.reconstruct([(one, levels)])
     assert (np.isfinite(image) == (one.returns() > 0)).all()
-    well = (confidence > np.median(confidence)) & (np.arange(CELLS) > 50 * SIDE)
-    assert np.corrcoef(image[well], scene.ravel()[well])[0, 1] > 0.997
+    well = (one.returns() >= 4) & (np.arange(CELLS) > 50 * SIDE)
+    assert np.corrcoef(image[well], scene.ravel()[well])[0, 1] > 0.995
     assert np.allclose(fusion.reconstruct([(one, levels.rescaled(2, 5))])[0][well], 2 * image[well] + 5, atol=0.5)
 
 

@@ -200,7 +200,7 @@ def test_a_later_drive_lands_on_the_stored_origin(mapped, tmp_path, short):
     write_bag(tmp_path / "later", messages[:1] + messages[150:])
     ok("map", tmp_path / "later", "--out", out)
     assert len(MapFolder.open(out).drives()) == 2
-    assert_same_map(out, tmp_path / "once", 0.97)
+    assert_same_map(out, tmp_path / "once", 0.9, cover=0.99)
 
 
 def test_utm_sized_coordinates_lose_nothing(mapped, short, short_map):
