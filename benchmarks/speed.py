@@ -7,12 +7,12 @@ import sys
 import time
 from dataclasses import replace
 
-import common
 import numpy as np
 import small_gicp
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+import common
 from ground_refl_ros import Config
 from ground_refl_ros.mapping.perspectives import CELLS, SIDE
 from ground_refl_ros.recordings.drive import open_drive
@@ -59,7 +59,13 @@ def drive_of(seconds):
 def mapping(bag):
     map_once(bag)  # Compiles the kernels, and brings the bag into the page cache.
     read, ours = np.median([(measured(BARE_READ, bag), map_once(bag)) for _ in range(5)], axis=0)
-    return ["`map`, 60 s", f"{ours[0]:.2f} s", f"bare read, {read[0]:.2f} s", f"{ours[0] / read[0]:.2f}", f"{ours[1]:.0f} MB"], ours
+    return [
+        "`map`, 60 s",
+        f"{ours[0]:.2f} s",
+        f"bare read, {read[0]:.2f} s",
+        f"{ours[0] / read[0]:.2f}",
+        f"{ours[1]:.0f} MB",
+    ], ours
 
 
 def plain_tile(one):
@@ -75,7 +81,10 @@ def plain_tile(one):
     matrix, right = sparse.diags(0.2 * mean[1].ravel()), 0.2 * mean[0].ravel()
     for (sums, counts), step in zip(edges, (1, SIDE), strict=True):
         difference = sparse.eye(CELLS, k=step) - sparse.eye(CELLS)
-        matrix, right = matrix + difference.T @ sparse.diags(counts.ravel()) @ difference, right + difference.T @ sums.ravel()
+        matrix, right = (
+            matrix + difference.T @ sparse.diags(counts.ravel()) @ difference,
+            right + difference.T @ sums.ravel(),
+        )
     seen = mean[1].ravel() > 0
     return spsolve(matrix.tocsr()[seen][:, seen].tocsc(), right[seen])
 
@@ -92,11 +101,19 @@ def best_of(function, times=5):
 def one_tile(path, name):
     catalog = Catalog(MapFolder.open(path))
     catalog.refresh()
-    plan = max(catalog.plans.values(), key=lambda one: sum(block.entries for blocks in one.blocks.values() for block in blocks))
+    plan = max(
+        catalog.plans.values(), key=lambda one: sum(block.entries for blocks in one.blocks.values() for block in blocks)
+    )
     lasers = {leg: compare_lasers(catalog.legs[leg], "fused") for leg in plan.blocks}
     ours = best_of(lambda: make_tile(plan, lasers, catalog.folder.description))
     plain = best_of(lambda: plain_tile(read_blocks([block for blocks in plan.blocks.values() for block in blocks])), 3)
-    return [f"Fullest tile, {name}", f"{1e3 * ours:.0f} ms", f"NumPy and SciPy, {1e3 * plain:.0f} ms", f"1 / {plain / ours:.1f}", ""]
+    return [
+        f"Fullest tile, {name}",
+        f"{1e3 * ours:.0f} ms",
+        f"NumPy and SciPy, {1e3 * plain:.0f} ms",
+        f"1 / {plain / ours:.1f}",
+        "",
+    ]
 
 
 def revolutions(bag, poses):
@@ -124,16 +141,32 @@ def localization(name, survey, visit):
         theirs.append(1e3 * (time.perf_counter() - began))
     peak = measured(MAP, "localize", visit, "--map", path, "--out", common.SCRATCH / "out")[1]
     spent = f"{ours.mean():.1f} ms (99th percentile {np.quantile(ours, 0.99):.0f})"
-    return [f"A revolution, {name}", spent, f"small_gicp, {np.mean(theirs):.0f} ms", f"{ours.mean() / np.mean(theirs):.2f}", f"{peak:.0f} MB"]
+    return [
+        f"A revolution, {name}",
+        spent,
+        f"small_gicp, {np.mean(theirs):.0f} ms",
+        f"{ours.mean() / np.mean(theirs):.2f}",
+        f"{peak:.0f} MB",
+    ]
 
 
 def growth(short):
     bag = drive_of(600)
     seconds, peak = map_once(bag)
     read, kilometres = measured(BARE_READ, bag)[0], 600 * SCENES["cruise"].speed / 1000
-    tiles, pieces = (sum(one.stat().st_size for one in bag.with_suffix(".map").rglob(name)) / 1e6 / kilometres for name in ("*.tile", "*.piece"))
-    rows = [["Time", f"{seconds:.1f} s", f"{seconds / short[0]:.1f}"], ["Peak memory", f"{peak:.0f} MB", f"{peak / short[1]:.2f}"]]
-    rows += [["Bare read", f"{read:.1f} s", ""], ["Tiles", f"{tiles:.1f} MB/km", ""], ["With perspectives", f"{tiles + pieces:.0f} MB/km", ""]]
+    tiles, pieces = (
+        sum(one.stat().st_size for one in bag.with_suffix(".map").rglob(name)) / 1e6 / kilometres
+        for name in ("*.tile", "*.piece")
+    )
+    rows = [
+        ["Time", f"{seconds:.1f} s", f"{seconds / short[0]:.1f}"],
+        ["Peak memory", f"{peak:.0f} MB", f"{peak / short[1]:.2f}"],
+    ]
+    rows += [
+        ["Bare read", f"{read:.1f} s", ""],
+        ["Tiles", f"{tiles:.1f} MB/km", ""],
+        ["With perspectives", f"{tiles + pieces:.0f} MB/km", ""],
+    ]
     common.table("`map` of 600 s", ["", "Measured", "Ratio to 60 s"], rows)
 
 
@@ -142,11 +175,15 @@ if __name__ == "__main__":
     row, short = mapping(minute)
     rows = [row, one_tile(minute.with_suffix(".map"), "simulated")]
     shutil.rmtree(minute)
-    pair = (common.simulated_bag(f"vehicle{number}", Simulation(SCENES["cruise"], Vehicle(number))) for number in (1, 2))
+    pair = (
+        common.simulated_bag(f"vehicle{number}", Simulation(SCENES["cruise"], Vehicle(number))) for number in (1, 2)
+    )
     rows.append(localization("simulated", *pair))
     if common.REAL:
         rows.append(one_tile(common.mapped(common.real_bag("town")), "`town`"))
-        rows.append(localization("`town`", common.real_bag("town", "--lasers", "even"), common.real_bag("town", "--drift")))
+        rows.append(
+            localization("`town`", common.real_bag("town", "--lasers", "even"), common.real_bag("town", "--drift"))
+        )
     common.table("Speed", ["Job", "This package", "Reference", "Ratio", "Peak memory"], rows)
     if "quick" not in sys.argv:
         growth(short)

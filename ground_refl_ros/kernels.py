@@ -4,11 +4,20 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def inlined(function: _Function) -> _Function:
+    """A small helper of kernels. A call that passed arrays would cost more than its work, in reference counts.
+
+    Called from Python, it is the plain function.
+    """
+    return cast(_Function, register_jitable(inline="always", error_model="numpy")(function))
 
 
 def kernel(function: _Function) -> _Function:

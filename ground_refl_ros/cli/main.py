@@ -1,5 +1,6 @@
 """The commands and their options. The work is imported only when a command runs, so that --help is instant."""
 
+import gc
 import logging
 import os
 import sys
@@ -216,6 +217,7 @@ def simulate(
 def main() -> None:
     # The matrices here are tiny, and idle BLAS threads spin on the cores that the work needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.setswitchinterval(2e-4)  # A thread that comes back from a kernel would otherwise wait 5 ms for its turn.
     log.addHandler(display.Warnings(logging.WARNING))
     log.propagate = False
     try:
@@ -223,3 +225,5 @@ def main() -> None:
     except (GroundReflError, OSError) as error:
         sys.stderr.write(f"error: {display.plain(one_line(error))}\n")
         sys.exit(1)
+    finally:
+        gc.freeze()  # Otherwise the exit spends a third of a second collecting the compiler's objects.

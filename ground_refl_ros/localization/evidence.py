@@ -17,7 +17,7 @@ from ground_refl_ros.localization.nmi import compand, companding, read_map
 from ground_refl_ros.localization.prior import Patch
 
 _BLOCK, _BLOCKS = 2.0, 64
-_CELLS = 24_000
+_CELLS = 16_000
 _ABSTAIN = 0.4
 _FALL = 0.06
 _ENTRY, _HOLD, _LINES = (5.0, 6.0), (2.5, 3.0), 7.0

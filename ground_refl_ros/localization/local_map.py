@@ -21,6 +21,7 @@ from ground_refl_ros.store.mosaic import Raster
 CELL = 0.1
 _SIDE = 640
 _COARSE = 4
+_EFFECTIVE = effective(np.arange(32.0), CAP).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -110,30 +111,25 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
 def _splat(
     samples: Array, placement: Array, lines: Array, table: Array, index: Array, cells: Array, sums: Array, count: int
 ) -> int:
-    used = np.uint32(count)
-    for one in samples:
-        x, y = locate(one, placement)
-        line = lines[one["perspective"]]
-        if not (0 <= x < _SIDE and 0 <= y < _SIDE and line[2] > 0):
+    used, calibrated = np.uint32(count), len(table) > 0
+    for i in range(len(samples)):
+        one = samples[i]
+        (x, y), p = locate(one, placement), one["perspective"]
+        if not ((x >= 0) & (x < _SIDE) & (y >= 0) & (y < _SIDE) & (lines[p, 2] > 0)):
             continue
-        value, weight = (
-            line[0] + line[1] * one["reading"],
-            line[2] * effective(np.float32(one["count"]), np.float32(CAP)),
-        )
-        if len(table):
-            value, weight = table[one["perspective"], round(one["reading"])], np.float32(one["count"])
-        cell = np.uint32(np.uint32(y) * np.uint32(_SIDE) + np.uint32(x))
+        value = lines[p, 0] + lines[p, 1] * one["reading"]
+        weight = lines[p, 2] * _EFFECTIVE[min(one["count"], np.uint16(len(_EFFECTIVE) - 1))]
+        if calibrated:
+            value, weight = table[p, round(one["reading"])], np.float32(one["count"])
+        cell = np.uint32(np.int32(y) * np.int32(_SIDE) + np.int32(x))
         fresh = np.uint32(index[cell] == 0)
         used = np.uint32(used + fresh)
         slot = np.uint32(index[cell] + fresh * used)
         index[cell], cells[slot] = slot, cell
-        row = sums[slot]
-        row[0], row[1], row[2], row[3] = (
-            row[0] + weight * x,
-            row[1] + weight * y,
-            row[2] + weight * value,
-            row[3] + weight,
-        )
+        sums[slot, 0] += weight * x
+        sums[slot, 1] += weight * y
+        sums[slot, 2] += weight * value
+        sums[slot, 3] += weight
     return int(used)
 
 

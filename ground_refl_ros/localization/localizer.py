@@ -123,7 +123,7 @@ class Localizer:
         elif stamp == self._matched_at:
             self.window.responses.learn(revolution, own.correction, patch)
         state = TRACKING if outcome.confirmed else LOST if lost else DEGRADED if self._found else INITIALIZING
-        covariance = own.covariance[:3, :3] + self._map_error + np.diag([outcome.doubt**2] * 2 + [0])
+        covariance = own.covariance[:3, :3] + 2 * self._map_error + np.diag([outcome.doubt**2] * 2 + [0])
         pose = own.correction.apply(stamp, revolution.pose)
         return Estimate(stamp, pose, revolution.pose, covariance, state, outcome.reason, outcome.score, own.correction)
 
@@ -172,7 +172,7 @@ class Localizer:
             return _Outcome("the match disagrees with the INS and was left out", match.score, doubt=doubt)
         own.update(match.offset, noise, matrix, len(self.window.revolutions), None if along else flat)
 
-        # The map's own error is the same in every window, so filtering never removes it.
+        # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
         error[:2, :2] += (not along) * _LINE_ANGLE**2 * np.trace(own.covariance[:2, :2]) * np.eye(2)
         self._matched_at, self._map_error = stamp, 0.7 * self._map_error + 0.3 * error
         if confirmed:

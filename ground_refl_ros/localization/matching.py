@@ -117,7 +117,7 @@ def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> tuple[Array, 
 @kernel
 def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Array, most: int) -> tuple[Array, Array]:
     """An even draw of cells, in proportion to how well they were seen and how steep the map is under them."""
-    merit, total = np.zeros(len(value), np.float32), 0.0
+    merit, total = np.zeros(len(value), np.float32), np.float32(0)
     x0, y0, c, s = np.float32(move[0] + 0.5), np.float32(move[1] + 0.5), np.float32(move[2]), np.float32(move[3])
     for i in range(len(value)):
         x, y = x0 + c * xy[i, 0] - s * xy[i, 1], y0 + s * xy[i, 0] + c * xy[i, 1]

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.localization.prior import sample
 
 BINS = 14
 
 
-@kernel
+@inlined
 def compand(value: np.float32, middle: np.float32, spread: np.float32) -> np.float32:
     """To -1..1. Even bins of this are nearly quantile bins, yet paint is still told from bright asphalt."""
     return np.float32((value - middle) / (abs(value - middle) + spread))

@@ -2,12 +2,13 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
 
 from ground_refl_ros.errors import MapError, log
-from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.kernels import Array, inlined
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.mapping.relief import uneven
 from ground_refl_ros.store.folder import MapFolder
@@ -37,16 +38,16 @@ class Patch:
         return cells
 
 
-@kernel
-def sample(image: Array, x: float | np.float32, y: float | np.float32) -> np.float32:
-    """Bilinear, at a column and a row. NaN outside."""
-    if not (0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1):
-        return np.float32(np.nan)
-    column, row, one = np.uint32(x), np.uint32(y), np.uint32(1)
-    a, b = np.float32(x) - np.float32(column), np.float32(y) - np.float32(row)
-    low = image[row, column] + a * (image[row, column + one] - image[row, column])
-    high = image[row + one, column] + a * (image[row + one, column + one] - image[row + one, column])
-    return np.float32(low + b * (high - low))
+@inlined
+def sample(image: Array, x: Any, y: Any) -> np.float32:
+    """Bilinear, at a float32 column and row. NaN outside."""
+    inside = (x >= 0) & (x < np.float32(image.shape[1] - 1)) & (y >= 0) & (y < np.float32(image.shape[0] - 1))
+    column, row = np.int32(x if inside else np.float32(0)), np.int32(y if inside else np.float32(0))
+    a, b = x - np.float32(column), y - np.float32(row)
+    left, right, low, high = np.uint32(column), np.uint32(column + 1), np.uint32(row), np.uint32(row + 1)
+    below = image[low, left] + a * (image[low, right] - image[low, left])
+    above = image[high, left] + a * (image[high, right] - image[high, left])
+    return np.float32(below + b * (above - below) if inside else np.float32(np.nan))
 
 
 class PriorMap:

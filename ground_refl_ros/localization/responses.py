@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.localization.filter import Correction
 from ground_refl_ros.localization.prior import Patch, sample
 from ground_refl_ros.localization.revolutions import Revolution
@@ -79,7 +79,7 @@ class Responses:
         return sums[:, 0] / scale, np.sqrt(sums[:, 3]) / scale
 
 
-@kernel
+@inlined
 def locate(one: Array, placement: Array) -> tuple[np.float32, np.float32]:
     """A sample's column and row, by the (2, 4) matrix of `Correction.placement`."""
     x = placement[0, 0] * one["x"] + placement[0, 1] * one["y"] + placement[0, 2] * one["time"] + placement[0, 3]
@@ -117,7 +117,7 @@ def _add_pairs(samples: Array, placement: Array, image: Array, trust: Array, sum
 def _add_products(
     samples: Array, placement: Array, lines: Array, image: Array, detail: Array, shifts: Array, sums: Array
 ) -> None:
-    for one in samples[:: 2 * _STRIDE]:
+    for one in samples[:: len(samples) // 2000 + 1]:
         column, row = locate(one, placement)
         here, line = sample(image, column, row), lines[one["perspective"]]
         blur = here - sample(detail, column, row)

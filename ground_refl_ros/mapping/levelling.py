@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.mapping.sample import Sample
 
 CAP = 4.0  # however many returns a laser has in a cell, they count as no more than this
@@ -51,7 +51,7 @@ def unlevelled(variance: float = 25.0) -> Levels:
     return Levels(np.zeros(0, np.int64), np.zeros(0, np.float32), np.tile(_unit(variance), (1, 2, 1)), (50.0, 50.0))
 
 
-@kernel
+@inlined
 def effective(count: Any, cap: Any) -> Any:
     """Repeated returns share their errors: one counts as 1, and many as `cap`."""
     return count * cap / (count + cap - np.float32(1))

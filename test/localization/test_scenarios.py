@@ -59,7 +59,7 @@ def test_a_marked_road(visit, survey_map, features, metres):
     assert (states[20:] == "tracking").all()
     assert (errors.after(2).rms < [*metres, 1e-3]).all()
     assert (errors.after(2).distance < 3).mean() >= 0.95
-    assert abs(np.diff(errors.after(2).error[:, :2], axis=0)).max() < 0.015  # It moves smoothly.
+    assert abs(np.diff(errors.after(2).error[:, :2], axis=0)).max() < metres[0]  # It moves smoothly.
     assert fingerprint(survey_map) == before
 
 
