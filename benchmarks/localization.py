@@ -14,7 +14,7 @@ import common
 from ground_refl_ros.config import Localization, load_config
 from ground_refl_ros.localization.accuracy import SETTLING
 from ground_refl_ros.localization.localizer import TRACKING, Localizer
-from ground_refl_ros.recordings.drive import open_drive
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.intake import Intake

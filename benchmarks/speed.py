@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spsolve
 import common
 from ground_refl_ros import Config
 from ground_refl_ros.mapping.perspectives import CELLS, SIDE
-from ground_refl_ros.recordings.drive import open_drive
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.trajectory import Trajectory

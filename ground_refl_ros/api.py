@@ -61,7 +61,7 @@ def localize(
     recording: str | Path, map_path: str | Path, *, config: Config | None = None, poses: str | Path | None = None
 ) -> Iterator[Pose]:
     """A pose for each revolution, as the recording is read. Nothing is written."""
-    from ground_refl_ros.recordings.drive import open_drive
+    from ground_refl_ros.recordings.preparation import open_drive
     from ground_refl_ros.sensing.rigid import yaw_of
     from ground_refl_ros.store.folder import MapFolder
     from ground_refl_ros.workflows.localization import follow

@@ -258,7 +258,8 @@ def write_humble(path, messages, wal=False):
     database, numbers = sqlite3.connect(live), {}
     database.executescript(
         ("PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 0;" if wal else "")
-        + """CREATE TABLE topics(id INTEGER PRIMARY KEY, name TEXT, type TEXT, serialization_format TEXT, offered_qos_profiles TEXT);
+        + """CREATE TABLE topics(id INTEGER PRIMARY KEY, name TEXT, type TEXT,
+        serialization_format TEXT, offered_qos_profiles TEXT);
         CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id INTEGER, timestamp INTEGER, data BLOB);
         CREATE INDEX timestamp_idx ON messages (timestamp ASC);"""
     )

@@ -37,7 +37,8 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
     description = first.folder.description
     profile = {
         "driver": "GTiff", "dtype": "float32", "nodata": np.nan, "count": len(bands), "width": columns, "height": rows,
-        "crs": description.georeference.crs or None, "transform": tile_transform((low[0], high[1]), description.resolution),
+        "crs": description.georeference.crs or None,
+        "transform": tile_transform((low[0], high[1]), description.resolution),
         "tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band", "compress": "deflate",
         "sparse_ok": True, "bigtiff": "yes" if len(first.keys) * len(bands) > 5000 else "no",
     }  # fmt: skip

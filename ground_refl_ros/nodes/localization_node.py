@@ -66,6 +66,7 @@ class Localization:
         runtime.serve(node, "~/relocalize", self._worker, self._relocalize)
         runtime.Diagnostics(node, {"inputs": self._inputs.status, "localization": self._status})
         self._say(INITIALIZING)
+        self._views.announce(self._display)
         self._worker.start()
         self._painter.start()
 

@@ -17,7 +17,7 @@ _JUMP = 1.0
 class Transforms:
     """Without tf2_ros it knows no frames and sends nothing."""
 
-    def __init__(self, node: Any, *, listen: bool = True) -> None:
+    def __init__(self, node: Any) -> None:
         self._tf2 = optional.module("tf2_ros", "there is no tf: give the mounts in the parameters")
         self.on_motion: Callable[[], None] | None = None  # called after each moving transform that arrives
         self._stamps: dict[str, float] = {}
@@ -25,7 +25,7 @@ class Transforms:
             return
         self._buffer = self._tf2.Buffer()
         self._store, self._buffer.set_transform = self._buffer.set_transform, self._arrived
-        self._listener = self._tf2.TransformListener(self._buffer, node) if listen else None
+        self._listener = self._tf2.TransformListener(self._buffer, node)
         self._moving, self._fixed = self._tf2.TransformBroadcaster(node), self._tf2.StaticTransformBroadcaster(node)
 
     def _arrived(self, transform: Any, authority: str) -> None:

@@ -47,14 +47,16 @@ class VehicleViews:
     def ground_watched(self) -> bool:
         return bool(self._ground.get_subscription_count())
 
+    def announce(self, display: Display) -> None:
+        """Put the frame that RViz draws in on tf, once."""
+        if self._broadcast and not self._announced:
+            self._announced, shift = True, [*display.origin, 0, 0, 0, 0, 1]
+            self._transforms.send(0.0, display.map_frame, display.shifted_frame, shift, fixed=True)
+
     def show_pose(self, display: Display, stamp: float, raw: Array, best: Array) -> None:
         self._raw_path.add(display, stamp, raw)
+        self.announce(display)
         if self._broadcast:
-            if not self._announced:
-                self._transforms.send(
-                    stamp, display.map_frame, display.shifted_frame, [*display.origin, 0, 0, 0, 0, 1], fixed=True
-                )
-            self._announced = True
             self._transforms.send(stamp, display.map_frame, FOLLOWED_FRAME, best)
 
     def show_ground(self, display: Display, stamp: float, xyz: Array, intensity: Array) -> None:

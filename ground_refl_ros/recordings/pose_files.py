@@ -1,5 +1,6 @@
 """Poses from TUM, CSV and SBET files, as raw rows for `PoseConverter`."""
 
+import bisect
 import csv
 import re
 from dataclasses import dataclass
@@ -43,6 +44,10 @@ _UNIT = re.compile(r"[\s_(\[]+(deg|degrees|rad|radians|°|m|s|ms|us|ns)[)\]]?$")
 class PoseFile:
     rows: Array  # (N, 8), in time order
     geodetic: bool
+
+    def around(self, time: float, reach: float) -> Array:
+        low, high = (bisect.bisect(self.rows, one, key=lambda row: row[0]) for one in (time - reach, time + reach))
+        return self.rows[low:high]
 
 
 def read_pose_file(path: Path, near: float = 0.0) -> PoseFile:

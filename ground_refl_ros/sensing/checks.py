@@ -29,7 +29,8 @@ def check_clocks(cloud_lead: float, pose_lead: float, settings: Poses) -> None:
     needed = math.copysign(exact, needed) if exact else needed
     raise InputError(
         f"the poses' clock is {abs(needed):.2f} s {'behind' if needed > 0 else 'ahead of'} the clouds' ({cause}); "
-        f"set poses.time_offset to {needed:.{0 if exact else 2}f}, or poses.check_clock to false if the stamps are right"
+        f"set poses.time_offset to {needed:.{0 if exact else 2}f}, "
+        "or poses.check_clock to false if the stamps are right"
     )
 
 
@@ -38,8 +39,9 @@ def check_upright(rows: Array) -> None:
     up = float(np.median(1 - 2 * (rows[:, 4] ** 2 + rows[:, 5] ** 2)))
     if up < math.cos(math.radians(40)):
         raise InputError(
-            f"the poses have the vehicle {'upside down' if up < -0.5 else 'on its side'}; check poses.world (enu or ned) "
-            "and poses.body (flu or frd), and that they are poses of the vehicle and not of a camera"
+            f"the poses have the vehicle {'upside down' if up < -0.5 else 'on its side'}; "
+            "check poses.world (enu or ned) and poses.body (flu or frd), "
+            "and that they are poses of the vehicle and not of a camera"
         )
 
 

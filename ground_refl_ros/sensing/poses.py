@@ -69,7 +69,7 @@ class PoseConverter:
             *shift, turn = (np.interp(rows[:, 0], self.correction[:, 0], column) for column in self.correction.T[1:])
             rows[:, 1:4] += np.transpose(shift)
             rows[:, 4:] = rigid.multiply(rigid.from_euler(0, 0, turn), rows[:, 4:])
-        return rows
+        return np.asarray(rows)
 
 
 UNUSABLE = (

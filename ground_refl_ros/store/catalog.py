@@ -14,6 +14,7 @@ from ground_refl_ros.store.pieces import Block, Piece
 from ground_refl_ros.store.tiles import read_source
 
 _LEG_TILES, _LEG_PIECES = 40, 200
+_USE_ONLY = "so it can be used but not added to or reconstructed"
 _TIE_PIECES, _TIE_ENTRIES = 3, 15_000
 
 
@@ -65,14 +66,17 @@ class Catalog:
         legs: dict[str, Leg] = {}
         by_tile: dict[Key, dict[str, list[Block]]] = {}
         ties: dict[str, Tie] = {}
-        for drive, record in sorted(self.folder.drives().items(), key=lambda item: (item[1]["stamp"], item[0])):
+        drives = self.folder.drives()
+        if not drives and self.folder.keys():
+            raise MapError(f"{self.folder.path} lacks the perspectives of its tiles, {_USE_ONLY}; work on the full map")
+        for drive, record in sorted(drives.items(), key=lambda item: (item[1]["stamp"], item[0])):
             if drive in ignoring:
                 continue
             found = self._read(drive)
             if len(found) < record["pieces"]:
                 raise MapError(
-                    f"{self.folder.path} lacks the perspectives of '{record['name']}', so it can be used but not "
-                    "added to or reconstructed; work on the full map, or map that recording into it again"
+                    f"{self.folder.path} lacks the perspectives of '{record['name']}', {_USE_ONLY}; "
+                    "work on the full map, or map that recording into it again"
                 )
             own = _legs(found, drive == growing)
             if tie := _tie(own, by_tile, legs, ties):
@@ -109,10 +113,7 @@ class Catalog:
         paths = sorted(self.folder.pieces_path(drive).glob("[!.]*.piece"))
         for path in paths:
             if path not in self._pieces:
-                try:
-                    self._pieces[path] = pieces.read_piece(path)
-                except MapError as error:
-                    raise MapError(f"{error}; map its recording into this map again, or restore the file") from error
+                self._pieces[path] = pieces.read_piece(path)
         return [self._pieces[path] for path in paths]
 
 

@@ -58,7 +58,7 @@ def write_packet(path: Path, header: dict[str, Any], body: Iterable[bytes]) -> N
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[IO[bytes]]:
+def reading(path: Path, cure: str = "restore it from a copy") -> Iterator[IO[bytes]]:
     """Whatever goes wrong while the file is parsed becomes a MapError that names it."""
     try:
         with path.open("rb") as file:
@@ -74,7 +74,7 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
         struct.error,
         zstandard.ZstdError,
     ) as error:
-        raise MapError(f"{path} is damaged ({one_line(error)[:80]})") from error
+        raise MapError(f"{path} is damaged ({one_line(error)[:80]}); {cure}") from error
 
 
 def read_header(file: IO[bytes]) -> dict[str, Any]:

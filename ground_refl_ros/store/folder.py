@@ -95,7 +95,8 @@ class MapFolder:
         )
         if asked and asked != description.resolution:
             raise MapError(
-                f"{path} has cells of {description.resolution} m, not {asked}; change mapping.resolution, or use a new folder"
+                f"{path} has cells of {description.resolution} m, not {asked}; "
+                "change mapping.resolution, or use a new folder"
             )
         if config.mapping.method != "auto":
             description = replace(description, method=config.mapping.method, paper=config.paper)
@@ -130,10 +131,7 @@ class MapFolder:
 
     def tile(self, key: Key) -> Tile | None:
         path = self.tile_path(key)
-        try:
-            return read_tile(path) if path.exists() else None
-        except MapError as error:
-            raise MapError(f"{error}; 'ground-refl reconstruct' makes it again") from error
+        return read_tile(path) if path.exists() else None
 
     def pieces_path(self, drive: str) -> Path:
         return self.path / "perspectives" / drive

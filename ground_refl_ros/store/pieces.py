@@ -16,6 +16,7 @@ from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import CELLS, CORE, SIDE, Key, Perspectives
 from ground_refl_ros.store import files
 
+_CURE = "delete it, and map its recording into this map again"
 _MEAN_STEP = 1 / 64
 _HEIGHT_STEP, _UNSEEN = 0.01, -(2**15)
 
@@ -33,7 +34,7 @@ class Block:
     checksum: int
 
     def read(self) -> Perspectives:
-        with files.reading(self.path) as file:
+        with files.reading(self.path, _CURE) as file:
             file.seek(self.offset)
             ids, sizes, steps, mean, count, height = files.unpack(
                 file.read(self.size), ("<u2", "<u4", "<u4", "<u2", "<u2", "<i2")
@@ -81,7 +82,7 @@ def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: di
 
 def read_piece(path: Path) -> Piece:
     """Only the header is read."""
-    with files.reading(path) as file:
+    with files.reading(path, _CURE) as file:
         header, blocks = files.read_header(file), {}
         offset = file.tell()
         for x, y, size, entries, floor, inside, checksum in header["blocks"]:

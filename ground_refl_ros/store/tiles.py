@@ -39,7 +39,7 @@ def _rounded(values: Array, bits: int) -> Array:
 
 
 def read_tile(path: Path) -> Tile:
-    with files.reading(path) as file:
+    with files.reading(path, "'ground-refl reconstruct' makes it again") as file:
         files.read_header(file)
         return Tile(*(layer.reshape(TILE, TILE) for layer in files.unpack(file.read(), ["<f4"] * len(LAYERS))))
 

@@ -11,8 +11,9 @@ from ground_refl_ros.config import Config, as_dict
 from ground_refl_ros.errors import GroundReflError, InputError, MapError
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
-from ground_refl_ros.recordings.drive import SECOND, prepare_drive, probe_sensor
+from ground_refl_ros.recordings.drive import SECOND
 from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
+from ground_refl_ros.recordings.preparation import prepare_drive, probe_sensor
 from ground_refl_ros.sensing import topics
 from ground_refl_ros.sensing.clouds import intensity_max
 from ground_refl_ros.sensing.messages import CLOUD, PACKETS

@@ -15,8 +15,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.accuracy import Errors, compare
 from ground_refl_ros.localization.localizer import Estimate, Localizer
 from ground_refl_ros.progress import Progress, silent
-from ground_refl_ros.recordings.drive import SECOND, Drive, open_drive
+from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.sensing.poses import PoseConverter
 from ground_refl_ros.sensing.sensor import GroundPoints

@@ -15,7 +15,8 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import ConfigError, InputError, MapError, log
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.progress import Progress, silent
-from ground_refl_ros.recordings.drive import SECOND, Drive, open_drive
+from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.catalog import Catalog, digest

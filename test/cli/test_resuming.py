@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 import forms
@@ -70,9 +71,7 @@ def test_a_known_drive_is_skipped_and_a_new_one_redoes_only_its_tiles(tmp_path, 
 
 
 def test_an_unfinished_drive_is_not_continued_with_other_poses(tmp_path, short, short_bag, short_map):
-    write_bag(
-        tmp_path / "wrong", forms.with_poses(short[1], lambda row: odometry_message(row + [0, 0.5, 0, 0, 0, 0, 0, 0]))
-    )
+    write_bag(tmp_path / "wrong", forms.with_poses(short[1], lambda row: odometry_message(row + 0.5 * np.eye(8)[1])))
     ok("map", tmp_path / "wrong", "--out", tmp_path / "map")
     record = next((tmp_path / "map").glob("drives/*.json"))
     record.write_text(re.sub(r'"pieces": \d+', '"pieces": 0', record.read_text()))

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import forms
 from ground_refl_ros import build_map, load_config
-from ground_refl_ros.recordings.drive import open_drive
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.quality import Truth
 from ground_refl_ros.simulation.road import Road

@@ -77,8 +77,20 @@ CLOUDS = {
     "dense": lambda stamp, p: (stamp, dense(p)),
     "ouster": ouster,
     "autoware": autoware,
-    "hesai": lambda stamp, p: (stamp - 0.1, layout(p, 26, intensity=("<f4", 12, p["intensity"]), ring=("<u2", 16, p["ring"]), timestamp=("<f8", 18, stamp + p["time"].astype(float)))),
-    "epoch nanoseconds": lambda stamp, p: (stamp, usual(p, time=None, timestamp=("<f8", 24, (stamp + p["time"].astype(float)) * 1e9))),
+    "hesai": lambda stamp, p: (
+        stamp - 0.1,
+        layout(
+            p,
+            26,
+            intensity=("<f4", 12, p["intensity"]),
+            ring=("<u2", 16, p["ring"]),
+            timestamp=("<f8", 18, stamp + p["time"].astype(float)),
+        ),
+    ),
+    "epoch nanoseconds": lambda stamp, p: (
+        stamp,
+        usual(p, time=None, timestamp=("<f8", 24, (stamp + p["time"].astype(float)) * 1e9)),
+    ),
     "milliseconds": lambda stamp, p: (stamp - 0.1, usual(p, time=("<f4", 18, since_start(p, 1e6) / 1e3))),
     "intensity 0..1, called i": lambda stamp, p: (stamp, usual(p, intensity=None, i=("<f4", 12, p["intensity"] / 255))),
     "intensity of 16 bits": lambda stamp, p: (stamp, usual(p, intensity=("<u2", 12, p["intensity"] * 257))),
@@ -89,7 +101,7 @@ CLOUDS = {
     "big-endian": big_endian,
     "float64": doubles,
     "absurd times": absurd_times,
-}  # fmt: skip
+}
 
 
 @pytest.fixture
@@ -229,11 +241,17 @@ def write_csv(path, header, table):
 
 FILES = {
     "a.tum": lambda path, rows: np.savetxt(path, rows),
-    "quaternion.csv": lambda path, rows: write_csv(path, "qw,qx,qy,qz,Timestamp [ns],X,Y,Z", (rows * [1e9, 1, 1, 1, 1, 1, 1, 1])[:, [7, 4, 5, 6, 0, 1, 2, 3]]),
-    "euler.csv": lambda path, rows: write_csv(path, "t,x,y,z,roll_rad,pitch_rad,yaw_rad", np.c_[rows[:, :4], Rotation.from_quat(rows[:, 4:]).as_euler("xyz")]),
-    "geodetic.csv": lambda path, rows: write_csv(path, "time,lat,lon,alt,roll,pitch,heading", np.c_[rows[:, 0], forms.geodetic(rows)]),
+    "quaternion.csv": lambda path, rows: write_csv(
+        path, "qw,qx,qy,qz,Timestamp [ns],X,Y,Z", (rows * [1e9, 1, 1, 1, 1, 1, 1, 1])[:, [7, 4, 5, 6, 0, 1, 2, 3]]
+    ),
+    "euler.csv": lambda path, rows: write_csv(
+        path, "t,x,y,z,roll_rad,pitch_rad,yaw_rad", np.c_[rows[:, :4], Rotation.from_quat(rows[:, 4:]).as_euler("xyz")]
+    ),
+    "geodetic.csv": lambda path, rows: write_csv(
+        path, "time,lat,lon,alt,roll,pitch,heading", np.c_[rows[:, 0], forms.geodetic(rows)]
+    ),
     "sbet_mission.out": write_sbet,
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", FILES)

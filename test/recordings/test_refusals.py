@@ -60,20 +60,32 @@ FAULTS = {
     "NED taken for ENU": (lambda m: forms.with_mount(posed(forms.to_ned)(m), forms.FRD), "upside down.*poses.world"),
     "body upside down": (turned("x", 180), "upside down.*poses.body"),
     "body on its side": (turned("x", 90), "on its side.*poses.body"),
-    "mount sideways": (lambda m: forms.with_mount(m, Rotation.from_euler("x", 90, degrees=True)), "sideways.*mounts.velodyne_0"),
-    "mount facing down": (lambda m: forms.with_mount(m, Rotation.from_euler("y", 90, degrees=True)), "mounts.velodyne_0"),
+    "mount sideways": (
+        lambda m: forms.with_mount(m, Rotation.from_euler("x", 90, degrees=True)),
+        "sideways.*mounts.velodyne_0",
+    ),
+    "mount facing down": (
+        lambda m: forms.with_mount(m, Rotation.from_euler("y", 90, degrees=True)),
+        "mounts.velodyne_0",
+    ),
     "heading backwards": (turned("z", 180), "against the motion.*poses.check_heading"),
     "heading sideways": (turned("z", 90), "against the motion.*poses.world"),
     "unaligned INS": (lambda m: forms.with_gsof(m, GSOF[0], alignment=lambda index: 1), "unaligned"),
     "geodetic poses on a plain map": (lambda m: forms.with_gsof(m, GSOF[0]), "no origin.*poses.topic"),
-    "no intensity": (lambda m: forms.with_clouds(m, lambda stamp, p: (stamp, forms.layout(p, 16, ring=("<u2", 12, 0)))), "no intensity field"),
+    "no intensity": (
+        lambda m: forms.with_clouds(m, lambda stamp, p: (stamp, forms.layout(p, 16, ring=("<u2", 12, 0)))),
+        "no intensity field",
+    ),
     "blank intensity": (field("intensity", np.zeros_like), "intensity above 0"),
     "unknown times": (field("time", lambda time: time + 2222), "sensors.point_time"),
     "too many points": (clouded(height=10**6), f"limit of {limits.POINTS_PER_CLOUD}"),
     "too many lasers": (field("ring", lambda ring: ring * 100), "limit of 256 lasers"),
     "too far": (posed(lambda row: row + np.eye(8)[1] * 1e9), "limit of 40000000 m"),
-    "poses too rare": (lambda m: [one for k, one in enumerate(m) if "odom" not in one[1] or k % 150 == 1], "no poses cover"),
-}  # fmt: skip
+    "poses too rare": (
+        lambda m: [one for k, one in enumerate(m) if "odom" not in one[1] or k % 150 == 1],
+        "no poses cover",
+    ),
+}
 
 
 @pytest.fixture

@@ -96,6 +96,8 @@ def test_a_map_without_perspectives_is_used_but_never_overwritten(copy, tmp_path
     assert "lacks the perspectives" in refused("map", visit, "--out", copy)
     assert "lacks the perspectives" in refused("reconstruct", copy, "--method", "mean")
     assert fingerprint(copy) == before
+    shutil.rmtree(copy / "drives")
+    assert "lacks the perspectives" in refused("map", visit, "--out", copy)
 
 
 def test_two_writers_are_kept_apart(copy, short_bag):

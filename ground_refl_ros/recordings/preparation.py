@@ -1,0 +1,175 @@
+"""Makes a recording ready for use: chooses its topics, finds its mounts, and checks it."""
+
+import hashlib
+import itertools
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import InputError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.recordings.bag import Bag
+from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.parts import NEVER
+from ground_refl_ros.recordings.pose_files import PoseFile, read_pose_file
+from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
+from ground_refl_ros.sensing import checks, topics
+from ground_refl_ros.sensing.clouds import Sweep, intensity_max
+from ground_refl_ros.sensing.geodesy import Georeference
+from ground_refl_ros.sensing.messages import seconds
+from ground_refl_ros.sensing.mounts import base_frame, find_mount
+from ground_refl_ros.sensing.packets import decode_sweep
+from ground_refl_ros.sensing.poses import UNUSABLE, PoseConverter
+from ground_refl_ros.sensing.sensor import make_sensor
+
+_PROBE_SWEEPS, _PROBE_TRIES = 3, 50
+_STRETCHES, _STRETCH_SECONDS = 5, 1.0
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A sensor topic's first good sweeps."""
+
+    sweeps: list[Sweep]
+    received: int  # of the first
+    lead: float  # stamp less receive time, in seconds
+
+
+def probe_sensor(bag: Bag, topic: str, config: Config) -> Probe:
+    found, blank, fault = [], [], InputError(f"{topic}: its clouds are empty")
+    for record in itertools.islice(bag.records([topic]), _PROBE_TRIES):
+        try:
+            sweep = decode_sweep(bag.message(record), bag.topics[topic], topic, config.sensors)
+        except InputError as error:
+            fault = error
+            continue
+        if intensity_max(sweep):
+            found.append((sweep, record.received))
+        elif np.isfinite(sweep.x).any():
+            blank = [(sweep, record.received)]
+        if len(found) == _PROBE_SWEEPS:
+            break
+    if not (found := found or blank):
+        raise fault
+    lead = float(np.median([sweep.stamp - received / SECOND for sweep, received in found]))
+    return Probe([sweep for sweep, _ in found], found[0][1], lead)
+
+
+def open_drive(path: Path, config: Config, pose_file: Path | None = None) -> Drive:
+    """Everything that can be found wrong without mapping is found here."""
+    bag = Bag(path)
+    try:
+        return prepare_drive(bag, config, pose_file)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
+    probes = {
+        name: probe_sensor(bag, name, config) for name in topics.choose_sensors(bag.topics, config.sensors.topics)
+    }
+    frames = {name: probe.sweeps[0].frame for name, probe in probes.items()}
+    if not config.sensors.topics:
+        topics.check_distinct(frames)
+    first = min(probes.values(), key=lambda probe: probe.received)
+    stamp, tree = first.sweeps[0].stamp, frame_tree(bag)
+    tree.add_files(config.sensors.mount_files, bag.path.parent)
+
+    poses: TopicPoses | PoseFile
+    if pose_file is not None:
+        whole, named, delay = read_pose_file(pose_file, stamp), "", 0.0
+        stretches = [_overlap(whole.rows, stamp, _last_stamp(bag, probes), config)]
+        poses = PoseFile(stretches[0], whole.geodetic)
+    else:
+        topic = topics.choose_poses(bag.topics, config.poses.topic)
+        poses = TopicPoses.find(bag, topic, config, tree, first.sweeps[0].frame)
+        stretches, lead = _sample_poses(bag, poses)
+        for probe in probes.values():
+            checks.check_clocks(probe.lead, lead, config.poses)
+        named = poses.body
+        delay = 0.3 + min(max(abs(probe.lead - lead - config.poses.time_offset) for probe in probes.values()), 60.0)
+
+    first_pose = np.median(stretches[0][:1] if poses.geodetic else stretches[0][:5], axis=0)
+    fix = first_pose[1:4] if poses.geodetic else None
+    convert = PoseConverter(config.poses, None if fix is None else Georeference(tuple(map(float, fix))))
+    stretches = [rows for rows in map(convert, stretches) if len(rows)]
+    if not stretches:
+        raise InputError(f"no poses are usable: they have {UNUSABLE}")
+    checks.check_upright(np.concatenate(stretches))
+
+    sensors, digest = {}, []
+    for slot, (name, probe) in enumerate(probes.items()):
+        sweep = probe.sweeps[0]
+        # The poses are of the frame that they name, whatever base_frame_id says.
+        mount = find_mount(sweep.frame, named or base_frame(config, tree, sweep.frame), config, tree.lookup)
+        sensors[name] = make_sensor(slot, sweep, mount, config.sensors)
+        checks.check_ground(probe.sweeps, mount, config.sensors.max_range)
+        digest.append(
+            hashlib.sha256(f"{sweep.stamp:.4f}".encode() + sweep.x.tobytes() + sweep.intensity.tobytes()).digest()
+        )
+    checks.check_heading(stretches, config.poses)
+    identity = hashlib.sha256(b"".join(sorted(digest))).hexdigest()[:16]
+    notes = tuple(f"{name} {note}" for name, probe in probes.items() for note in probe.sweeps[0].notes)
+    pose_digest = hashlib.sha256(np.concatenate(stretches).tobytes()).hexdigest()[:16]
+    return Drive(bag, config, identity, first.received, stamp, sensors, poses, first_pose, delay, notes, pose_digest)
+
+
+def _last_stamp(bag: Bag, probes: dict[str, Probe]) -> float:
+    """Read, not reckoned from receive times: a bag may have been recorded from a replay at another rate."""
+    stamps = [bag.end / SECOND + probe.lead for probe in probes.values()]
+    read = []
+    for record in itertools.islice(bag.records(probes, bag.end - SECOND // 2), 200):
+        with suppress(InputError):
+            read.append(seconds(bag.message(record).header.stamp))
+    return max(read or stamps)
+
+
+def _sample_poses(bag: Bag, source: TopicPoses) -> tuple[list[Array], float]:
+    """Short stretches of raw rows from all over the recording, and their typical stamp less receive time."""
+    stretches, leads, reached = [], [], 0
+    for k in range(_STRETCHES):
+        start = max(bag.start + (bag.end - bag.start) * k // _STRETCHES, reached)
+        reader, rows, since = source.fresh(), [], NEVER
+        for record in bag.records([source.topic], start):
+            for row in reader.rows(bag, record):
+                rows.append(row)
+                leads.append(row[0] - record.received / SECOND)
+                since = min(since, record.received)
+            reached = record.received + 1
+            if record.received - since > _STRETCH_SECONDS * SECOND and len(rows) > 3:
+                break
+        if not rows:
+            break
+        stretches.append(np.array(rows))
+    if not stretches:
+        raise InputError(f"no poses on {source.topic} are usable: they have {UNUSABLE}")
+    return stretches, float(np.nanmedian(leads))
+
+
+def _overlap(rows: Array, first: float, last: float, config: Config) -> Array:
+    """The rows of a pose file that lie within the recording. A file has no receive times, so its span is the clue."""
+    begin, end = rows[[0, -1], 0] + config.poses.time_offset
+
+    def uncovered(shift: float) -> float:
+        return float(min(max(begin + shift - first, 0) + max(last - end - shift, 0), last - first + 1))
+
+    if config.poses.check_clock and uncovered(0) > 1:
+        for offset, cause in checks.KNOWN_OFFSETS.items():
+            for shift in (-offset, offset):
+                if uncovered(shift) < 0.3 and end - begin < last - first + 2 * offset:
+                    raise InputError(
+                        f"the pose file fits the recording only when moved by {shift:+.0f} s ({cause}); set "
+                        f"poses.time_offset to {config.poses.time_offset + shift:.0f}, or poses.check_clock to false"
+                    )
+    times = rows[:, 0] + config.poses.time_offset
+    inside: Array = rows[(times > first - 1) & (times < last + 1)]
+    if len(inside) < 2:
+        raise InputError(
+            f"the pose file runs from {begin:.1f} to {end:.1f} s and the clouds from {first:.1f} to {last:.1f} s; "
+            "if it counts from another epoch, "
+            f"set poses.time_offset (near {first - rows[0, 0]:.1f} if both start together)"
+        )
+    return inside
