@@ -83,9 +83,9 @@ class Localization:
                 self._show_ground(points, self._estimate)
 
     def _pose_arrived(self, row: Array) -> None:
-        if self._estimate is None or row[0] < self._estimate.stamp - 1:
+        if (matched := self._estimate) is None or row[0] < matched.stamp - 1:
             return
-        self._current = now = self._estimate.carried_to(row[0], row[1:])
+        self._current = now = matched.carried_to(row[0], row[1:])
         self._say(now.state)
         if self._pose_out.get_subscription_count():
             self._pose_out.publish(
@@ -93,9 +93,9 @@ class Localization:
             )
         if self._config.tf_broadcast and abs(now.stamp - self._tf_sent) >= _TF_PERIOD:
             self._tf_sent = now.stamp
-            self._broadcast(now)
+            self._broadcast(matched, now)
 
-    def _broadcast(self, now: Estimate) -> None:
+    def _broadcast(self, matched: Estimate, now: Estimate) -> None:
         """Map to odom, such that odom's own pose of the vehicle ends up at the corrected one."""
         config, inputs = self._config, self._inputs
         odom = frame_name(config.odom_frame_id) or inputs.world or "odom"
@@ -109,12 +109,8 @@ class Localization:
             vehicle = (
                 rigid.compose([now.ins, [0, 0, 0, *rigid.ENU_FROM_NED]]) if config.poses.world == "ned" else now.ins
             )
-        elif row := self._transforms.row(odom, inputs.base):
-            trajectory = inputs.feed.intake.trajectory
-            then = trajectory.at(np.array([row[0]]))
-            if then is None:
-                return
-            best, vehicle = now.correction.apply(row[0], then[0]), np.array(row[1:])
+        elif row := self._transforms.row(odom, inputs.base, matched.stamp):
+            best, vehicle = matched.pose, np.array(row[1:])
             if config.poses.body == "frd":
                 vehicle = rigid.compose([[0, 0, 0, *rigid.FLU_FROM_FRD], vehicle])
         else:

@@ -122,7 +122,7 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
     (tmp_path / "a.yaml").write_text(f"/**:\n  ros__parameters: {{{settings or 'tf_broadcast: true'}}}\n")
 
     buffer = Buffer()
-    listener = TransformListener(buffer, graph.node)
+    listener = TransformListener(buffer, graph.node, qos=5000)
     run_to_the_end(
         graph, launch("localization.launch.py", bag=tmp_path / "bag", map=survey_map, params_file=tmp_path / "a.yaml")
     )
