@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/ground-refl demo
 
 test: lint
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.all
 	$(BIN)/ruff check .

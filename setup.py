@@ -40,7 +40,18 @@ setup(
     extras_require={
         "ros": ["ros-rclpy[fastrtps]==7.1.6", "ros-common-interfaces==5.3.6"],
         "cluster": ["dask[distributed]>=2024.1"],
-        "test": ["evo", "hypothesis", "mcap", "mypy", "psutil", "pytest", "ruff", "small_gicp", "types-PyYAML"],
+        "test": [
+            "evo",
+            "hypothesis",
+            "mcap",
+            "mypy",
+            "psutil",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            "small_gicp",
+            "types-PyYAML",
+        ],
     },
     entry_points={
         "console_scripts": [

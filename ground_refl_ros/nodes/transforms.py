@@ -12,6 +12,7 @@ from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import seconds
 
 _JUMP = 1.0
+_DEPTH = 1000  # The default of 100 is half a second of one INS.
 
 
 class Transforms:
@@ -25,7 +26,7 @@ class Transforms:
             return
         self._buffer = self._tf2.Buffer()
         self._store, self._buffer.set_transform = self._buffer.set_transform, self._arrived
-        self._listener = self._tf2.TransformListener(self._buffer, node)
+        self._listener = self._tf2.TransformListener(self._buffer, node, qos=_DEPTH)
         self._moving, self._fixed = self._tf2.TransformBroadcaster(node), self._tf2.StaticTransformBroadcaster(node)
 
     def _arrived(self, transform: Any, authority: str) -> None:

@@ -1,7 +1,10 @@
 import importlib.util
+import itertools
 import os
 
 import pytest
+
+TURNS = itertools.count(os.getpid())
 
 # In CI a missing rclpy is a failure, not a reason to skip.
 if importlib.util.find_spec("rclpy") is None and not os.environ.get("CI"):
@@ -12,8 +15,9 @@ if importlib.util.find_spec("rclpy") is None and not os.environ.get("CI"):
 def graph(tmp_path, monkeypatch):
     from ros_helpers import Graph
 
-    # A killed node lingers in discovery, so the next test moves to another domain.
-    os.environ["ROS_DOMAIN_ID"] = str(30 + (int(os.environ["ROS_DOMAIN_ID"]) - 29) % 60)
+    # A killed node lingers in discovery, so each test has a domain of its own.
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    monkeypatch.setenv("ROS_DOMAIN_ID", str(20 + worker % 4 * 20 + next(TURNS) % 20))
     monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path / "ros_log"))
     graph = Graph(tmp_path)
     yield graph

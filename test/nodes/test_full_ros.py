@@ -126,6 +126,7 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
     run_to_the_end(
         graph, launch("localization.launch.py", bag=tmp_path / "bag", map=survey_map, params_file=tmp_path / "a.yaml")
     )
+    graph.until(lambda: buffer.can_transform("map", "base_link", Time(seconds=visit.truth[760, 0])), 20)
     for row in visit.truth[[500, 611, 750]]:
         found = buffer.lookup_transform("map", "base_link", Time(nanoseconds=round(row[0] * 1e9))).transform
         error = np.linalg.inv(rigid.transform(row[1:]) @ flip) @ rigid.transform(
