@@ -34,6 +34,11 @@ class Sensors:
         "Each point's time: its time field, its azimuth (a clockwise 10 Hz turn that ends at the stamp), or none.",
         choices=("field", "azimuth", "none"),
     )
+    seam: float = _setting(
+        180.0,
+        "For times by azimuth: degrees from the x axis, anticlockwise, at which a turn ends.",
+        range=(-360.0, 360.0),
+    )
     model: str = _setting("", "Velodyne model of raw packets, such as HDL32E. Empty: read it from the packets.")
     reliability: str = _setting(
         "auto",

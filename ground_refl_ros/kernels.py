@@ -17,7 +17,7 @@ def inlined(function: _Function) -> _Function:
 
     Called from Python, it is the plain function.
     """
-    return cast(_Function, register_jitable(inline="always", error_model="numpy")(function))
+    return cast(_Function, register_jitable(forceinline=True, error_model="numpy")(function))
 
 
 def kernel(function: _Function) -> _Function:

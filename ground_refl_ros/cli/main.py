@@ -1,6 +1,5 @@
 """The commands and their options. The work is imported only when a command runs, so that --help is instant."""
 
-import gc
 import logging
 import os
 import sys
@@ -225,5 +224,3 @@ def main() -> None:
     except (GroundReflError, OSError) as error:
         sys.stderr.write(f"error: {display.plain(one_line(error))}\n")
         sys.exit(1)
-    finally:
-        gc.freeze()  # Otherwise the exit spends a third of a second collecting the compiler's objects.

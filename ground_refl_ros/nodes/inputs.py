@@ -46,6 +46,7 @@ class Inputs:
         self._files.add_files(config.sensors.mount_files)
         self._sweeps: deque[tuple[str, str, bytes, float, float]] = deque()
         self._poses: deque[Array] = deque(maxlen=_QUEUED_POSES)
+        self._fed = -np.inf  # the stamp of the last pose that the worker took
         self._pose_stream, self._pose_fault, self._poses_left_out = Stream(), "", 0
         self._overflow, self._dropped_before, self._dropped_at = 0, 0, -np.inf
         self._subscriptions = Subscriptions(node, config, self._sweep_arrived, self._pose_arrived)
@@ -109,8 +110,9 @@ class Inputs:
             message = self._sweeps.popleft() if self._sweeps else None
             # Poses go in no faster than the sweeps, or a backlog would push the older ones out of the history.
             rows: list[Array] = []
-            while self._poses and not (message and self._sweeps and rows and rows[-1][0, 0] == message[4]):
+            while self._poses and not (message and self._sweeps and 0 <= self._fed - message[4] < 1):
                 rows.append(self._poses.popleft())
+                self._fed = rows[-1][0, 0]
             if rows:
                 self.feed.add_poses(np.concatenate(rows))
             if message:

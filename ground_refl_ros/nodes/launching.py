@@ -9,6 +9,8 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from ground_refl_ros.config import as_dict, load_config
+from ground_refl_ros.textfiles import read_text
 from launch import LaunchDescription
 
 PACKAGE = "ground_refl_ros"
@@ -54,13 +56,15 @@ def description(executables: Sequence[str], rviz_file: str) -> Any:
 def nodes(given: dict[str, str], executables: Sequence[str], rviz_file: str) -> list[Any]:
     """The launch ends when the player does, or when a node fails to start."""
     config = Path(get_package_share_directory(PACKAGE)) / "config"
-    files = []
+    files: list[Any] = []
     if name := given["params_file"]:
         files = [
             str(path) for path in (Path(name).expanduser(), config / name, config / f"{name}.yaml") if path.is_file()
         ][:1]
         if not files:
             raise FileNotFoundError(f"params_file '{name}' is neither a file nor in {config}")
+        if "ros__parameters" not in read_text(Path(files[0])):  # The plain form, which ROS itself would refuse.
+            files = [{key: value for key, value in as_dict(load_config(files[0])).items() if value not in ([], "")}]
     simulated = bool(given["bag"]) if given["use_sim_time"] == "auto" else _true(given["use_sim_time"])
     shared = {"namespace": given["namespace"] or None, "output": "screen", "sigterm_timeout": _SAVING_SECONDS}
     own = {"map": ParameterValue(given["map"], value_type=str), "use_sim_time": simulated}

@@ -3,6 +3,7 @@
 import math
 import time
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,17 @@ from ground_refl_ros import limits
 from ground_refl_ros.errors import log
 from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.localizer import DEGRADED, INITIALIZING, LOST, TRACKING, Estimate, Localizer
+from ground_refl_ros.localization.localizer import (
+    DEGRADED,
+    INITIALIZING,
+    LOST,
+    LOST_AFTER,
+    TRACKING,
+    Estimate,
+    Localizer,
+)
 from ground_refl_ros.nodes import conversions, runtime
-from ground_refl_ros.nodes.inputs import Inputs
+from ground_refl_ros.nodes.inputs import SILENT_AFTER, Inputs
 from ground_refl_ros.nodes.parameters import read_config, required_path
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import PathView, VehicleViews
@@ -45,7 +54,7 @@ class Localization:
 
         self._estimate: Estimate | None = None
         self._current: Estimate | None = None  # the same, carried to the latest pose
-        self._state, self._tf_sent = "", -math.inf
+        self._state, self._tf_sent, self._pose_heard = "", -math.inf, 0.0
         self._latencies: deque[float] = deque(maxlen=100)
         self._display = conversions.Display(config.global_frame_id, self._folder.description.display_origin)
         self._transforms, self._worker = Transforms(node), runtime.Worker(self._step, idle=0.25)
@@ -81,10 +90,15 @@ class Localization:
                 self._show(estimate)
             if self._views.ground_watched and self._estimate:
                 self._show_ground(points, self._estimate)
+        if self._current and (silence := time.monotonic() - self._pose_heard) > SILENT_AFTER:
+            state = LOST if silence > SILENT_AFTER + LOST_AFTER or self._current.state == LOST else DEGRADED
+            self._current = replace(self._current, state=state, reason="no poses are coming")
+            self._say(state)
 
     def _pose_arrived(self, row: Array) -> None:
         if (matched := self._estimate) is None or row[0] < matched.stamp - 1:
             return
+        self._pose_heard = time.monotonic()
         self._current = now = matched.carried_to(row[0], row[1:])
         self._say(now.state)
         if self._pose_out.get_subscription_count():

@@ -54,8 +54,16 @@ class Subscriptions:
             return {name: fitting[name]} if name in fitting else {}
         return {name: kind for name, kind in fitting.items() if name.startswith(space)} or fitting
 
+    def _completed(self, name: str, available: dict[str, str]) -> str:
+        """As in a bag, a relative name that is not there finds the one topic that ends with it."""
+        relative = name[1:] in (*self._config.sensors.topics, self._config.poses.topic)
+        longer = [other for other in available if other.endswith(name)] if name and relative else []
+        return longer[0] if len(longer) == 1 and name not in self._open else name
+
     def _look(self) -> None:
         available, waiting = self._available(), []
+        self._wanted_sensors = [self._completed(name, available) for name in self._wanted_sensors]
+        self._wanted_poses = self._completed(self._wanted_poses, available)
         if self._wanted_sensors:
             found = {name: available[name] for name in self._wanted_sensors if available.get(name) in (CLOUD, PACKETS)}
             waiting += [

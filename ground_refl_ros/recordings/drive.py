@@ -40,6 +40,7 @@ class Drive:
     delay: float  # the most that poses and the clouds they cover are received apart, in seconds
     notes: tuple[str, ...]
     pose_digest: str  # of a sample of the poses
+    cloud_digests: list[str]  # of each sensor's first cloud
     georeference: Georeference = field(default_factory=Georeference)
     correction: Array | None = None  # rows of t, dx, dy, dz, dyaw, which register the poses to a map
 

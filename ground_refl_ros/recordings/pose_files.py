@@ -143,7 +143,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _header(line: str, delimiter: str) -> tuple[dict[str, int], dict[str, str]] | None:
-    line = line.lstrip("#% ").lower()
+    line = re.sub(r"^[#% ]*([\w ]+:)?\s*", "", line).lower()
+    line = re.sub(r" +(?=[(\[])", "", line)  # A unit belongs to the name before it.
     columns: dict[str, int] = {}
     units: dict[str, str] = {}
     for index, cell in enumerate(line.split() if delimiter == " " else _cells(line, delimiter)):

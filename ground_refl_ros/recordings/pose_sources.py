@@ -3,12 +3,13 @@
 import copy
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.recordings.bag import Bag
-from ground_refl_ros.recordings.parts import Record
+from ground_refl_ros.recordings.parts import NEVER, Record
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import GSOF, TF, frame_name, seconds
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame
@@ -44,6 +45,7 @@ class TopicPoses:
     world: str = ""
     body: str = ""
     tree: FrameTree = field(default_factory=FrameTree)
+    mover: str = ""  # on tf, the frame whose link to its parent is the vehicle's motion
 
     @classmethod
     def find(cls, bag: Bag, topic: str, config: Config, tree: FrameTree, sensor_frame: str) -> "TopicPoses":
@@ -55,15 +57,32 @@ class TopicPoses:
                 except InputError:
                     continue
             raise InputError(f"no poses: no message on {topic} is readable")
-        body = base_frame(config, tree, sensor_frame)
-        above = tree.ancestors(body)[1:]
-        world = frame_name(config.odom_frame_id) or ("odom" if "odom" in above else above[-1] if above else "")
-        if world not in above:
+        return cls._on_tf(bag, topic, config, tree, base_frame(config, tree, sensor_frame))
+
+    @classmethod
+    def _on_tf(cls, bag: Bag, topic: str, config: Config, tree: FrameTree, body: str) -> "TopicPoses":
+        """The motion is the link below an odom frame, or else the highest link that is sent on the topic."""
+        moving: set[str] = set()
+        until = NEVER
+        for record in bag.records([topic]):
+            if record.received > until:
+                break
+            with suppress(InputError):
+                transforms = bag.message(record).transforms
+                tree.add(transforms)
+                moving.update(frame_name(one.child_frame_id) for one in transforms)
+            if until == NEVER and moving.intersection(tree.ancestors(body)):
+                until = record.received + _TF_SURVEY
+        chain, asked = tree.ancestors(body), frame_name(config.odom_frame_id)
+        below = chain[: chain.index(asked)] if asked in chain else [] if asked else chain
+        movers = [frame for frame in below if frame in moving]
+        if not movers:
             raise InputError(
-                f"no poses: {topic} does not place '{body}' in {f'the frame {world}' if world else 'any frame'}; "
+                f"no poses: {topic} does not place '{body}' in {f'the frame {asked}' if asked else 'any frame'}; "
                 "set base_frame_id and odom_frame_id, or give a pose file with --poses"
             )
-        return cls(topic, kind, world, body, tree)
+        mover = next((frame for frame in movers if "odom" in tree.links[frame][0]), movers[-1])
+        return cls(topic, TF, asked or tree.links[mover][0], body, tree, mover)
 
     @property
     def geodetic(self) -> bool:
@@ -82,11 +101,9 @@ class TopicPoses:
             if row := raw_pose(message, self.kind):
                 yield row
             return
-        chain = self.tree.ancestors(self.body)
         self.tree.add(message.transforms)
-        # The link out of the world frame's child is the vehicle's motion; the others are read as they stand.
-        moving = chain[: chain.index(self.world)] if self.world in chain else []
-        lead = "odom" if "odom" in moving else self.world
-        for one in message.transforms:
-            if frame_name(one.header.frame_id) == lead and frame_name(one.child_frame_id) in moving:
-                yield [seconds(one.header.stamp), *rigid.compose([self.tree.links[frame][1] for frame in moving])]
+        chain = self.tree.ancestors(self.body)
+        for one in message.transforms:  # The other links are read as they stand.
+            if frame_name(one.child_frame_id) == self.mover and self.world in chain:
+                links = [self.tree.links[frame][1] for frame in chain[: chain.index(self.world)]]
+                yield [seconds(one.header.stamp), *rigid.compose(links)]

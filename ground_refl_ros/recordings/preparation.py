@@ -38,9 +38,9 @@ class Probe:
     lead: float  # stamp less receive time, in seconds
 
 
-def probe_sensor(bag: Bag, topic: str, config: Config) -> Probe:
+def probe_sensor(bag: Bag, topic: str, config: Config, start: int = 0) -> Probe:
     found, blank, fault = [], [], InputError(f"{topic}: its clouds are empty")
-    for record in itertools.islice(bag.records([topic]), _PROBE_TRIES):
+    for record in itertools.islice(bag.records([topic], start), _PROBE_TRIES):
         try:
             sweep = decode_sweep(bag.message(record), bag.topics[topic], topic, config.sensors)
         except InputError as error:
@@ -106,7 +106,7 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
         # The poses are of the frame that they name, whatever base_frame_id says.
         mount = find_mount(sweep.frame, named or base_frame(config, tree, sweep.frame), config, tree.lookup)
         sensors[name] = make_sensor(slot, sweep, mount, config.sensors)
-        checks.check_ground(probe.sweeps, mount, config.sensors.max_range)
+        _check_ground_somewhere(bag, probe, mount, config)
         digest.append(
             hashlib.sha256(f"{sweep.stamp:.4f}".encode() + sweep.x.tobytes() + sweep.intensity.tobytes()).digest()
         )
@@ -114,7 +114,35 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
     identity = hashlib.sha256(b"".join(sorted(digest))).hexdigest()[:16]
     notes = tuple(f"{name} {note}" for name, probe in probes.items() for note in probe.sweeps[0].notes)
     pose_digest = hashlib.sha256(np.concatenate(stretches).tobytes()).hexdigest()[:16]
-    return Drive(bag, config, identity, first.received, stamp, sensors, poses, first_pose, delay, notes, pose_digest)
+    return Drive(
+        bag,
+        config,
+        identity,
+        first.received,
+        stamp,
+        sensors,
+        poses,
+        first_pose,
+        delay,
+        notes,
+        pose_digest,
+        [one.hex()[:16] for one in digest],
+    )
+
+
+def _check_ground_somewhere(bag: Bag, probe: Probe, mount: Array, config: Config) -> None:
+    """A drive may start in a garage, where no ground is in sight. A wrong mount is wrong everywhere."""
+    try:
+        checks.check_ground(probe.sweeps, mount, config.sensors.max_range)
+    except InputError:
+        for quarter in (1, 2, 3):
+            with suppress(InputError):
+                later = probe_sensor(
+                    bag, probe.sweeps[0].topic, config, bag.start + (bag.end - bag.start) * quarter // 4
+                )
+                checks.check_ground(later.sweeps, mount, config.sensors.max_range)
+                return
+        raise
 
 
 def _last_stamp(bag: Bag, probes: dict[str, Probe]) -> float:

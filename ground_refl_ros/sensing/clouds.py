@@ -37,7 +37,7 @@ class Sweep:
     received: float = 0.0  # on a node's steady clock
 
 
-def decode_cloud(message: Any, topic: str, point_time: str = "field") -> Sweep:
+def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: float = 180.0) -> Sweep:
     columns = _Columns(message, topic)
     stamp, notes = seconds(message.header.stamp), []
     with np.errstate(all="ignore"):
@@ -50,7 +50,7 @@ def decode_cloud(message: Any, topic: str, point_time: str = "field") -> Sweep:
             notes.append("has no ring field, so lasers are told apart by elevation")
         time = None
         if point_time == "azimuth":
-            time = (-_TURN_SECONDS / 2 * (1 + np.arctan2(y, x) / np.pi)).astype(np.float32)
+            time = (-_TURN_SECONDS * ((np.degrees(np.arctan2(y, x)) - seam) / 360 % 1)).astype(np.float32)
         elif point_time == "field":
             name = columns.find(*_TIME)
             time = _relative_times(columns.required(name).ravel(), x, name, stamp, topic) if name else None

@@ -17,7 +17,7 @@ def decode_sweep(message: Any, kind: str, topic: str, sensors: Sensors) -> Sweep
     """A PointCloud2 or a VelodyneScan."""
     if kind == PACKETS:
         return _decode_packets(message, topic, sensors)
-    return decode_cloud(message, topic, sensors.point_time)
+    return decode_cloud(message, topic, sensors.point_time, sensors.seam)
 
 
 def _decode_packets(message: Any, topic: str, sensors: Sensors) -> Sweep:

@@ -114,6 +114,10 @@ class MapFolder:
         }
         files.write_json(self.path / _DESCRIPTION, {**content, "method": own.method, "paper": asdict(own.paper)})
 
+    def unsave(self) -> None:
+        """Take back a map that stayed empty, so that it fixes no origin or resolution."""
+        (self.path / _DESCRIPTION).unlink(missing_ok=True)
+
     @property
     def resolution(self) -> float:
         return self.description.resolution

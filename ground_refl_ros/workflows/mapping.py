@@ -38,6 +38,7 @@ class MapReport:
     dropped: Counter[str] = field(default_factory=Counter)  # sweeps, by reason
     tiles_made: int = 0
     tiles: int = 0
+    refusals: list[InputError] = field(default_factory=list)  # recordings that turned out to add nothing
 
 
 def build_map(
@@ -61,12 +62,17 @@ def build_map(
         folder, drives = _place(drives, out, config)
         _check_complete(folder, drives)
         folder.sweep_up()
-        if not MapFolder.find(out):
+        if new := not MapFolder.find(out):
             folder.save()
         for batch in [[drive] for drive in drives] if align else [drives]:
             _accumulate(folder, batch, align, run, progress, report)
-            folder.save()
-            _update(folder, run, progress, report)
+            if report.added or report.skipped:
+                folder.save()
+                _update(folder, run, progress, report)
+        if new and not folder.drives():
+            folder.unsave()
+    if report.refusals:
+        raise report.refusals[0]
     return report
 
 
@@ -107,18 +113,24 @@ def _accumulate(
     for drive in drives:
         record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), drive.config)
         record["inputs"] = digest(drive.config.poses, drive.config.sensors, record["sensors"], drive.pose_digest, align)
+        record["clouds"] = drive.cloud_digests
+        for identity, other in folder.drives().items():
+            if identity != drive.identity and set(other.get("clouds", ())) & set(drive.cloud_digests):
+                if other["pieces"] or identity in started:
+                    raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
+                _forget(folder, identity)
         before = known.get(drive.identity)
         if before and not before["pieces"] and before.get("inputs") != record["inputs"]:
             _forget(folder, drive.identity)  # An unfinished drive is never continued with other settings.
             before = None
         missing = [] if drive.identity in started else _missing(folder, drive)
         if not missing and (drive.identity in started or (before and before["pieces"])):
-            other = (
+            advice = (
                 "; to use other poses or settings, map it into a new folder"
                 if before and before.get("inputs") != record["inputs"]
                 else ""
             )
-            log.warning("%s is in the map already, and is skipped%s", drive.bag.path, other)
+            log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
             report.skipped += 1
             continue
         if align and missing:
@@ -132,12 +144,16 @@ def _accumulate(
             report.sweeps += facts["sweeps"]
             report.dropped.update(facts["dropped"])
             progress("Accumulating", done, len(jobs))
-        for drive, record in started.values():
-            _finish(folder, drive, record, report)
     except InputError:
         for identity in started.keys() - known.keys():
             _forget(folder, identity)
         raise
+    for drive, record in started.values():
+        try:
+            _finish(folder, drive, record, report)
+        except InputError as error:  # One useless recording does not undo the others.
+            report.refusals.append(error)
+            _forget(folder, drive.identity)
 
 
 def _aligned(drive: Drive, folder: MapFolder, before: dict[str, Any] | None, progress: Progress) -> Drive:
@@ -156,14 +172,13 @@ def _until(drive: Drive, index: int) -> int:
 
 
 def _missing(folder: MapFolder, drive: Drive) -> list[int]:
-    """A longer copy of a recording that was cut short brings the pieces that the short one lacked."""
+    """A whole copy of a recording that was cut short or damaged brings the pieces that suffered."""
 
     def present(index: int) -> bool:
         with suppress(MapError):
-            return bool(
-                pieces.read_piece(folder.piece_path(drive.identity, index)).facts["until"]
-                >= _until(drive, index) - SECOND // 20
-            )
+            facts = pieces.read_piece(folder.piece_path(drive.identity, index)).facts
+            lead, mended = facts["until"] - _until(drive, index), facts["warnings"] and not drive.bag.warnings
+            return bool(lead > SECOND // 20 or (lead > -SECOND // 20 and not mended))
         return False
 
     return list(itertools.filterfalse(present, drive.spans(PIECE)))

@@ -46,7 +46,7 @@ def compare_drives(pairs: Sequence[Sequence[tuple[list[Block], Levels]]]) -> tup
     ours, theirs = np.concatenate(shared, axis=1).astype(np.float64)
     if len(ours) < _SHARED_CELLS:
         return 1.0, 0.0
-    gain = float(np.clip(theirs.std() / (ours.std() + 1e-9), 0.05, 20))
+    gain = float(np.clip(theirs.std() / (ours.std() + 1e-9), 1e-3, 1e3))
     return gain, float(theirs.mean() - gain * ours.mean())
 
 

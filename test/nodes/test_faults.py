@@ -152,8 +152,9 @@ def test_the_localizer_follows_a_looping_bag_and_notices_a_silent_sensor(graph, 
     assert position_errors(poses[-100:], drive.truth).max() < 0.05
     sure = poses[-1].pose.covariance[0]
     graph.play([one for one in forms.shifted(messages, 3.5, 3.5) if "odom" in one[1]], rate=3)
-    graph.says("localization_node: localization", "lost: no revolutions")
+    graph.until(lambda: any("lost: no revolutions" in one for one in graph.history["localization_node: localization"]))
     assert poses[-1].pose.covariance[0] > 10 * sure
+    graph.says("localization_node: localization", "no poses are coming")
     localizer.finish()
     assert fingerprint(survey_map) == before
 

@@ -119,7 +119,7 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
     messages = [one for one in messages if poses != "tf" or "odom" not in one[1]]
     messages += [(at - 1000, "/tf", one) for at, topic, one in tf if "odom" in topic]
     write_bag(tmp_path / "bag", sorted(messages, key=lambda one: one[0]))
-    (tmp_path / "a.yaml").write_text(f"/**:\n  ros__parameters: {{{settings or 'tf_broadcast: true'}}}\n")
+    (tmp_path / "a.yaml").write_text(f"{{{settings}}}")
 
     buffer = Buffer()
     listener = TransformListener(buffer, graph.node, qos=5000)

@@ -65,7 +65,7 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     assert len(poses) > 800  # at the rate of the INS, not of the sensor
     assert np.sqrt(np.mean(errors[400:] ** 2)) < 0.03
     assert 0 < poses[-1].pose.covariance[0] < 0.05**2
-    assert states[-1].data == "tracking"
+    assert [one.data for one in states[:2]] == ["initializing", "tracking"]
     path, raw, arrow = (got[-1] for got in views)
     assert min(len(path.poses), len(raw.poses)) > 20
     assert 0.4 < math.dist(*((point.x, point.y) for point in arrow.points)) < 1.0

@@ -82,6 +82,7 @@ TUM = CSV.partition("\n")[2].replace(",", " ")
     "data",
     [
         TUM.encode(),
+        ("# Format: time [s] x [m] y [m] z [m] qx qy qz qw\n" + TUM).encode(),
         ("# ground truth\n# timestamp tx ty tz qx qy qz qw\n" + TUM.replace(" ", "\t")).encode(),
         TUM.replace(".", ",").encode(),
         CSV.encode("utf-8-sig"),

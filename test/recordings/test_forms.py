@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import forms
 from forms import dense, layout
 from ground_refl_ros.sensing.messages import GSOF
-from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
+from ground_refl_ros.simulation.drive import cloud_message, new, odometry_message, transform_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
 from helpers import ROOT, assert_same_map, fingerprint, likeness, ok, raster
 
@@ -300,3 +300,26 @@ def test_a_ford_style_bag_maps_with_the_shipped_configuration(mapped, tmp_path, 
         yaml.safe_dump({"header": {"frame_id": "body"}, "child_frame_id": "lidar_red", "transform": transform})
     )
     assert_same_map(mapped(bag, "--config", ROOT / "config" / "ford.yaml"), packet_map, 0.9999)
+
+
+def test_tf_with_other_frames_around_the_motion(mapped, short, short_map):
+    """A namespaced odom below a localizer's future-dated correction and a fixed earth, and an early wheel."""
+    messages, fixed = forms.as_tf(short[1]), [5, 0, 0, 0, 0, 0, 1]
+    start = messages[0][0]
+    messages[0][2].transforms.append(transform_message(0, "earth", "map", fixed))
+    for at, topic, one in messages:
+        if topic == "/tf":
+            one.transforms[0].header.frame_id = "car/odom"
+            one.transforms.append(transform_message(at / 1e9 + 0.2, "map", "car/odom", fixed))
+    wheel = new("tf2_msgs/TFMessage", [transform_message(start / 1e9 - 5, "base_link", "wheel", fixed)])
+    assert_same_map(mapped([(start - 5 * 10**9, "/tf", wheel), *messages]), short_map, 0.9999)
+
+
+def test_an_intact_copy_mends_a_hole(mapped, tmp_path, short, short_map):
+    file = forms.write_mcap(tmp_path / "a.mcap", short[1])
+    whole = file.read_bytes()
+    file.write_bytes(whole[: len(whole) // 2] + b"rubbish" + whole[len(whole) // 2 + 7 :])
+    mapped(file)
+    assert "damaged" in mapped.said
+    file.write_bytes(whole)
+    assert_same_map(mapped(file), short_map, 0.99999, cover=1)

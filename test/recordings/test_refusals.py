@@ -13,7 +13,7 @@ from ground_refl_ros import limits
 from ground_refl_ros.sensing.messages import GSOF
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
-from helpers import assert_same_map, fingerprint, ok, refused
+from helpers import assert_same_map, fingerprint, ok, refused, simulation
 
 
 def posed(change):
@@ -171,3 +171,25 @@ def test_one_wild_pose_point_or_stamp_allocates_nothing(tmp_path, short, short_m
     assert "left out" in ok("map", tmp_path / "bag", "--out", tmp_path / "map").err
     assert MapFolder.open(tmp_path / "map").keys() == MapFolder.open(short_map).keys()
     assert_same_map(tmp_path / "map", short_map, 0.98, cover=0.9)
+
+
+def test_one_useless_recording_does_not_undo_the_others(tmp_path, short, short_bag, short_map):
+    write_bag(tmp_path / "bad", forms.shifted(FAULTS["poses too rare"][0](short[1]), 99, 99))
+    assert "adds nothing" in refused("map", tmp_path / "bad", "--out", tmp_path / "map")
+    assert not fingerprint(tmp_path / "map")
+    assert "adds nothing" in refused("map", short_bag, tmp_path / "bad", "--out", tmp_path / "map")
+    assert fingerprint(tmp_path / "map") == fingerprint(short_map)
+
+
+def test_a_recording_is_not_added_again_with_other_sensors(tmp_path):
+    write_bag(tmp_path / "bag", simulation("cruise", sensors=2, seconds=0.5).messages())
+    ok("map", tmp_path / "bag", "--out", tmp_path / "map", "--set", "sensors.topics=velodyne_1/points")
+    assert "with other sensors" in refused("map", tmp_path / "bag", "--out", tmp_path / "map")
+
+
+def test_a_start_without_ground_is_no_wrong_mount(tmp_path, short):
+    def walled(stamp, points):
+        return stamp, points[:, 24:] if stamp < short[0].epoch + 0.35 else points
+
+    write_bag(tmp_path / "bag", forms.with_clouds(short[1], walled))
+    assert "15 used" in ok("map", tmp_path / "bag", "--out", tmp_path / "map").out
