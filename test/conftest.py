@@ -16,6 +16,7 @@ import helpers
 from ground_refl_ros import build_map
 from ground_refl_ros.simulation.drive import record, write_bag
 
+os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(helpers.ROOT / "ground_refl_ros" / "nodes" / "fastdds_writer.xml")
 settings.register_profile(
     "quick", derandomize=True, database=None, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck)
 )

@@ -18,56 +18,54 @@ _SMALLEST = 0.1  # square metres
 _SHORTEST = 0.6  # metres
 _NOISE_WINDOW = 4.0  # metres
 _STRONG, _WEAK = 5.5, 3.0  # in the local scatter of the road
+_BOLD = 2.25  # times the contrast, for paint that covers so much that it would pass for the road's own scatter
 _BORDER = 48  # cells of the neighbours that a tile is extracted with
 
 
 def extract(reflectivity: Array, height: Array, resolution: float, settings: Markings) -> Array:
     """A boolean image of the paint."""
     seen = np.isfinite(reflectivity)
-    if not seen.any():
-        return seen
     weight, image = seen.astype(np.float32), np.nan_to_num(reflectivity)
 
+    def window(metres: float) -> tuple[int, int]:
+        return round(metres / resolution) | 1, round(metres / resolution) | 1
+
     def mean(values: Array, weights: Array, metres: float) -> Array:
-        size = (round(metres / resolution) | 1,) * 2
-        out: Array = cv2.blur(values * weights, size) / (cv2.blur(weights, size) + np.float32(1e-6))
+        out: Array = cv2.blur(values * weights, window(metres)) / (cv2.blur(weights, window(metres)) + np.float32(1e-6))
         return out
 
     # An opening removes all that is bright and narrow, yet follows the step at a kerb or a patch.
-    filled = np.where(
-        seen, image, np.where(mean(weight, np.ones_like(weight), 0.5) > 0.01, mean(image, weight, 0.5), np.float32(255))
+    nearby = np.where(cv2.blur(weight, window(0.5)) > 0.01, mean(image, weight, 0.5), np.float32(255))
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, window(_WIDEST))
+    floor = cv2.morphologyEx(cv2.medianBlur(np.where(seen, image, nearby), 3), cv2.MORPH_OPEN, disc)
+    above, road = (
+        np.where(seen, image - floor, np.float32(0)),
+        np.maximum(floor, mean(image, weight, 2 * _NOISE_WINDOW)),
     )
-    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (round(_WIDEST / resolution) | 1,) * 2)
-    floor = cv2.morphologyEx(cv2.medianBlur(filled, 3), cv2.MORPH_OPEN, disc)
-    rise = np.where(seen, image - floor, np.float32(0))
 
-    # The opening runs along the bottom of the grain. Its mean and scatter come from the cells that are not paint.
-    plain = weight * (rise <= mean(rise, weight, _NOISE_WINDOW))  # Even a crossing is only half paint.
-    for _ in range(4):
-        level = mean(rise, plain, _NOISE_WINDOW)
-        scatter = 1.25 * mean(abs(rise - level), plain, _NOISE_WINDOW) + np.float32(1e-3)
-        plain = (
-            weight * (cv2.dilate(rise - level, np.ones((3, 3), np.uint8)) < _WEAK * scatter) + np.float32(1e-3) * weight
-        )
-    rise, road = rise - level, floor + level
+    def candidates(plain: Array, contrast: float) -> tuple[Array, Array]:
+        """Cells that may be paint, and cells that surely are. `plain` is a first guess at those that are not."""
+        for _ in range(3):  # The opening runs along the bottom of the grain, whose mean and scatter are wanted.
+            rise = above - mean(above, plain, _NOISE_WINDOW)
+            scatter = 1.25 * mean(abs(rise), plain, _NOISE_WINDOW) + np.float32(1e-3)
+            peak = cv2.dilate(rise, np.ones(window(0.3), np.uint8))
+            plain = weight * ((peak < _WEAK * scatter) + np.float32(1e-3))
+        needed = np.maximum(_STRONG * scatter, contrast * road)
+        # A cell is paint when paint covers half of it: when it rises half as far as the brightest beside it.
+        weak = seen & (rise > 0.48 * peak) & (rise > _WEAK * scatter) & (peak > 0.7 * needed)
+        # Plain road between two dark things, rails say, rises too, but not above the road at large.
+        return weak, weak & (rise > needed) & (image - mean(image, plain, 1.5) > 0.7 * needed)
 
-    # A cell is paint when paint covers half of it: when it is half as bright as the mark's brightest nearby.
-    peak = cv2.dilate(rise, np.ones((round(0.3 / resolution) | 1,) * 2, np.uint8))
-    needed = np.maximum(_STRONG * scatter, settings.contrast * road)
-    weak = seen & (rise > 0.48 * peak) & (rise > _WEAK * scatter) & (peak > 0.5 * needed)
-    # Plain road between two dark things, rails say, rises too, but not above the road at large.
-    strong = (
-        weak
-        & (rise > needed)
-        & (image - mean(image, plain, 1.5) > 0.7 * needed)
-        & (mean(weight, np.ones_like(weight), 0.7) > 0.4)
+    darker_half = weight * (above <= mean(above, weight, _NOISE_WINDOW))
+    weak, strong = np.logical_or(
+        candidates(weight, settings.contrast), candidates(darker_half, _BOLD * settings.contrast)
     )
-    # Marks are judged whole, across the gaps that wear and unseen cells leave.
+
+    # Marks are judged whole, across the gaps that wear and unseen cells leave. Kerbstones lie on a step.
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(
         cv2.dilate(weak.view(np.uint8), np.ones((2, 2), np.uint8))
     )
-    # Kerbstones are bright and narrow too, but they lie on a step.
-    masks = weak, strong, weak & uneven(height, resolution)
+    masks = weak, strong & (cv2.blur(weight, window(0.7)) > 0.4), weak & uneven(height, resolution)
     area, sure, kerb = (np.bincount(labels[mask], minlength=count) for mask in masks)
     long = np.hypot(boxes[:, cv2.CC_STAT_WIDTH] - 1, boxes[:, cv2.CC_STAT_HEIGHT] - 1) * resolution >= _SHORTEST
     kept = long & (area * resolution**2 >= _SMALLEST) & (sure >= np.maximum(0.15 * area, 3)) & (kerb < 0.5 * area)

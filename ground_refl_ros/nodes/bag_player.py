@@ -1,9 +1,11 @@
 """Plays the clouds, poses and transforms of any recording that this package reads, with /clock."""
 
+import os
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from rclpy.duration import Duration
@@ -110,6 +112,7 @@ class Player:
 
 
 def main() -> None:
+    os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", str(Path(__file__).with_name("fastdds_writer.xml")))
     runtime.run("bag_player", Player)
 
 
