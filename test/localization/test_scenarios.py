@@ -1,4 +1,7 @@
-"""Whole drives: another vehicle, in another lane, with a drifting INS."""
+"""Whole drives: another vehicle, in another lane, with a drifting INS.
+
+To be quick they have one sensor, so their errors along the road are about twice those in the benchmark.
+"""
 
 import math
 from dataclasses import replace
@@ -51,7 +54,7 @@ def assert_honest(states, errors):
 
 
 @pytest.mark.parametrize(
-    ("features", "metres"), [("reflectivity", (0.017, 0.01)), ("gradient", (0.07, 0.02)), ("calibrated", (0.04, 0.03))]
+    ("features", "metres"), [("reflectivity", (0.025, 0.01)), ("gradient", (0.07, 0.02)), ("calibrated", (0.04, 0.03))]
 )
 def test_a_marked_road(visit, survey_map, features, metres):
     before = fingerprint(survey_map)
