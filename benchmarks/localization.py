@@ -1,7 +1,7 @@
 """Localization accuracy: the paper's Table 1 by road kind, a drive of 17 minutes, and the real drives.
 
 Simulated: another vehicle's lasers, another lane, other parked cars, and an INS 0.7 m and 3 mrad off.
-Every revolution after the first two seconds counts, whatever its state.
+Every revolution after the first two seconds counts, whatever its state. Name roads, real or long to run one part.
 """
 
 import shutil

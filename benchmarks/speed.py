@@ -1,4 +1,7 @@
-"""Speed and memory, each against its reference in the same run. It needs small_gicp and about 25 GB of scratch."""
+"""Speed and memory, each against its reference in the same run. It needs small_gicp and about 25 GB of scratch.
+
+Give `quick` to leave out the drive of ten minutes.
+"""
 
 import os
 import shutil
