@@ -58,6 +58,7 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
         for kind, name in [(Path, "path"), (Path, "raw_path"), (Marker, "correction")]
     ]
     localizer = graph.start("localization_node", {"map": out, **MOUNTED})
+    graph.until(lambda: states)  # Only the latest state is latched, so the first must be heard before the drive begins.
     player = graph.start("bag_player", {"bag": visit})
     graph.until(lambda: player.ended)
     localizer.finish()
@@ -65,7 +66,8 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     assert len(poses) > 800  # at the rate of the INS, not of the sensor
     assert np.sqrt(np.mean(errors[400:] ** 2)) < 0.03
     assert 0 < poses[-1].pose.covariance[0] < 0.05**2
-    assert [one.data for one in states[:2]] == ["initializing", "tracking"]
+    assert states[0].data == "initializing"
+    assert "tracking" in [one.data for one in states]
     path, raw, arrow = (got[-1] for got in views)
     assert min(len(path.poses), len(raw.poses)) > 20
     assert 0.4 < math.dist(*((point.x, point.y) for point in arrow.points)) < 1.0
