@@ -17,6 +17,22 @@ class InputError(GroundReflError):
     """A recording, a message or a pose file cannot be used."""
 
 
+class NoPosesError(InputError):
+    """There is no source of poses. Live, one may yet appear."""
+
+
+class NoMountError(InputError):
+    """A sensor's place on the vehicle is unknown. Live, it may yet come."""
+
+
+class ClockError(InputError):
+    """Clouds and poses seem to be on different clocks. Live, one of them may only be late."""
+
+
+class HeadingError(InputError):
+    """The vehicle does not travel the way that it faces."""
+
+
 class MapError(GroundReflError):
     """A map folder or an output cannot be read or written."""
 

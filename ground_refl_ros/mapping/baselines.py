@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.perspectives import Perspectives, total
+from ground_refl_ros.mapping.perspectives import Perspectives, rows_of, total
 from ground_refl_ros.mapping.sample import Sample
 
 READINGS = 256
@@ -19,8 +19,7 @@ class Calibration:
     table: Array  # (P + 1, 256) float32: what each reading stands for; the last row serves unknown lasers
 
     def look_up(self, one: Perspectives) -> Array:
-        index = np.searchsorted(self.ids, one.ids)
-        row = np.where(np.append(self.ids, -1)[index] == one.ids, index, -1)[one.image]
+        row = rows_of(one.ids, self.ids)[one.image]
         low = np.minimum(one.mean.astype(np.int64), READINGS - 2)
         value: Array = self.table[row, low] + (one.mean - low) * (self.table[row, low + 1] - self.table[row, low])
         return value.astype(np.float32)

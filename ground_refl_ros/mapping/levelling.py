@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
+from ground_refl_ros.mapping.perspectives import rows_of
 from ground_refl_ros.mapping.sample import Sample
 
 CAP = 4.0  # however many returns a laser has in a cell, they count as no more than this
@@ -29,9 +30,7 @@ class Levels:
     typical: tuple[float, float]  # the mean and the standard deviation of the ground's level
 
     def rows(self, ids: Array) -> Array:
-        index = np.searchsorted(self.ids, ids)
-        known = np.append(self.ids, -1)[index] == ids
-        rows: Array = self.table[np.where(known, index, -1)]
+        rows: Array = self.table[rows_of(ids, self.ids)]
         return rows
 
     def rescaled(self, gain: float, offset: float) -> "Levels":

@@ -44,6 +44,12 @@ def total(cell: Array, values: Array) -> Array:
     return out
 
 
+def rows_of(ids: Array, known: Array) -> Array:
+    """Where each perspective stands among the rising `known` ones, or -1."""
+    index = np.searchsorted(known, ids)
+    return np.where(np.append(known, -1)[index] == ids, index, -1)
+
+
 def merge(a: Perspectives, b: Perspectives) -> Perspectives:
     """As if the same lasers' returns had been accumulated together."""
     ids = np.union1d(a.ids, b.ids)

@@ -32,13 +32,8 @@ class Inputs:
         self, node: Any, config: Config, transforms: Transforms, place: Callable[[Array | None], Georeference],
         wake: Callable[[], None], on_pose: Callable[[Array], None], *, check_heading: bool,
     ) -> None:  # fmt: skip
-        self._config, self._transforms, self._place, self._wake, self._on_pose = (
-            config,
-            transforms,
-            place,
-            wake,
-            on_pose,
-        )
+        self._config, self._transforms, self._place = config, transforms, place
+        self._wake, self._on_pose = wake, on_pose
         self.feed = LiveFeed(config, self._mount, check_heading=check_heading)
         self.world, self.body = "", ""  # as the poses name them
         self.converter: PoseConverter | None = None
@@ -136,19 +131,12 @@ class Inputs:
         pose_topic = self._subscriptions.pose_topic
         if self._subscriptions.poses_from_tf:
             pose_topic = f"tf from {self.world or 'odom'} to {self.base}"
-        heard = {name: streams.get(name, Stream()) for name in self._subscriptions.sensor_topics} | {
-            pose_topic: self._pose_stream
-        }
-        faults = [
-            one
-            for one in (self._pose_fault, *self.feed.faults.copy().values())
-            if one and not one.startswith("no poses")
-        ]
-        if faults:
-            return ERROR, faults[0], values
-        if waiting := self._subscriptions.waiting or [
-            f"the first message on {name}" for name, one in heard.items() if not one.count
-        ]:
+        heard = {name: streams.get(name, Stream()) for name in self._subscriptions.sensor_topics}
+        heard[pose_topic] = self._pose_stream
+        if fault := self._pose_fault or self.feed.fault:
+            return ERROR, fault, values
+        unheard = [f"the first message on {name}" for name, one in heard.items() if not one.count]
+        if waiting := self._subscriptions.waiting or unheard:
             return WARN, f"waiting for {', and for '.join(waiting)}", values
         if silent := [name for name, stream in heard.items() if now - stream.heard > SILENT_AFTER]:
             return WARN, f"waiting for {' and '.join(silent)}, silent for over {SILENT_AFTER:g} s", values

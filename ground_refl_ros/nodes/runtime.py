@@ -9,13 +9,14 @@ import time
 import traceback
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import SingleThreadedExecutor
+from rclpy.executors import SingleThreadedExecutor, TimeoutException
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
@@ -26,7 +27,7 @@ OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.E
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 PREFIX = "ground_refl/"
 Status = tuple[bytes, str, Mapping[str, object]]  # level, message, values
-_DRAIN_SECONDS = 0.4
+_DRAIN_SECONDS, _BACKLOG_SECONDS = 0.4, 3.0
 
 
 class Program(Protocol):
@@ -51,9 +52,7 @@ def run(name: str, make: Callable[[Any, threading.Event], Program]) -> None:
         try:
             while not stop.is_set():
                 executor.spin_once(timeout_sec=0.1)
-            end = time.monotonic() + _DRAIN_SECONDS
-            while time.monotonic() < end:
-                executor.spin_once(timeout_sec=0.05)
+            _drain(executor)
         finally:
             program.close()
     except (GroundReflError, OSError) as error:
@@ -65,6 +64,16 @@ def run(name: str, make: Callable[[Any, threading.Event], Program]) -> None:
         node.destroy_node()
         rclpy.try_shutdown()
     sys.exit(code)
+
+
+def _drain(executor: Any) -> None:
+    """Wait a moment for what is on its way, and then take all that has come, unless it never stops coming."""
+    began = time.monotonic()
+    while time.monotonic() - began < _DRAIN_SECONDS:
+        executor.spin_once(timeout_sec=0.05)
+    with suppress(TimeoutException):
+        while time.monotonic() - began < _BACKLOG_SECONDS:
+            executor.wait_for_ready_callbacks(timeout_sec=0)[0]()
 
 
 class _ToRos(logging.Handler):

@@ -9,7 +9,7 @@ from rclpy.exceptions import InvalidTopicNameException
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import ConfigError, InputError, log
+from ground_refl_ros.errors import ConfigError, InputError, NoPosesError, log
 from ground_refl_ros.nodes import optional
 from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.sensing import topics
@@ -92,13 +92,13 @@ class Subscriptions:
         if not name:
             try:
                 name = topics.choose_poses(self._candidates(available, POSES, "odom"), "")
-            except InputError as error:
-                if not str(error).startswith("no poses"):
-                    self._close(self.pose_topic)
-                    return [f"a choice: {error}"]
+            except NoPosesError:
                 if time.monotonic() - self._clouds_since < _TF_PATIENCE or "/tf" not in available:
                     return ["a pose topic: Odometry, PoseStamped, PoseWithCovarianceStamped, GSOF 49 or /tf"]
                 name = "/tf"
+            except InputError as error:
+                self._close(self.pose_topic)
+                return [f"a choice: {error}"]
         if name != self.pose_topic:
             self._close(self.pose_topic)
         self.pose_topic, self.poses_from_tf = name, name.endswith("/tf")

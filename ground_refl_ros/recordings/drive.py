@@ -87,10 +87,8 @@ class Drive:
                     intake.dropped[str(error)] += 1
                     continue
                 if isinstance(self.poses, PoseFile) and not abs(sweep.stamp - loaded) < _FILE_SPAN - 2:
-                    loaded, near = (
-                        sweep.stamp,
-                        self.poses.around(sweep.stamp - self.config.poses.time_offset, _FILE_SPAN),
-                    )
+                    loaded = sweep.stamp
+                    near = self.poses.around(loaded - self.config.poses.time_offset, _FILE_SPAN)
                     intake.trajectory = Trajectory(self.config.poses.max_gap, convert(near))
                 intake.add_sweep(sweep, self.sensors[record.topic])
             yield time.perf_counter() - began

@@ -2,9 +2,11 @@
 
 import bisect
 import csv
+import functools
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +46,11 @@ _UNIT = re.compile(r"[\s_(\[]+(deg|degrees|rad|radians|°|m|s|ms|us|ns)[)\]]?$")
 class PoseFile:
     rows: Array  # (N, 8), in time order
     geodetic: bool
+    source: tuple[Path, float, int]  # the file, a stamp of the recording, and when the file was last changed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process reads the file once for itself. Sent with every job, hours of poses would swamp a cluster."""
+        return _reread, self.source
 
     def around(self, time: float, reach: float) -> Array:
         low, high = (bisect.bisect(self.rows, one, key=lambda row: row[0]) for one in (time - reach, time + reach))
@@ -61,7 +68,13 @@ def read_pose_file(path: Path, near: float = 0.0) -> PoseFile:
         raise InputError(f"{path} holds fewer than two poses")
     if geodetic and abs(rows[:, 1]).max() > 90:
         raise InputError(f"{path} holds a latitude past 90 degrees")
-    return PoseFile(rows[np.argsort(rows[:, 0], kind="stable")], geodetic)
+    source = path.absolute(), near, path.stat().st_mtime_ns
+    return PoseFile(rows[np.argsort(rows[:, 0], kind="stable")], geodetic, source)
+
+
+@functools.lru_cache(maxsize=2)
+def _reread(path: Path, near: float, changed: int) -> PoseFile:
+    return read_pose_file(path, near)
 
 
 def _read_sbet(path: Path, near: float) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.recordings import pose_clock
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.parts import NEVER
@@ -27,6 +28,7 @@ from ground_refl_ros.sensing.sensor import make_sensor
 
 _PROBE_SWEEPS, _PROBE_TRIES = 3, 50
 _STRETCHES, _STRETCH_SECONDS = 5, 1.0
+_PAIR_GAP = SECOND // 2
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,8 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
 
     poses: TopicPoses | PoseFile
     if pose_file is not None:
-        whole, named, delay = read_pose_file(pose_file, stamp), "", 0.0
-        stretches = [_overlap(whole.rows, stamp, _last_stamp(bag, probes), config)]
-        poses = PoseFile(stretches[0], whole.geodetic)
+        poses, named, delay = read_pose_file(pose_file, stamp), "", 0.0
+        stretches = [pose_clock.check_span(poses, stamp, _last_stamp(bag, probes), config.poses)]
     else:
         topic = topics.choose_poses(bag.topics, config.poses.topic)
         poses = TopicPoses.find(bag, topic, config, tree, first.sweeps[0].frame)
@@ -100,34 +101,46 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
         raise InputError(f"no poses are usable: they have {UNUSABLE}")
     checks.check_upright(np.concatenate(stretches))
 
-    sensors, digest = {}, []
+    sensors, digests = {}, []
     for slot, (name, probe) in enumerate(probes.items()):
         sweep = probe.sweeps[0]
         # The poses are of the frame that they name, whatever base_frame_id says.
         mount = find_mount(sweep.frame, named or base_frame(config, tree, sweep.frame), config, tree.lookup)
         sensors[name] = make_sensor(slot, sweep, mount, config.sensors)
         _check_ground_somewhere(bag, probe, mount, config)
-        digest.append(
-            hashlib.sha256(f"{sweep.stamp:.4f}".encode() + sweep.x.tobytes() + sweep.intensity.tobytes()).digest()
-        )
+        digests.append(_digest(f"{sweep.stamp:.4f}".encode() + sweep.x.tobytes() + sweep.intensity.tobytes()))
     checks.check_heading(stretches, config.poses)
-    identity = hashlib.sha256(b"".join(sorted(digest))).hexdigest()[:16]
-    notes = tuple(f"{name} {note}" for name, probe in probes.items() for note in probe.sweeps[0].notes)
-    pose_digest = hashlib.sha256(np.concatenate(stretches).tobytes()).hexdigest()[:16]
+    if isinstance(poses, PoseFile) and config.poses.check_clock:
+        sensor = sensors[first.sweeps[0].topic]
+        pose_clock.check_motion(poses, convert, _sweep_pairs(bag, sensor.topic, config), sensor.mount)
     return Drive(
-        bag,
-        config,
-        identity,
-        first.received,
-        stamp,
-        sensors,
-        poses,
-        first_pose,
-        delay,
-        notes,
-        pose_digest,
-        [one.hex()[:16] for one in digest],
+        bag=bag,
+        config=config,
+        identity=_digest(b"".join(sorted(digests))).hex()[:16],
+        start=first.received,
+        stamp=stamp,
+        sensors=sensors,
+        poses=poses,
+        first_pose=first_pose,
+        delay=delay,
+        notes=tuple(f"{name} {note}" for name, probe in probes.items() for note in probe.sweeps[0].notes),
+        pose_digest=_digest(np.concatenate(stretches).tobytes()).hex()[:16],
+        cloud_digests=[one.hex()[:16] for one in digests],
     )
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _sweep_pairs(bag: Bag, topic: str, config: Config) -> list[list[Sweep]]:
+    """Two sweeps a moment apart, from each of several places in the recording."""
+    pairs = []
+    for k in range(_STRETCHES):
+        start = bag.start + (bag.end - bag.start) * k // _STRETCHES
+        with suppress(InputError):
+            pairs.append([probe_sensor(bag, topic, config, at).sweeps[0] for at in (start, start + _PAIR_GAP)])
+    return pairs
 
 
 def _check_ground_somewhere(bag: Bag, probe: Probe, mount: Array, config: Config) -> None:
@@ -175,29 +188,3 @@ def _sample_poses(bag: Bag, source: TopicPoses) -> tuple[list[Array], float]:
     if not stretches:
         raise InputError(f"no poses on {source.topic} are usable: they have {UNUSABLE}")
     return stretches, float(np.nanmedian(leads))
-
-
-def _overlap(rows: Array, first: float, last: float, config: Config) -> Array:
-    """The rows of a pose file that lie within the recording. A file has no receive times, so its span is the clue."""
-    begin, end = rows[[0, -1], 0] + config.poses.time_offset
-
-    def uncovered(shift: float) -> float:
-        return float(min(max(begin + shift - first, 0) + max(last - end - shift, 0), last - first + 1))
-
-    if config.poses.check_clock and uncovered(0) > 1:
-        for offset, cause in checks.KNOWN_OFFSETS.items():
-            for shift in (-offset, offset):
-                if uncovered(shift) < 0.3 and end - begin < last - first + 2 * offset:
-                    raise InputError(
-                        f"the pose file fits the recording only when moved by {shift:+.0f} s ({cause}); set "
-                        f"poses.time_offset to {config.poses.time_offset + shift:.0f}, or poses.check_clock to false"
-                    )
-    times = rows[:, 0] + config.poses.time_offset
-    inside: Array = rows[(times > first - 1) & (times < last + 1)]
-    if len(inside) < 2:
-        raise InputError(
-            f"the pose file runs from {begin:.1f} to {end:.1f} s and the clouds from {first:.1f} to {last:.1f} s; "
-            "if it counts from another epoch, "
-            f"set poses.time_offset (near {first - rows[0, 0]:.1f} if both start together)"
-        )
-    return inside

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ground_refl_ros.config import Poses
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import ClockError, HeadingError, InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
@@ -27,7 +27,7 @@ def check_clocks(cloud_lead: float, pose_lead: float, settings: Poses) -> None:
     exact = next((offset for offset in known if abs(abs(needed) - offset) < 0.5), None)
     cause = known[exact] if exact else "another epoch" if abs(needed) > 3000 else "unsynchronized clocks"
     needed = math.copysign(exact, needed) if exact else needed
-    raise InputError(
+    raise ClockError(
         f"the poses' clock is {abs(needed):.2f} s {'behind' if needed > 0 else 'ahead of'} the clouds' ({cause}); "
         f"set poses.time_offset to {needed:.{0 if exact else 2}f}, "
         "or poses.check_clock to false if the stamps are right"
@@ -57,7 +57,7 @@ def check_heading(stretches: Sequence[Array], settings: Poses, least: float = HE
     step, slip = np.concatenate(steps), np.concatenate(slips)
     if settings.check_heading and step.sum() > least and step[abs(slip) < math.radians(40)].sum() < 0.3 * step.sum():
         off = math.degrees(np.angle((step * np.exp(1j * slip)).sum()))
-        raise InputError(
+        raise HeadingError(
             f"the heading is against the motion: the vehicle travels {abs(off):.0f} degrees off its x axis; check "
             "poses.world (enu or ned) and base_frame_id, or set poses.check_heading to false if it really moves so"
         )

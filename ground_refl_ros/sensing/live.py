@@ -1,5 +1,6 @@
 """Live messages to ground points. It makes the checks that a bag gets, as soon as the data allows each."""
 
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -8,7 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import GroundReflError, InputError, log
+from ground_refl_ros.errors import (
+    ClockError,
+    GroundReflError,
+    HeadingError,
+    InputError,
+    NoMountError,
+    NoPosesError,
+    log,
+)
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import checks, topics
 from ground_refl_ros.sensing.clouds import Sweep
@@ -18,7 +27,8 @@ from ground_refl_ros.sensing.packets import decode_sweep
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, make_sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
 
-_HELD = 30  # sweeps kept while a mount or the first pose is awaited
+_HELD = 30  # sweeps kept while a mount or the first pose is awaited, or the clocks are in doubt
+_JUMP = 1.0  # seconds
 _REASONS = 50
 
 
@@ -53,11 +63,12 @@ class LiveFeed:
         self.intake = Intake(Trajectory(config.poses.max_gap), config.sensors.max_range)
         self.sensors: dict[str, Sensor] = {}
         self.streams: dict[str, Stream] = {}
-        self.faults: dict[str, str] = {}  # why each topic's sweeps are not being used
+        self._faults: dict[str, tuple[type, str]] = {}  # why each topic's sweeps are not being used
         self.heading_sure = not check_heading
-        self._held: deque[tuple[Sweep, float]] = deque()
+        self._held: deque[Sweep] = deque()
         self._track = np.zeros((0, 8))
         self._clocks_agree = False
+        self._arrived_with = math.nan, math.nan  # the newest sweep's stamp, and that of the latest pose at the time
         self.awaited = -np.inf  # the pose stamp at which there is work again; other threads may read it
 
     @property
@@ -66,13 +77,19 @@ class LiveFeed:
 
     @property
     def heading_fault(self) -> bool:
-        return any(fault.startswith("the heading") for fault in self.faults.values())
+        return any(kind is HeadingError for kind, _ in self._faults.values())
+
+    @property
+    def fault(self) -> str:
+        """Why some topic's sweeps are refused, if they are. Other threads may read it."""
+        return next((text for kind, text in self._faults.copy().values() if kind is not NoPosesError), "")
 
     def drop(self, reason: str, count: int = 1) -> None:
         known = reason in self.dropped or len(self.dropped) < _REASONS
         self.dropped[reason if known else "other faults"] += count
 
     def add_poses(self, rows: Array) -> None:
+        self._note_steps(np.diff([*self.intake.trajectory.rows[-1:, 0], *rows[:, 0]]))
         self.intake.add_poses(rows)
         if not self.heading_sure:
             for row in rows:
@@ -84,34 +101,46 @@ class LiveFeed:
         try:
             sweep = decode_sweep(deserialize(data, kind), kind, topic, self.config.sensors)
         except GroundReflError as error:
-            self.faults[topic] = str(error)
+            self._faults[topic] = type(error), str(error)
             self.drop(str(error))
             return
-        self.streams.setdefault(topic, Stream()).note(sweep.stamp)
-        self._held.append((replace(sweep, received=received), pose_stamp))
+        stream = self.streams.setdefault(topic, Stream())
+        self._note_steps(np.array([sweep.stamp - stream.stamp]))
+        stream.note(sweep.stamp)
+        self._held.append(replace(sweep, received=received))
+        self._arrived_with = sweep.stamp, pose_stamp
+
+    def _note_steps(self, steps: Array) -> None:
+        """A delay passes by itself. A wrong clock is cured by a jump, and what came before that must not be used."""
+        doubts = [text for kind, text in self._faults.values() if kind is ClockError]
+        if doubts and self._held and (abs(steps) > _JUMP).any():
+            self.drop(doubts[0], len(self._held))
+            self._held.clear()
 
     def ready(self) -> Iterator[GroundPoints]:
         for _ in range(len(self._held)):
-            sweep, pose_stamp = self._held.popleft()
+            sweep = self._held.popleft()
             try:
-                self.intake.add_sweep(sweep, self._admit(sweep, pose_stamp))
-                self.faults.pop(sweep.topic, None)
+                self.intake.add_sweep(sweep, self._admit(sweep))
+                self._faults.pop(sweep.topic, None)
             except InputError as error:
-                self.faults[sweep.topic] = str(error)
-                if str(error).startswith(("no mount", "no poses")) and len(self._held) < _HELD:
-                    self._held.append((sweep, pose_stamp))
+                self._faults[sweep.topic] = type(error), str(error)
+                if isinstance(error, NoMountError | NoPosesError | ClockError) and len(self._held) < _HELD:
+                    self._held.append(sweep)
                 else:
                     self.drop(str(error))
         yield from self.intake.ready()
         self.awaited = self.intake.awaited
 
-    def _admit(self, sweep: Sweep, pose_stamp: float) -> Sensor:
+    def _admit(self, sweep: Sweep) -> Sensor:
         rows, settings = self.intake.trajectory.rows, self.config.poses
         if not len(rows):
-            raise InputError("no poses have come yet")
+            raise NoPosesError("no poses have come yet")
         if not self._clocks_agree:
-            latest = pose_stamp if np.isfinite(pose_stamp) else rows[0, 0]
-            checks.check_clocks(sweep.stamp, latest - settings.time_offset, settings)
+            stamp, pose_stamp = self._arrived_with
+            if math.isnan(pose_stamp):  # No sweep has come since the poses began.
+                stamp, pose_stamp = sweep.stamp, rows[0, 0]
+            checks.check_clocks(stamp, pose_stamp - settings.time_offset, settings)
             checks.check_upright(rows)
             self._clocks_agree = True
         if not self.heading_sure:

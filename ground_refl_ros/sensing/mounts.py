@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import ConfigError, InputError
+from ground_refl_ros.errors import ConfigError, InputError, NoMountError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import frame_name
@@ -80,8 +80,9 @@ def find_mount(frame: str, base: str, config: Config, *lookups: Lookup) -> Array
     else:
         found = next((known for lookup in lookups if (known := lookup(base, frame)) is not None), None)
         if found is None:
-            raise InputError(
-                f"no mount: nothing joins the sensor frame '{frame}' to '{base}'; provide /tf_static, or set "
+            files = ", nor does any file that sensors.mount_files matches" if config.sensors.mount_files else ""
+            raise NoMountError(
+                f"no mount: tf does not join the sensor frame '{frame}' to '{base}'{files}; provide /tf_static, or set "
                 f"mounts.{frame} to [x, y, z, roll, pitch, yaw], sensors.mount_files or base_frame_id"
             )
         mount = found

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import InputError, NoPosesError
 from ground_refl_ros.sensing.messages import CLOUD, PACKETS, POSES, TF
 
 
@@ -25,7 +25,7 @@ def choose_poses(available: Mapping[str, str], wanted: str) -> str:
     if wanted:
         return _named(wanted, poses + tf, "poses.topic")
     if not poses and not tf:
-        raise InputError(
+        raise NoPosesError(
             "no poses: there is no Odometry, PoseStamped, PoseWithCovarianceStamped, GSOF 49 or /tf topic; "
             "record one, or give a pose file with --poses"
         )

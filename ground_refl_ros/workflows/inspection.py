@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.config import Config, as_dict
-from ground_refl_ros.errors import GroundReflError, InputError, MapError
+from ground_refl_ros.errors import GroundReflError, InputError, MapError, NoMountError
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.drive import SECOND
@@ -63,7 +63,8 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
                 found.problems.append(f"no mount for the frame '{frame}'; set mounts.{frame}")
         drive = prepare_drive(bag, config, poses)
     except InputError as error:
-        if not any(str(error)[:8] == known[:8] for known in found.problems):
+        named = isinstance(error, NoMountError) and None in found.settings.values()
+        if not named and str(error) not in found.problems:
             found.problems.append(str(error))
     else:
         source = drive.poses.topic if isinstance(drive.poses, TopicPoses) else str(poses)

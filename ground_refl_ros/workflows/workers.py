@@ -1,6 +1,7 @@
 """Where independent jobs run: on this machine's threads, or on a Dask cluster."""
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -86,8 +87,11 @@ def _cluster(workers: int, scheduler: str) -> Iterator[Runner]:
 
 
 class _Call:
+    """It is unpacked inside the job, so that a file which the worker cannot open is that job's own, plain error."""
+
     def __init__(self, call: tuple[Any, ...]) -> None:
-        self._call = call
+        self._packed = pickle.dumps(call)
 
     def __call__(self) -> Any:
-        return self._call[0](*self._call[1:])
+        function, *arguments = pickle.loads(self._packed)
+        return function(*arguments)

@@ -1,5 +1,6 @@
 """However a map comes to be made, it is the same map."""
 
+import pickle
 import re
 import shutil
 import socket
@@ -11,6 +12,8 @@ import numpy as np
 import pytest
 
 import forms
+from ground_refl_ros import Config
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import odometry_message, write_bag
 from helpers import assert_same_map, fingerprint, ok, refused, simulation
 
@@ -85,6 +88,14 @@ def test_local_workers(tmp_path, drives):
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
+
+
+def test_a_job_names_its_pose_file_and_does_not_carry_it(tmp_path, short, short_bag):
+    np.savetxt(tmp_path / "a.tum", short[0].truth)
+    drive = open_drive(short_bag, Config(), tmp_path / "a.tum")
+    job = pickle.dumps(drive)
+    assert len(job) < drive.poses.rows.nbytes / 4
+    assert (pickle.loads(job).poses.rows == drive.poses.rows).all()
 
 
 def test_a_cluster_whose_worker_dies(tmp_path, drives):

@@ -81,8 +81,10 @@ def test_finished_tiles_are_announced_and_open_ones_previewed(graph, tmp_path, l
     graph.says("reconstruction_node: tiles", "waiting")
     graph.advertise(long_drive)
     graph.play(long_drive)
+    _, x, y, *_ = forms.row_of(long_drive[-1][2])
+    graph.until(lambda: said and math.dist(json.loads(said[-1].data)["position"], (x, y)) < 7)
+    graph.until(lambda: [0, 0] in [key for one in said for key in json.loads(one.data)["finished"]])
     graph.until(lambda: (out / "tiles" / "0_0.tile").exists())
-    assert [0, 0] in [key for one in said for key in json.loads(one.data)["finished"]]
     x, y = json.loads(said[-1].data)["position"]
     graph.until(lambda: grids and np.isfinite(grid_raster(grids[-1]).window((x - 10, y - 10), (200, 200))).mean() > 0.2)
     assert not (out / "tiles" / f"{x // 40:.0f}_{y // 40:.0f}.tile").exists()

@@ -138,6 +138,26 @@ def test_a_pose_file_on_another_clock(tmp_path, short, short_bag, existing, shif
     assert words in refused("map", short_bag, "--out", existing, "--poses", tmp_path / "a.tum")
 
 
+@pytest.mark.parametrize("shift", [0, 18, -37])
+def test_a_long_pose_file_is_checked_against_the_motion(tmp_path, shift):
+    """The file covers the recording on any of these clocks."""
+    drive = simulation("uturn", seconds=5)
+    write_bag(tmp_path / "bag", drive.messages())
+    before, after = (np.tile(drive.truth[end], (500, 1)) for end in (0, -1))
+    before[:, 0], after[:, 0] = before[:, 0] - np.arange(500, 0, -1) / 5, after[:, 0] + np.arange(1, 501) / 5
+    np.savetxt(tmp_path / "a.tum", np.vstack([before, drive.truth, after]) + np.eye(8)[0] * shift)
+    command = "map", tmp_path / "bag", "--out", tmp_path / "map", "--poses", tmp_path / "a.tum"
+    if shift:
+        assert re.search(f"motion in the clouds.*time_offset to {-shift},", refused(*command))
+    assert "50 used" in ok(*command, "--set", f"poses.time_offset={-shift}").out
+
+
+def test_mount_files_that_match_nothing_are_named(tmp_path, short):
+    write_bag(tmp_path / "bag", short[1][1:])
+    said = refused("map", tmp_path / "bag", "--out", tmp_path / "map", "--set", "sensors.mount_files=*.yml")
+    assert "any file that sensors.mount_files matches" in said
+
+
 def test_what_is_no_bag_or_no_place_for_a_map(tmp_path, short_bag, existing):
     (tmp_path / "a.bag").write_text("hello")
     assert "is not a bag" in refused("map", short_bag, tmp_path / "a.bag", "--out", existing)
