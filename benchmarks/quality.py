@@ -9,6 +9,7 @@ import numpy as np
 import common
 from ground_refl_ros.config import Markings, Paper
 from ground_refl_ros.export import comparison
+from ground_refl_ros.export.layer import display_range
 from ground_refl_ros.mapping import baselines, fusion, paper
 from ground_refl_ros.mapping.fusion import Recipe
 from ground_refl_ros.mapping.levelling import unlevelled
@@ -39,6 +40,10 @@ def by_fusion(levelled=True, **steps):
 
 def lasers_seen(legs):
     return sum(np.bincount(one.cell, minlength=CELLS) for one, _ in legs)
+
+
+def confidence(legs):
+    return fusion.reconstruct([(one, known["fused"]) for one, known in legs])[1]
 
 
 METHODS = {
@@ -94,6 +99,18 @@ def agreement(even, odd, cells):
     return np.corrcoef(a[cells], b[cells])[0, 1]
 
 
+def paint_contrast(even, odd):
+    """How far paint rises in the even lasers' map, in percent of its range of grey. The odd ones say where paint is."""
+    rasters = [even.raster(METHODS[method]) for method in ("`fused`", "`calibrated`")]
+    fused, calibrated, height = (
+        odd.raster(run).window(rasters[0].corner, rasters[0].values.shape)
+        for run in (METHODS["`fused`"], METHODS["`calibrated`"], lambda legs: legs[0][0].height)
+    )
+    paint = extract((fused + calibrated) / 2, height, 0.1, Markings())
+    shares = [np.nanmean(detail(one.values)[paint]) / np.ptp(display_range(one.values)) for one in rasters]
+    return f"{shares[0]:.0%} ({shares[1]:.0%})"
+
+
 def seam(raster):
     """The mean step across tile borders over that beside them, and in brackets the 95th percentile of other columns."""
     sums = np.zeros((2, TILE))
@@ -106,9 +123,9 @@ def seam(raster):
     return f"{ratios[-1]:.2f} ({np.nanquantile(ratios[:-1], 0.95):.2f})"
 
 
-def marking_score(raster, height, truth, cells):
+def marking_score(raster, height, truth, cells, confidence=None):
     values = truth.under(raster)
-    found = np.where(cells & truth.road, extract(values, height, 0.1, Markings()), np.nan)
+    found = np.where(cells & truth.road, extract(values, height, 0.1, Markings(), confidence), np.nan)
     return scoring.score(scoring.count_cells(found, (truth.paint >= 0.5).astype(float))), np.nanmean(found)
 
 
@@ -128,10 +145,8 @@ def simulated():
         columns[name] = [truth.decibels(raster, well) for raster in rasters.values()]
         fused, calibrated = rasters["`fused`"], rasters["`calibrated`"]
         height = truth.under(stored.raster(lambda legs: legs[0][0].height))
-        (ours, share), (theirs, _) = (
-            marking_score(fused, height, truth, well),
-            marking_score(calibrated, height, truth, well),
-        )
+        ours, share = marking_score(fused, height, truth, well, truth.under(stored.raster(confidence)))
+        theirs, _ = marking_score(calibrated, height, truth, well)
         paint = (
             f"{share:.3%} called paint"
             if scene == "bare"
@@ -174,7 +189,7 @@ def simulated():
 
 
 def real():
-    columns, seams = {}, []
+    columns, seams, contrasts = {}, [], []
     for drive in common.REAL:
         even, odd = (Perspectives(common.mapped(common.real_bag(drive, "--lasers", half))) for half in ("even", "odd"))
         counts = even.raster(lasers_seen)
@@ -182,6 +197,7 @@ def real():
             1 if drive == "carpark" else 3
         )
         columns[drive] = [agreement(even.raster(run), odd.raster(run), cells) for run in METHODS.values()]
+        contrasts.append(paint_contrast(even, odd))
         whole = Perspectives(common.mapped(common.real_bag(drive)))
         rasters = {title: whole.raster(METHODS[method]) for method, title in PICTURED.items()}
         seams.append(seam(rasters["fused"]))
@@ -192,7 +208,7 @@ def real():
     common.table(
         "Real: agreement of the even lasers' map with the odd ones'",
         ["Method", *columns],
-        [*rows, ["Seam of `fused`", *seams]],
+        [*rows, ["Seam of `fused`", *seams], ["Paint in `fused` (and `calibrated`)", *contrasts]],
     )
 
 

@@ -40,7 +40,7 @@ class Layer:
         return cls(folder, keys, lambda key: getattr(folder.tile(key), name, None))
 
     def paint(self, settings: Markings) -> "Layer":
-        return Layer(self.folder, self.keys, tile_extractor(self.folder.tile, self.folder.resolution, settings))
+        return Layer(self.folder, self.keys, tile_extractor(self.folder.tile, self.folder.description, settings))
 
     def watched(self, progress: Progress) -> "Layer":
         done = itertools.count(1)

@@ -9,6 +9,7 @@ from ground_refl_ros.mapping.poisson import Field, solve
 
 _ROUNDS = 2
 _STRENGTH, _FLOOR = 0.6, 0.3  # of the gradient prior; the floor keeps flat road from becoming a plateau
+_SHARED_ERROR = 0.4  # of a cell's variance
 _PULL, _SIGNIFICANT = 2.0, 6.0  # towards the surroundings: in 1 / the ground's variance, and the chi-squared past it
 
 
@@ -32,6 +33,20 @@ def _shrink(sums: Array, near: Array, usual: np.float32, faint: np.float32) -> t
         pull = one / (one / faint + np.float32(3) * max(gap * gap - np.float32(_SIGNIFICANT) * variance, np.float32(0)))
         out[i], pulls[i] = (sums[i, 0] + pull * around) / (sums[i, 1] + pull), pull if sums[i, 1] > 0 else np.float32(0)
     return out, pulls
+
+
+def temper(image: Array, confidence: Array, typical: Array) -> Array:
+    """Draw the broad level towards the usual one where the ground was poorly seen. Detail is kept.
+
+    A part of a laser's error is the same over metres, so no number of cells averages it out, and it shows as blotches.
+    """
+    layers = cv2.merge([one.reshape(SIDE, SIDE) for one in (image * confidence, confidence, np.sign(confidence))])
+    coarse = cv2.GaussianBlur(cv2.resize(layers, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA), (9, 9), 1.5)
+    level, weight, seen = cv2.split(coarse + np.float32(1e-20))
+    doubt = _SHARED_ERROR * seen / (_SHARED_ERROR * seen + weight * typical[1] ** 2)
+    blotches = cv2.resize((doubt * (level / weight - typical[0])).astype(np.float32), (SIDE, SIDE))
+    tempered: Array = image - blotches.reshape(-1)
+    return tempered
 
 
 def scatter_factor(residuals: Array) -> Array:

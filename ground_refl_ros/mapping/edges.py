@@ -16,19 +16,19 @@ _COHERENCE = 0.75  # share of the gradients' energy that must lie in one directi
 _UNLIKE = 30.0  # chi-squared at which another cell counts half
 
 
-def straighten(image: Array, confidence: Array) -> Array:
-    """Both are (rows, columns) float32."""
+def straighten(image: Array, sharp: Array, confidence: Array) -> Array:
+    """`image`, with its straight edges made anew from `sharp`, which is noisier. All are (rows, columns) float32."""
     seen = (confidence > 0).astype(np.float32)
     filled = np.where(
         confidence > 0, image, cv2.blur(image * seen, (3, 3)) / (cv2.blur(seen, (3, 3)) + np.float32(1e-6))
     )
     dx, dy = cv2.Scharr(filled, -1, 1, 0, scale=1 / 32), cv2.Scharr(filled, -1, 0, 1, scale=1 / 32)
     xx, xy, yy = (cv2.GaussianBlur(product * seen, (11, 11), 2.5) for product in (dx * dx, dx * dy, dy * dy))
-    return _average_along(image, confidence, xx, xy, yy)
+    return _average_along(image, sharp, confidence, xx, xy, yy)
 
 
 @kernel
-def _average_along(image: Array, confidence: Array, xx: Array, xy: Array, yy: Array) -> Array:
+def _average_along(image: Array, sharp: Array, confidence: Array, xx: Array, xy: Array, yy: Array) -> Array:
     out = image.copy()
     for row in range(_REACH, len(image) - _REACH):
         for column in range(_REACH, image.shape[1] - _REACH):
@@ -49,6 +49,6 @@ def _average_along(image: Array, confidence: Array, xx: Array, xy: Array, yy: Ar
                 # What differs by more than its noise is another thing, such as the gap after a dash.
                 unlike = (image[y, x] - image[row, column]) ** 2 * sure * confidence[y, x] / (sure + confidence[y, x])
                 weight /= 1 + (unlike / _UNLIKE) ** 2
-                total, weights = total + weight * image[y, x], weights + weight
+                total, weights = total + weight * sharp[y, x], weights + weight
             out[row, column] = total / weights
     return out

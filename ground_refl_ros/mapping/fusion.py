@@ -42,7 +42,8 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
                 np.full(CELLS, len(levels.knots) + 1, np.uint8) if pilot is None else segments(pilot, levels.knots)
             )
             table = levels.rows(one.ids)
-            _level(*image, one.mean, one.count, table, segment, within, np.float32(recipe.cap), recipe.weighted, sums)
+            cap, dark = np.float32(recipe.cap), np.float32(levels.dark)
+            _level(*image, one.mean, one.count, table, segment, within, cap, dark, recipe.weighted, sums)
         return sums
 
     # Each laser's single line gives a pilot, which says where on its curve the laser stood, and where edges are.
@@ -68,20 +69,22 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
     tolerance = 1e-3 * float(typical[1])
     level = solve(field, start, tolerance=tolerance)
     if recipe.denoising:
-        level = denoising.denoise(field, level, confidence + prior, tolerance)
-        level = straighten(level.reshape(SIDE, SIDE), confidence.reshape(SIDE, SIDE)).reshape(-1)
+        smooth = denoising.denoise(field, level, confidence + prior, tolerance)
+        level = straighten(*(one.reshape(SIDE, SIDE) for one in (smooth, level, confidence))).reshape(-1)
+        level = denoising.temper(level, confidence, typical)
     return np.where(confidence > 0, np.clip(level, 0, 255), np.float32(np.nan)), confidence
 
 
 @kernel
 def _level(
     starts: Array, cell: Array, value: Array, weight: Array, mean: Array, count: Array,
-    table: Array, segment: Array, within: Array, cap: np.float32, weighted: bool, sums: Array,
+    table: Array, segment: Array, within: Array, cap: np.float32, dark: np.float32, weighted: bool, sums: Array,
 ) -> None:  # fmt: skip
     """Each entry as a level and its inverse variance, and their sums in each cell.
 
     `within` is the variance of the ground inside a cell. A laser crosses only a part of the cell, so on an edge of
-    paint even the best one errs, and the lasers count more alike.
+    paint even the best one errs, and the lasers count more alike. A reading of 0 says only that the echo was weak,
+    as it is from smooth asphalt far away, so it stands for no less than `dark`.
     """
     for p in range(len(table)):
         offset, gain = table[p, :, 0].copy(), np.float32(1) / table[p, :, 1]
@@ -89,6 +92,7 @@ def _level(
         for i in range(np.uint64(starts[p]), np.uint64(starts[p + 1])):
             k = segment[cell[i]]
             value[i] = (mean[i] - offset[k]) * (gain[k] if weighted else min(gain[k], np.float32(4)))
+            value[i] = value[i] if mean[i] > 0 else max(value[i], dark)
             weight[i] = np.float32(1) / (variance[k] / effective(count[i], cap) + within[cell[i]])
             sums[cell[i], 0] += weight[i] * value[i]
             sums[cell[i], 1] += weight[i]

@@ -29,6 +29,11 @@ class Levels:
     table: Array  # (P + 1, K + 1, 3) float32 offset, slope and 1 / variance; the last row serves unknown lasers
     typical: tuple[float, float]  # the mean and the standard deviation of the ground's level
 
+    @property
+    def dark(self) -> float:
+        """The level of about the darkest ground that is common."""
+        return float(self.knots[0] - self.typical[1] / 2) if len(self.knots) else 0.0
+
     def rows(self, ids: Array) -> Array:
         rows: Array = self.table[rows_of(ids, self.ids)]
         return rows

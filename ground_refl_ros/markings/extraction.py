@@ -10,6 +10,7 @@ from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.mapping.relief import uneven
+from ground_refl_ros.store.folder import Description
 from ground_refl_ros.store.mosaic import around, stitch
 from ground_refl_ros.store.tiles import Tile
 
@@ -17,13 +18,16 @@ _WIDEST = 0.9  # metres: a stop line or a crossing's bar
 _SMALLEST = 0.1  # square metres
 _SHORTEST = 0.6  # metres
 _NOISE_WINDOW = 4.0  # metres
-_STRONG, _WEAK = 5.5, 3.0  # in the local scatter of the road
+_STRONG, _WEAK = 4.5, 3.0  # in the local scatter of the road
 _BOLD = 2.25  # times the contrast, for paint that covers so much that it would pass for the road's own scatter
+_CRISP, _SIGNIFICANT = 0.6, 1.3  # a mark's step over the ground beside it: of the contrast, and in a cell's own error
 _BORDER = 48  # cells of the neighbours that a tile is extracted with
 
 
-def extract(reflectivity: Array, height: Array, resolution: float, settings: Markings) -> Array:
-    """A boolean image of the paint."""
+def extract(
+    reflectivity: Array, height: Array, resolution: float, settings: Markings, confidence: Array | None = None
+) -> Array:
+    """A boolean image of the paint. `confidence` is the reflectivity's inverse variance, where that is known."""
     seen = np.isfinite(reflectivity)
     weight, image = seen.astype(np.float32), np.nan_to_num(reflectivity)
 
@@ -69,26 +73,34 @@ def extract(reflectivity: Array, height: Array, resolution: float, settings: Mar
     area, sure, kerb = (np.bincount(labels[mask], minlength=count) for mask in masks)
     long = np.hypot(boxes[:, cv2.CC_STAT_WIDTH] - 1, boxes[:, cv2.CC_STAT_HEIGHT] - 1) * resolution >= _SHORTEST
     kept = long & (area * resolution**2 >= _SMALLEST) & (sure >= np.maximum(0.15 * area, 3)) & (kerb < 0.5 * area)
+
+    # The band between two wheel tracks is bright too, but fades slowly. So do the errors of poorly seen ground.
+    beside = weight * (1 - cv2.dilate(weak.view(np.uint8), np.ones((3, 3), np.uint8)))
+    rim = weak & (mean(beside, weight, 0.5) > 0.01)
+    step = (image - mean(image, beside, 0.5))[rim]
+    kept &= np.bincount(labels[rim], step - _CRISP * settings.contrast * road[rim], count) > 0
+    if confidence is not None:
+        kept &= np.bincount(labels[rim], step * np.sqrt(confidence[rim]) - _SIGNIFICANT, count) > 0
     paint: Array = weak & kept[labels]
     return paint
 
 
 def tile_extractor(
-    load: Callable[[Key], Tile | None], resolution: float, settings: Markings
+    load: Callable[[Key], Tile | None], description: Description, settings: Markings
 ) -> Callable[[Key], Array | None]:
     """From a loader of tiles, one of paint: 1, 0, or NaN where unknown. Marks run on across tiles."""
     cached, near = functools.lru_cache(12)(load), slice(TILE - _BORDER, 2 * TILE + _BORDER)
 
     def bordered(key: Key, layer: str) -> Array:
-        whole = stitch(lambda other: getattr(cached(other), layer, None), *around(key, 1), resolution)
+        whole = stitch(lambda other: getattr(cached(other), layer, None), *around(key, 1), description.resolution)
         return np.ascontiguousarray(whole.values[near, near])
 
     def paint(key: Key) -> Array | None:
         if (own := cached(key)) is None:
             return None
-        found = extract(bordered(key, "reflectivity"), bordered(key, "height"), resolution, settings)
-        return np.where(np.isnan(own.reflectivity), np.nan, found[_BORDER:-_BORDER, _BORDER:-_BORDER]).astype(
-            np.float32
-        )
+        confidence = bordered(key, "confidence") if description.method == "fused" else None
+        images = bordered(key, "reflectivity"), bordered(key, "height")
+        found = extract(*images, description.resolution, settings, confidence)[_BORDER:-_BORDER, _BORDER:-_BORDER]
+        return np.where(np.isnan(own.reflectivity), np.float32(np.nan), found)
 
     return paint

@@ -85,21 +85,20 @@ class MapViews:
                 self._shown[name] = state
 
         publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
-        publish("markings", near, lambda: self._markings(tile, near, folder.resolution), 0.05)
+        publish("markings", near, lambda: self._markings(tile, near, folder), 0.05)
         if self._publishers["overview"].get_subscription_count():
-            for key in [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]][
-                :_THUMBNAILS_A_TURN
-            ]:
+            changed = [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]]
+            for key in changed[:_THUMBNAILS_A_TURN]:
                 self._thumbnails[key] = versions[key], _shrunk(reflectivity(key), _THUMBNAIL)
             state = [version for version, _ in self._thumbnails.values()]
             publish("overview", state, lambda: self._overview(centre, folder.resolution), -0.1)
 
-    def _markings(self, tile: Callable[[Key], Tile | None], near: dict[Key, object], resolution: float) -> Raster:
-        extract, before = tile_extractor(tile, resolution, self._config.markings), self._paint
+    def _markings(self, tile: Callable[[Key], Tile | None], near: dict[Key, object], folder: MapFolder) -> Raster:
+        extract, before = tile_extractor(tile, folder.description, self._config.markings), self._paint
         self._paint = {
             key: before[key] if before.get(key, (None,))[0] == one else (one, extract(key)) for key, one in near.items()
         }
-        raster = stitch(lambda key: self._paint.get(key, (None, None))[1], *bounds(near), resolution)
+        raster = stitch(lambda key: self._paint.get(key, (None, None))[1], *bounds(near), folder.resolution)
         return replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
 
     def _overview(self, centre: Key, resolution: float) -> Raster:

@@ -199,6 +199,6 @@ def test_edges_are_cleaned_and_not_blurred():
     rows, columns = np.indices((120, 120))
     line = np.clip(1.25 - abs(rows - 0.37 * columns - 30), 0, 1)
     noisy = (30 * line + np.random.default_rng(0).normal(0, 3, line.shape) * (line > 0)).astype(np.float32)
-    cleaned, on = straighten(noisy, np.full_like(noisy, 1 / 9)), (line > 0) & (abs(columns - 60) < 50)
+    cleaned, on = straighten(noisy, noisy, np.full_like(noisy, 1 / 9)), (line > 0) & (abs(columns - 60) < 50)
     assert np.std((cleaned - 30 * line)[on]) < 0.7 * np.std((noisy - 30 * line)[on])
     assert cleaned[on & (line == 1)].mean() > 29
