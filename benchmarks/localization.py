@@ -33,6 +33,7 @@ ROADS = {
     "Curved, marked": "curved",
     "Straight, multi-lane": "multilane",
     "Curved, multi-lane": "curved-multilane",
+    "Dashes on smooth asphalt": "smooth",
     "With a stop": "stop",
     "30 m/s": "highway",
     "Solid lines only": "solid",

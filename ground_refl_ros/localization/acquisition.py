@@ -10,6 +10,7 @@ from ground_refl_ros.localization import nmi, search
 from ground_refl_ros.localization.evidence import Evidence, weigh
 from ground_refl_ros.localization.filter import Correction, Filter
 from ground_refl_ros.localization.local_map import LocalMap
+from ground_refl_ros.localization.marks import alone, slide
 from ground_refl_ros.localization.matching import Match, refine
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.localization.window import Window
@@ -26,7 +27,11 @@ class _Peak:
     strength: float
     match: Match
     evidence: Evidence
-    correction: Correction
+    start: Correction  # what the match is an offset from
+
+    @property
+    def correction(self) -> Correction:
+        return self.start.moved(self.match.offset)
 
 
 class Acquisition:
@@ -61,39 +66,43 @@ class Acquisition:
             if _confirmed(_judged(window.detail(best.correction), patch, best.correction, [(1.0, np.zeros(3))])):
                 return Filter(best.correction, *_FOUND)
 
+        painted = self._by_paint(window, patch, current, peaks, proposed, tracked=waited == 0)
+        return painted or f"nothing within {radius:.0f} m fits the ground in view"
+
+    def _by_paint(
+        self, window: Window, patch: Patch, current: Filter, peaks: list[_Peak], proposed: Correction | None,
+        *, tracked: bool,
+    ) -> Filter | str | None:  # fmt: skip
+        """Paint alone is weaker evidence, so two searches in a row must agree on it. None if not even lines fit."""
         best = max(peaks, key=lambda peak: peak.strength * (peak.match.score - 1))
         if not best.evidence.fixes_across:
-            return f"nothing within {radius:.0f} m fits the ground in view"
-        ahead = best.match.axes[:2, 0] / (np.hypot(*best.match.axes[:2, 0]) + 1e-9)
-        aside, place = np.array([-ahead[1], ahead[0]]), best.correction.position
+            return None
+        flat = best.match.axes[:, 0] / (np.hypot(*best.match.axes[:2, 0]) + 1e-9)
+        ahead, aside = flat[:2], np.array([-flat[1], flat[0]])
         rivals = [peak for peak in _elsewhere(peaks, best) if peak.strength > 0.75 * best.strength]
-        if any(abs((peak.correction.position - place) @ aside) > _SAME_PLACE for peak in rivals):
+        if any(abs((peak.correction.position - best.correction.position) @ aside) > _SAME_PLACE for peak in rivals):
             return "several lanes fit the map equally well"
-
-        # Paint alone is weaker evidence, so two searches in a row must agree on it.
-        self._proposed = best.correction
-        miss = (
-            np.full(2, np.inf)
-            if proposed is None
-            else proposed.position_at(best.correction.stamp, best.correction.ins) - place
-        )
-        alone = all(peak.match.score - 1 < (best.match.score - 1) * (1 - best.match.fall / 2) for peak in rivals)
-        if (
-            waited == 0
-            and np.hypot(*(place - current.correction.position)) < _SAME_PLACE
-            and np.trace(covariance[:2, :2]) < _SAME_PLACE**2
-        ):
+        known, spread = current.correction.position, current.covariance[:2, :2]
+        if tracked and np.hypot(*(best.correction.position - known)) < _SAME_PLACE and spread.trace() < _SAME_PLACE**2:
             return "the search agrees with the track"
-        if best.evidence.fixes_along and alone and np.hypot(*miss) < _SAME_PLACE:
-            return Filter(best.correction, *_FOUND)
-        if proposed is None or abs(miss @ aside) > _SAME_PLACE or waited == 0:
-            return "only lines fit the map so far"
-        slide = (current.correction.position - place) @ ahead
-        found = Filter(
-            best.correction.moved(slide / np.hypot(*best.match.axes[:2, 0]) * best.match.axes[:, 0]), *_FOUND
-        )
-        found.covariance[:2, :2] += ahead @ covariance[:2, :2] @ ahead * np.outer(ahead, ahead)
-        return found
+
+        local, start = window.detail(best.start), best.start
+        reach = min(3 * math.sqrt(ahead @ spread @ ahead), MAX_RADIUS) + _SAME_PLACE
+        near = (peak.match for peak in (best, *rivals) if abs((peak.correction.position - known) @ ahead) < reach)
+        slid = filter(None, (slide(local, patch, start.position, match) for match in near))
+        marked = max(slid, key=lambda match: match.score, default=None)
+        self._proposed = place = start.moved(marked.offset) if marked else best.correction
+        if proposed is not None:
+            miss = proposed.position_at(place.stamp, place.ins) - place.position
+            if marked and np.hypot(*miss) < _SAME_PLACE:
+                back = (known - place.position) @ marked.axes[:2, 0]
+                if alone(local, patch, start.position, marked, (back - reach, back + reach)):
+                    return Filter(place, *_FOUND)
+            if abs(miss @ aside) < _SAME_PLACE and not tracked:  # The place along the lines stays the INS's.
+                found = Filter(place.moved((known - place.position) @ ahead * flat), *_FOUND)
+                found.covariance[:2, :2] += ahead @ spread @ ahead * np.outer(ahead, ahead)
+                return found
+        return "only lines fit the map so far"
 
 
 def _confirmed(peaks: list[_Peak]) -> list[_Peak]:
@@ -118,7 +127,7 @@ def _judged(local: LocalMap, patch: Patch, correction: Correction, starts: list[
     peaks, position = [], correction.position
     for strength, start in starts:
         if match := refine(local, patch, patch.detail, nmi.normalized_mutual_information, position, start, steps=6):
-            peaks.append(_Peak(strength, match, weigh(local, patch, position, match), correction.moved(match.offset)))
+            peaks.append(_Peak(strength, match, weigh(local, patch, position, match), correction))
     return peaks
 
 

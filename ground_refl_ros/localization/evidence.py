@@ -19,32 +19,28 @@ from ground_refl_ros.localization.prior import Patch
 _BLOCK, _BLOCKS = 2.0, 64
 _CELLS = 16_000
 _ABSTAIN = 0.4
-_FALL = 0.06
+_LEAST_FIT = 0.3  # Below this, fitting the lasers and the pose to a wrong map can win votes by chance.
 _ENTRY, _HOLD, _LINES = (5.0, 6.0), (2.5, 3.0), 7.0
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """All in standard deviations of chance."""
+    """The first three are in standard deviations of chance."""
 
     vote: float  # the lead of the blocks that prefer the peak to a shift along its flattest axis
     along: float  # how much the fit loses by that shift
     across: float  # the same for a shift along the sharpest axis
-    fall: float  # see Match
+    fit: float  # correlation of the local map with the map
 
     def confirms(self, *, already: bool = False) -> bool:
         """The road's surface itself agrees. It takes less to stay confirmed than to become so."""
         vote, loss = _HOLD if already else _ENTRY
-        return self.vote >= vote and min(self.along, self.across) >= loss
+        return self.vote >= vote and min(self.along, self.across) >= loss and self.fit >= _LEAST_FIT
 
     @property
     def ample(self) -> bool:
         """So far past doubt that the next match need not look for a ridge."""
         return self.vote >= 1.4 * _ENTRY[0] and self.along >= 2.5 * _ENTRY[1]
-
-    @property
-    def fixes_along(self) -> bool:
-        return self.fall >= _FALL
 
     @property
     def fixes_across(self) -> bool:
@@ -55,16 +51,18 @@ def weigh(local: LocalMap, patch: Patch, position: Array, match: Match) -> Evide
     flat, sharp = SHIFT * match.axes[:, 0], SHIFT * match.axes[:, 2]
     offsets = match.offset + np.array([0 * flat, flat, -flat, sharp, -sharp])
     some = local.every(_CELLS)
-    losses, weights = _block_losses(some.xy, some.value, some.weight, patch.detail, moves(patch, position, offsets))
+    losses, weights, fit = _block_losses(
+        some.xy, some.value, some.weight, patch.detail, moves(patch, position, offsets)
+    )
     votes = np.sign(losses[:, 0]) * weights
     # The noise is taken from the blocks that disagree, so that a few dashes can speak against many silent blocks.
     noise = 2 * (np.minimum(losses, 0) ** 2).sum(axis=0) + 0.2 * np.count_nonzero(weights) + 4
     along, across = losses.sum(axis=0) / np.sqrt(noise)
-    return Evidence(votes.sum() / math.sqrt(votes @ votes + 1e-9), float(along), float(across), match.fall)
+    return Evidence(votes.sum() / math.sqrt(votes @ votes + 1e-9), float(along), float(across), fit)
 
 
 @kernel
-def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: Array) -> tuple[Array, Array]:
+def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: Array) -> tuple[Array, Array, float]:
     under = np.empty((len(shifts), len(value)), np.float32)
     for m in range(len(shifts)):
         read_map(image, xy, shifts[m], under[m])
@@ -74,18 +72,19 @@ def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: 
             under[m, i] = compand(under[m, i], np.float32(0), spread)
     fits, squares = np.zeros(_BLOCKS * _BLOCKS), np.zeros((_BLOCKS * _BLOCKS, 2))
     losses, weights = np.zeros((_BLOCKS * _BLOCKS, 2)), np.zeros(_BLOCKS * _BLOCKS)
+    ours = theirs = 1e-12
     for i in range(len(value)):
         a = compand(value[i], np.float32(0), own) * weight[i]
         flat, sharp = 2 * under[0, i] - under[1, i] - under[2, i], 2 * under[0, i] - under[3, i] - under[4, i]
         if flat + sharp == flat + sharp:
-            block = (int(xy[i, 1] / _BLOCK + 4096) & (_BLOCKS - 1)) * _BLOCKS + (
-                int(xy[i, 0] / _BLOCK + 4096) & (_BLOCKS - 1)
-            )
+            row, column = int(xy[i, 1] / _BLOCK + 4096), int(xy[i, 0] / _BLOCK + 4096)
+            block = (row & (_BLOCKS - 1)) * _BLOCKS + (column & (_BLOCKS - 1))
             losses[block, 0] += a * flat
             losses[block, 1] += a * sharp
             squares[block, 0] += (a * flat) ** 2
             squares[block, 1] += (a * sharp) ** 2
             fits[block] += a * under[0, i]
+            ours, theirs = ours + a * a / weight[i], theirs + weight[i] * under[0, i] * under[0, i]
             weights[block] += weight[i] * weight[i]
     for block in range(len(weights)):
         # A line fits a little better at the peak whenever the shift is not quite along it. That is no vote.
@@ -93,4 +92,4 @@ def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: 
             losses[block, 0] = 0
         for axis in range(2):  # Each block by its own scatter, so that rough grass does not drown smooth asphalt.
             losses[block, axis] /= math.sqrt(squares[block, axis] + 1e-12)
-    return losses, np.sqrt(weights)
+    return losses, np.sqrt(weights), float(fits.sum() / math.sqrt(ours * theirs))

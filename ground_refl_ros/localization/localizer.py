@@ -11,6 +11,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.acquisition import Acquisition
 from ground_refl_ros.localization.evidence import weigh
 from ground_refl_ros.localization.filter import GATE, Correction, Filter
+from ground_refl_ros.localization.marks import slide
 from ground_refl_ros.localization.matching import refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
 from ground_refl_ros.localization.revolutions import Gatherer, Revolution
@@ -26,7 +27,7 @@ _SEARCH_EVERY, _HOLD_SECONDS = 0.35, 1.1
 _CORRELATED = 4.0  # neighbouring cells share their errors: this many count as one
 _FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
 _LINE_ANGLE = 0.012  # radians to which a line's direction is known
-_PAINT_ALONG = 0.07  # metres: the ends of dashes wear
+_PAINT_ALONG = 0.05  # metres: the ends of dashes wear
 _BLIND = 1e4
 _STEADY_METRES, _STEADY_VOTE = 12.0, 2.5
 _STALE_AFTER, _COASTING = 1.0, 0.05  # seconds; metres a second
@@ -145,11 +146,8 @@ class Localizer:
             return _Outcome("too little of the ground in view is on the map; coasting on the INS")
         evidence = weigh(self.window.detail(correction), patch, correction.position, match)
         # A modest vote that lasts over fresh ground is as good as one large one.
-        fresh = min(
-            np.hypot(*(self.window.revolutions[-1].pose - self.window.revolutions[0].pose)[:2])
-            / len(self.window.revolutions),
-            2.5,
-        )
+        turns = self.window.revolutions
+        fresh = min(np.hypot(*(turns[-1].pose - turns[0].pose)[:2]) / len(turns), 2.5)
         self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
         confirmed = evidence.confirms(
             already=stamp - self._confirmed_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE
@@ -161,16 +159,23 @@ class Localizer:
             )
 
         # Paint cannot say which dash is which, so it fixes the place along the road only where that is known.
-        flat = match.axes[:, 0]
-        along = confirmed or (evidence.fixes_along and flat[:2] @ own.covariance[:2, :2] @ flat[:2] < 0.3**2)
+        flat, slid = match.axes[:, 0], None
+        if not evidence.ample and (confirmed or flat[:2] @ own.covariance[:2, :2] @ flat[:2] < 0.3**2):
+            slid = slide(self.window.detail(correction), patch, correction.position, match)
+        # Faint asphalt gives a finer peak than paint does, unless the match has stuck on a ripple far from it.
+        along, share = confirmed or slid is not None, 0.0
+        if slid:
+            gap = slid.offset - match.offset
+            share = float(gap @ gap / (gap @ gap + confirmed * _PAINT_ALONG**2 + 1e-12))
+            match = replace(match, offset=match.offset + share * gap)
         variances = np.minimum(_CORRELATED / (match.curvature + 1e-9) + _FLOOR**2, _CEILING**2) * [along, 1, 1]
-        variances[0] += (along and not confirmed) * _PAINT_ALONG**2
+        variances[0] += share * _PAINT_ALONG**2
         error = match.axes @ np.diag(variances) @ match.axes.T
         noise, matrix = error + (not along) * _BLIND * np.outer(flat, flat), own.measurement_matrix(self.window.scans)
         if own.surprise(match.offset, 4 * noise, matrix) > GATE:
             doubt = float(np.hypot(*match.offset[:2]))
             return _Outcome("the match disagrees with the INS and was left out", match.score, doubt=doubt)
-        own.update(match.offset, noise, matrix, len(self.window.revolutions), None if along else flat)
+        own.update(match.offset, noise, matrix, len(turns), None if along else flat)
 
         # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
         error[:2, :2] += (not along) * _LINE_ANGLE**2 * np.trace(own.covariance[:2, :2]) * np.eye(2)

@@ -38,7 +38,6 @@ class Match:
     score: float
     axes: Array  # (3, 3) columns: moves of about a metre on the ground, from the flattest to the sharpest
     curvature: Array  # (3,) of the log-likelihood along each, were the cells independent
-    fall: float  # share of the score that is lost a SHIFT away along the ridge, if that was followed
 
 
 def moves(patch: Patch, position: Array, offsets: Array) -> Array:
@@ -87,15 +86,14 @@ def refine(
         offset = offset + _STEP * basis @ axes @ step
         if abs(step).max() < 0.5:
             break
-    fall = 0.0
     if ridge:
-        axes, fall = _follow_ridge(
+        axes = _follow_ridge(
             lambda steps: score(image, xy, value, moves(patch, position, offset + steps @ basis.T))[:, 0], axes
         )
-    return Match(offset, float(scores[0, 0]), basis @ axes, np.maximum(curvature, 0) * scores[0, 1] / _STEP**2, fall)
+    return Match(offset, float(scores[0, 0]), basis @ axes, np.maximum(curvature, 0) * scores[0, 1] / _STEP**2)
 
 
-def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> tuple[Array, float]:
+def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> Array:
     """Curvature gives the flattest axis only to some degrees, and a line would pass for texture if shifted askew.
 
     So the axis is turned until the score a SHIFT away on either side is as high as it can be.
@@ -103,15 +101,14 @@ def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> tuple[Array, 
     flat, others = SHIFT * axes[:, 0], axes[:, 1:].T
     for _ in range(4):
         tries = flat + 1.5 * _STEP * np.array([0 * flat, *others, *-others])
-        scores = score(np.vstack([np.zeros(3), tries, -tries]))
-        pairs = (scores[1:6] + scores[6:]) / 2
+        pairs = score(np.vstack([np.zeros(3), tries, -tries]))[1:].reshape(2, -1).mean(axis=0)
         slope, bend = (pairs[1:3] - pairs[3:]) / 2, 2 * pairs[0] - pairs[1:3] - pairs[3:]
         step = slope / (np.maximum(bend, abs(slope)) + 1e-12)
         flat = flat + 1.5 * _STEP * step @ others
         if abs(step).max() < 0.3:
             break
-    turned = np.linalg.qr(np.column_stack([flat, *others]))[0]
-    return turned, float((scores[0] - (pairs[0] + slope @ step / 2)) / (scores[0] - 1 + 1e-9))
+    turned: Array = np.linalg.qr(np.column_stack([flat, *others]))[0]
+    return turned
 
 
 @kernel

@@ -124,5 +124,7 @@ def _merit(detail: Array, trust: Array) -> Array:
     steep = np.where(known, steep, np.float32(0))
     local = cv2.blur(steep, (5, 5)) / (cv2.blur(known.astype(np.float32), (5, 5)) + np.float32(1e-6))
     clutter = cv2.erode(np.where(known, local, np.float32(np.inf)), np.ones((9, 9), np.uint8))
-    merit: Array = steep * trust / (clutter + np.float32(0.5 * steep.sum() / known.sum() + 1e-9))
+    # Unblurred, it would pick the steps that the grid makes in a slanting line, and the match would stick to them.
+    spread = cv2.GaussianBlur(steep, (5, 5), 0.8)
+    merit: Array = spread * trust / (clutter + np.float32(0.5 * steep.sum() / known.sum() + 1e-9))
     return merit

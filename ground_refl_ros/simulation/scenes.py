@@ -36,6 +36,7 @@ SCENES = {
     "multilane": Scene(Road(lanes=4, seed=5), speed=14.0),
     "curved-multilane": Scene(Road(lanes=4, curvature=1 / 90, seed=6), speed=12.0),
     "solid": Scene(Road(paint=SOLID, texture=0.0, wear=0.0, seed=7)),
+    "smooth": Scene(Road(texture=0.0, seed=11)),
     "circle": Scene(Road(paint=BARE, lanes=10, seed=8), "circle", 14.0, 5.0),
     "highway": Scene(Road(lanes=4, grade=0.01, seed=9), speed=30.0),
     "loop": Scene(Road(curvature=1 / 100, grade=0.02, seed=10), seconds=66.0, speed=10.0),

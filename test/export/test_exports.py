@@ -76,6 +76,15 @@ def test_a_crossing_is_paint_on_any_background_and_a_kerb_is_not():
     assert scoring.score(scoring.count_cells(found, paint)).f > 0.98
 
 
+def test_a_soft_band_is_no_paint_and_neither_is_what_lies_within_its_error():
+    rows = np.indices((200, 200))[0]
+    noise = np.random.default_rng(0).normal(0, 0.2, rows.shape)
+    image = (30 + noise + 14 * np.exp(-(((rows - 50) / 7) ** 2) / 2) + 12 * (abs(rows - 140.5) < 1)).astype(np.float32)
+    flat = np.zeros_like(image)
+    assert (extract(image, flat, 0.1, Markings(), flat + 1) == (abs(rows - 140.5) < 1)).all()
+    assert not extract(image, flat, 0.1, Markings(), flat + 1 / 12**2).any()
+
+
 def test_scores():
     score = scoring.score(scoring.count_cells(np.array([1, 1, 0, 0, 0, np.nan]), np.array([1, 0, 1, 1, 0, 1])))
     assert (score.completeness, score.correctness, score.f) == pytest.approx((1 / 3, 1 / 2, 0.4))

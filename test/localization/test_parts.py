@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from ground_refl_ros.localization import nmi, search
+from ground_refl_ros.localization import marks, nmi, search
 from ground_refl_ros.localization.filter import GATE, Correction, Filter
 from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
-from ground_refl_ros.localization.matching import refine
+from ground_refl_ros.localization.matching import Match, refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
 from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, Scan
 from ground_refl_ros.sensing.rigid import turn
@@ -59,6 +59,23 @@ def test_the_wide_search_finds_shift_and_heading():
     found = search.candidates(seen(offset), PATCH, MIDDLE, 4.0, 0.3, 3)
     assert (abs(found[0][1] - offset) < [0.1, 0.1, 0.01]).all()
     assert found[1][0] < 0.6 * found[0][0]
+
+
+@pytest.mark.parametrize(("period", "found", "alone"), [(0, False, None), (3, True, False), (19, True, True)])
+def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alone):
+    def road(x, y):
+        dashes = (abs(y % 3 - 1.5) < 0.15) & ((x % period < 1.2) if period else True)
+        return (dashes + random.normal(0, 0.1, x.shape)).astype(np.float32)
+
+    random = np.random.default_rng(0)
+    image, xy = road(*(np.indices((500, 500))[::-1] / 10 + 0.05)), random.uniform(-9, 9, (30_000, 2))
+    patch = Patch(np.zeros(2), 0.1, image, image, PATCH.trust, PATCH.merit, image)
+    local = LocalMap(xy.astype(np.float32), road(*(xy + MIDDLE + [0.17, 0]).T), np.ones(len(xy), np.float32))
+    slid = marks.slide(local, patch, MIDDLE, Match(np.zeros(3), 1.0, np.eye(3), np.ones(3)))
+    assert (slid is not None) == found
+    if found:
+        assert slid.offset == pytest.approx([0.17, 0, 0], abs=0.02)
+        assert marks.alone(local, patch, MIDDLE, slid, (-4.5, 4.5)) == alone
 
 
 def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_apart():

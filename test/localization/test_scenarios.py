@@ -15,7 +15,7 @@ from ground_refl_ros import build_map, load_config
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.quality import Truth
-from ground_refl_ros.simulation.road import Road
+from ground_refl_ros.simulation.road import BARE, Road
 from ground_refl_ros.simulation.scenes import Scene
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.localization import errors_of, follow
@@ -54,7 +54,7 @@ def assert_honest(states, errors):
 
 
 @pytest.mark.parametrize(
-    ("features", "metres"), [("reflectivity", (0.025, 0.01)), ("gradient", (0.07, 0.02)), ("calibrated", (0.04, 0.03))]
+    ("features", "metres"), [("reflectivity", (0.017, 0.01)), ("gradient", (0.07, 0.02)), ("calibrated", (0.04, 0.03))]
 )
 def test_a_marked_road(visit, survey_map, features, metres):
     before = fingerprint(survey_map)
@@ -90,6 +90,21 @@ def test_on_solid_lines_the_covariance_stretches_along_the_road(drive, surveyed)
     assert (settled.distance < 3).mean() >= 0.95
     assert np.median(settled.sigma[:, 1]) < 0.05 < 0.5 < settled.sigma[:, 0].min()
     assert settled.rms[1] < 0.02
+
+
+def test_faint_asphalt_does_not_hold_the_match_on_a_ripple(drive, surveyed):
+    scene = Scene(Road(texture=0.3, seed=2))
+    states, errors = drive(simulation(scene, vehicle=2, seconds=6), surveyed(scene, 6))
+    assert errors.after(3).rms[0] < 0.05
+    assert (errors.after(2).distance < 3).mean() >= 0.95
+    assert_honest(states, errors)
+
+
+def test_on_smooth_asphalt_the_dashes_fix_the_place_along_the_road(drive, surveyed):
+    states, errors = drive(simulation("smooth", vehicle=2, seconds=10), surveyed("smooth", 10))
+    assert "tracking" not in states
+    assert (errors.after(3).rms < [0.05, 0.01, 1e-3]).all()
+    assert (errors.after(2).distance < 3).mean() >= 0.95
 
 
 @pytest.mark.parametrize("wrong", ["given pose", "frame", "heading"])
@@ -133,7 +148,9 @@ def test_it_coasts_over_100_m_of_unmapped_road_and_recovers(drive, surveyed):
 
 
 @pytest.mark.parametrize(
-    "road", [Road(seed=4), Road(seed=5, lanes=4, heading=0.5)], ids=["the same paint", "another layout"]
+    "road",
+    [Road(seed=4), Road(seed=5, lanes=4, heading=0.5), Road(paint=BARE, seed=2)],
+    ids=["the same paint", "another layout", "the same kerbs"],
 )
 def test_on_another_road_it_never_says_tracking(drive, survey_map, road):
     states, _ = drive(simulation(Scene(road), vehicle=2, seconds=6), survey_map)

@@ -187,6 +187,17 @@ def test_levelling_finds_each_gain_and_noise_and_keeps_a_lone_laser_finite(scene
     assert np.allclose(fusion.reconstruct([(one, levels.rescaled(2, 5))])[0][well], 2 * image[well] + 5, atol=0.5)
 
 
+def test_readings_of_zero_are_dark_and_not_black(scene):
+    """A laser loses the echo over a patch that it alone sees."""
+    random, patch = np.random.default_rng(0), np.s_[100:160, 100:160]
+    images = {k: scene + 20 * k + random.normal(0, 2, scene.shape) for k in range(4)}
+    for k, image in images.items():
+        image[patch] = 0 if k == 3 else np.nan
+    one = perspectives(images)
+    image = fusion.reconstruct([(one, fit_levels(sample.draw([one], len(one.cell))))])[0].reshape(SIDE, SIDE)
+    assert 0.7 * image[200:].min() < np.median(image[patch]) < np.median(image)
+
+
 def test_the_calibration_table_is_the_mean_of_the_other_lasers():
     level = np.random.default_rng(0).choice([10.0, 20.0, 40.0], (SIDE, SIDE))
     one = perspectives({0: level, 1: 2 * level, 2: level + 6})
