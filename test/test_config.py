@@ -70,3 +70,14 @@ def test_saved_settings_read_back(tmp_path):
 @pytest.mark.parametrize("name", ["hdl32e", "applanix", "ford"])
 def test_the_shipped_files_load(name):
     assert load_config(ROOT / "config" / f"{name}.yaml") != Config()
+
+
+@pytest.mark.parametrize("name", ["mapping", "localization"])
+def test_rviz_shows_documented_topics_and_asks_for_the_latched_ones_as_such(name):
+    lines = (ROOT / "docs" / "reference.md").read_text().splitlines()
+    rows = {line.split("`")[1]: line for line in lines if line.startswith("| `")}
+    displays = yaml.safe_load((ROOT / "config" / f"{name}.rviz").read_text())["Visualization Manager"]["Displays"]
+    topics = [display["Topic"] for display in displays if "Topic" in display]
+    assert len(topics) >= 5
+    for topic in topics:
+        assert (topic["Durability Policy"] == "Transient Local") == ("Latched" in rows[topic["Value"][1:]])

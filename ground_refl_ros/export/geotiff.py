@@ -67,11 +67,8 @@ def reference_tiles(path: Path, resolution: float) -> Iterator[Callable[[Key], A
         with rasterio.open(path) as source:
 
             def load(key: Key) -> Array:
-                out, crs = (
-                    np.full((TILE, TILE), np.nan, np.float32),
-                    source.crs or "EPSG:3857",
-                )  # Any CRS: both share it.
-                grid = tile_transform(key, resolution)
+                out, grid = np.full((TILE, TILE), np.nan, np.float32), tile_transform(key, resolution)
+                crs = source.crs or "EPSG:3857"  # Any will do: both share it.
                 reproject(
                     rasterio.band(source, 1), out, src_crs=crs, dst_crs=crs, dst_transform=grid, dst_nodata=np.nan
                 )

@@ -27,11 +27,8 @@ class Layer:
 
     @classmethod
     def of(cls, folder: MapFolder, name: str = "reflectivity", region: Region | None = None) -> "Layer":
+        folder.check_has_tiles()
         keys, size = folder.keys(), TILE * folder.resolution
-        if not keys:
-            raise MapError(
-                f"the map {folder.path} has no tiles; run 'ground-refl reconstruct' on it, or map a recording"
-            )
         if region is not None:
             x0, y0, x1, y1 = (value / size for value in region)
             keys = [(x, y) for x, y in keys if x0 < x + 1 and x < x1 and y0 < y + 1 and y < y1]

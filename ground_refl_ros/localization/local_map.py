@@ -73,14 +73,11 @@ def detail(local: LocalMap) -> LocalMap:
     """Less its own blur, which takes away wet patches, slopes and whatever else changes slowly."""
     low = local.xy[0] - _SIDE * CELL if len(local.xy) else np.zeros(2, np.float32)
     grid = _coarse_sums(local.xy, local.value, local.weight, low)
-    box = cv2.boundingRect((grid[..., 1] > 0).view(np.uint8))
-    part = grid[max(box[1] - 1, 0) : box[1] + box[3] + 1, max(box[0] - 1, 0) : box[0] + box[2] + 1]
+    x, y, width, height = cv2.boundingRect((grid[..., 1] > 0).view(np.uint8))
+    used = np.s_[max(y - 1, 0) : y + height + 1, max(x - 1, 0) : x + width + 1]
+    smooth = cv2.GaussianBlur(grid[used], (0, 0), BLUR / (_COARSE * CELL))
     blurred = np.zeros(grid.shape[:2], np.float32)
-    smooth = cv2.GaussianBlur(part, (0, 0), BLUR / (_COARSE * CELL))
-    row, column = max(box[1] - 1, 0), max(box[0] - 1, 0)
-    blurred[row : row + len(part), column : column + part.shape[1]] = smooth[..., 0] / (
-        smooth[..., 1] + np.float32(1e-12)
-    )
+    blurred[used] = smooth[..., 0] / (smooth[..., 1] + np.float32(1e-12))
     return replace(local, value=_subtract(local.xy, local.value, blurred, low))
 
 
@@ -156,10 +153,8 @@ def _coarse_sums(xy: Array, value: Array, weight: Array, low: Array) -> Array:
     side, scale = 2 * _SIDE // _COARSE + 2, np.float32(1 / (_COARSE * CELL))
     grid = np.zeros((side, side, 2), np.float32)
     for i in range(len(value)):
-        row, column = (
-            np.uint32((xy[i, 1] - low[1]) * scale + np.float32(0.5)),
-            np.uint32((xy[i, 0] - low[0]) * scale + np.float32(0.5)),
-        )
+        row = np.uint32((xy[i, 1] - low[1]) * scale + np.float32(0.5))
+        column = np.uint32((xy[i, 0] - low[0]) * scale + np.float32(0.5))
         grid[row, column, 0] += weight[i] * value[i]
         grid[row, column, 1] += weight[i]
     return grid

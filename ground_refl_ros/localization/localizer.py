@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ground_refl_ros.config import Localization
-from ground_refl_ros.errors import MapError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.acquisition import Acquisition
 from ground_refl_ros.localization.evidence import weigh
@@ -66,10 +65,7 @@ class _Outcome:
 
 class Localizer:
     def __init__(self, folder: MapFolder, settings: Localization, sensors: int = 1) -> None:
-        if not folder.keys():
-            raise MapError(
-                f"the map {folder.path} has no tiles; run 'ground-refl reconstruct' on it, or map a recording"
-            )
+        folder.check_has_tiles()
         self.window = Window(settings)
         self._prior = PriorMap(folder, gradients=settings.features == "gradient")
         self._gatherer = Gatherer(sensors)

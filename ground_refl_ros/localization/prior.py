@@ -61,11 +61,8 @@ class PriorMap:
 
     def patch(self, position: Array) -> Patch:
         resolution = self.folder.resolution
-        centre = tile_of(position[0], position[1], resolution)
-        if (
-            self._centre is None
-            or abs(position - (np.add(self._centre, 0.5)) * TILE * resolution).max() > TILE * resolution * 0.55
-        ):
+        if self._centre is None or abs(position / (TILE * resolution) - self._centre - 0.5).max() > 0.55:
+            centre = tile_of(position[0], position[1], resolution)
             low, high = around(centre, self._reach)
             rasters = [stitch(functools.partial(self._layer, name), low, high, resolution) for name in self._layers]
             images = [raster.values for raster in rasters] + [np.zeros((2, 2), np.float32)]

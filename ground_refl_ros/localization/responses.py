@@ -63,18 +63,11 @@ class Responses:
         Also how large each would be by chance.
         """
         sums, lines = np.zeros((2, 4)), self.lines()
-        shifts = rigid.turn(rigid.yaw_of(revolution.pose[3:]) + correction.state[2]).T * (0.3 / patch.resolution)
+        heading = rigid.yaw_of(revolution.pose[3:]) + correction.state[2]
+        shifts = (rigid.turn(-heading) * (0.3 / patch.resolution)).astype(np.float32)
         for scan in revolution.scans:
             placement = correction.placement(scan, patch.origin(correction.position), patch.resolution)
-            _add_products(
-                scan.samples,
-                placement,
-                lines,
-                patch.reflectivity,
-                patch.detail,
-                np.array(shifts, np.float32, order="C"),
-                sums,
-            )
+            _add_products(scan.samples, placement, lines, patch.reflectivity, patch.detail, shifts, sums)
         scale = np.sqrt(sums[:, 1] * sums[:, 2] + 1e-12)
         return sums[:, 0] / scale, np.sqrt(sums[:, 3]) / scale
 
@@ -100,14 +93,8 @@ def _add_pairs(samples: Array, placement: Array, image: Array, trust: Array, sum
         x, y = np.float64(sample(image, column, row)), np.float64(one["reading"])
         if x == x:
             w, m = trust[int(row), int(column)], sums[one["perspective"]]
-            m[0], m[1], m[2], m[3], m[4], m[5] = (
-                m[0] + w,
-                m[1] + w * x,
-                m[2] + w * x * x,
-                m[3] + w * y,
-                m[4] + w * x * y,
-                m[5] + w * y * y,
-            )
+            m[0], m[1], m[2] = m[0] + w, m[1] + w * x, m[2] + w * x * x
+            m[3], m[4], m[5] = m[3] + w * y, m[4] + w * x * y, m[5] + w * y * y
             if len(tally):
                 tally[one["perspective"], 0, round(y)] += x
                 tally[one["perspective"], 1, round(y)] += 1
@@ -141,19 +128,12 @@ def _lines(own: Array, pairs: Array) -> Array:
     for p in range(len(own)):
         if 3 * fitted > heard:
             if pairs[p, 0] > _ENOUGH / 3:
-                x, y = pairs[p, 1] / pairs[p, 0], pairs[p, 3] / pairs[p, 0]
-                xx, xy, yy = (
-                    pairs[p, 2] / pairs[p, 0] - x * x,
-                    pairs[p, 4] / pairs[p, 0] - x * y,
-                    pairs[p, 5] / pairs[p, 0] - y * y,
-                )
+                _, x, xx, y, xy, yy = pairs[p] / pairs[p, 0]
+                xx, xy, yy = xx - x * x, xy - x * y, yy - y * y
                 if xx > 1e-9 and yy > 1e-9 and xy > 0.02 * math.sqrt(xx * yy):
                     gain = xy / xx
-                    lines[p, 0], lines[p, 1], lines[p, 2] = (
-                        x - y / gain,
-                        1 / gain,
-                        gain * gain / max(yy - gain * xy, 0.02 * yy),
-                    )
+                    lines[p, 0], lines[p, 1] = x - y / gain, 1 / gain
+                    lines[p, 2] = gain * gain / max(yy - gain * xy, 0.02 * yy)
         elif own[p, 0] > 3:
             y = own[p, 1] / own[p, 0]
             spread = math.sqrt(max(own[p, 2] / own[p, 0] - y * y, 0.0))

@@ -36,10 +36,8 @@ def _thin(xyz: Array, intensity: Array, perspective: Array, time: Array, pose: A
     sums, count = np.zeros((len(xyz), 6), np.float32), np.uint32(0)
     first, open_run = np.full((PER_SENSOR, 2), np.float32(1e6)), np.zeros(PER_SENSOR, np.uint32)
     for i in range(len(xyz)):
-        x, y = (
-            np.float32(xyz[i, 0] - pose[0] - velocity[0] * time[i]),
-            np.float32(xyz[i, 1] - pose[1] - velocity[1] * time[i]),
-        )
+        x = np.float32(xyz[i, 0] - pose[0] - velocity[0] * time[i])
+        y = np.float32(xyz[i, 1] - pose[1] - velocity[1] * time[i])
         laser = np.uint32(perspective[i] & (PER_SENSOR - 1))
         dx, dy = x - first[laser, 0], y - first[laser, 1]
         fresh = np.uint32(dx * dx + dy * dy > np.float32(_ARC * _ARC))
@@ -52,12 +50,8 @@ def _thin(xyz: Array, intensity: Array, perspective: Array, time: Array, pose: A
     samples = np.empty(count, SAMPLE)
     for k in range(count):
         one, share = samples[k], np.float32(1) / sums[k, 4]
-        one["x"], one["y"], one["time"], one["reading"] = (
-            sums[k, 0] * share,
-            sums[k, 1] * share,
-            sums[k, 2] * share,
-            sums[k, 3] * share,
-        )
+        one["x"], one["y"] = sums[k, 0] * share, sums[k, 1] * share
+        one["time"], one["reading"] = sums[k, 2] * share, sums[k, 3] * share
         one["count"], one["perspective"] = sums[k, 4], sums[k, 5]
     return samples
 

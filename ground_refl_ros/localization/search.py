@@ -29,13 +29,12 @@ def candidates(
     spectrum, some = cv2.dft(prior), local.every(_CELLS)
     turns = math.ceil(angle / _HEADING_STEP - 0.5)
     headings = np.arange(-turns, turns + 1) * _HEADING_STEP
-    scores = np.empty((len(headings), 2 * reach + 1, 2 * reach + 1), np.float32)
+    width = 2 * reach + 1
+    scores = np.empty((len(headings), width, width), np.float32)
     for k, heading in enumerate(headings):
         image = _draw(some.xy, some.value, some.weight, math.cos(heading), math.sin(heading), side)
         product = cv2.mulSpectrums(spectrum, cv2.dft(image, nonzeroRows=2 * _HALF), 0, conjB=True)
-        scores[k] = cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT, nonzeroRows=2 * reach + 1)[
-            : 2 * reach + 1, : 2 * reach + 1
-        ]
+        scores[k] = cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT, nonzeroRows=width)[:width, :width]
     best, heading_of = scores.max(axis=0), scores.argmax(axis=0)
     rows, columns = np.indices(best.shape)
     found: list[tuple[float, Array]] = []

@@ -31,9 +31,8 @@ class Mapper:
         self._lock.enter_context(locked(self._path, WRITER, wait=2.0))
         self._found = MapFolder.find(self._path)
         if self._found:
-            Catalog(
-                MapFolder.for_writing(self._path, self._found, config, self._found.description.georeference)
-            ).refresh()
+            folder = MapFolder.for_writing(self._path, self._found, config, self._found.description.georeference)
+            Catalog(folder).refresh()  # A map that cannot be added to is refused before the drive, not after it.
         log.info("compiling or loading the kernels")
         warm_up_accumulation()
 
@@ -59,10 +58,8 @@ class Mapper:
         for points in self._inputs.ground():
             if self._recorder is None:
                 first = feed.intake.trajectory.rows[-1:]
-                self._recorder = Recorder(
-                    MapFolder.for_writing(self._path, self._found, self._config, self._georeference, first),
-                    self._config,
-                )
+                folder = MapFolder.for_writing(self._path, self._found, self._config, self._georeference, first)
+                self._recorder = Recorder(folder, self._config)
             self._recorder.add(points)
             display = Display(self._config.global_frame_id, self._recorder.folder.description.display_origin)
             self._views.show_pose(display, points.stamp, points.pose, points.pose)

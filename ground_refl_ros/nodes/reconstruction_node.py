@@ -78,24 +78,20 @@ class Reconstruction:
             self._saves = latest.saves
             self._save()
         recording, catalog = time.monotonic() - latest.heard < _MAPPER_SILENCE, reconstructor.catalog
+        active = latest.active if recording else frozenset()
         try:
             catalog.refresh(growing=latest.drive if recording else "")
             stale = catalog.stale()
-            due = [plan for plan in stale if not (recording and plan.key in latest.active)]
+            due = [plan for plan in stale if plan.key not in active]
             self._behind = len(due)
             self._solve(reconstructor, due[:_TILES_A_TURN])
             if len(due) > _TILES_A_TURN:
                 self._worker.wake()
-            open_plans = (
-                [plan for plan in stale if recording and plan.key in latest.active] if self._views.watched else []
-            )
-            before = {
-                key: one
-                for key, one in self._previews.items()
-                if key in catalog.plans and one[0] == catalog.plans[key].source
-            }
+            shown = [plan for plan in stale if plan.key in active and self._views.watched]
+            made = {(key, source): tile for key, (source, tile) in self._previews.items()}
             self._previews = {
-                plan.key: before.get(plan.key) or (plan.source, reconstructor.preview(plan)) for plan in open_plans
+                plan.key: (plan.source, made.get((plan.key, plan.source)) or reconstructor.preview(plan))
+                for plan in shown
             }
         finally:  # What is stored is shown even when nothing can be solved.
             if self._views.watched:
@@ -124,11 +120,9 @@ class Reconstruction:
             return runtime.ERROR, self._worker.fault, values
         if self._reconstructor is None:
             return runtime.WARN, f"waiting for a mapper to write to {self._path}", values
-        return (
-            (runtime.WARN, "catching up", values)
-            if self._behind > _TILES_A_TURN
-            else (runtime.OK, "up to date", values)
-        )
+        if self._behind > _TILES_A_TURN:
+            return runtime.WARN, "catching up", values
+        return runtime.OK, "up to date", values
 
     def close(self) -> None:
         with self._lock:

@@ -106,11 +106,8 @@ class Subscriptions:
             return []
         if available.get(name) not in POSES:
             return [f"a publisher of poses on {name}"]
-        return (
-            []
-            if self._subscribe(name, available[name], self._on_pose, _POSE_DEPTH)
-            else [f"the package of {available[name]}"]
-        )
+        subscribed = self._subscribe(name, available[name], self._on_pose, _POSE_DEPTH)
+        return [] if subscribed else [f"the package of {available[name]}"]
 
     def _close(self, name: str) -> None:
         if name in self._open:

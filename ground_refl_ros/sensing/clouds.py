@@ -118,10 +118,8 @@ def _checked_rings(column: Array, x: Array, topic: str) -> Array:
 def _rings_from_elevation(x: Array, y: Array, z: Array) -> Array:
     """Bins of a third of a degree, on whose centres an HDL-32E's lasers lie. A laser split over two does no harm."""
     elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
-    ring: Array = np.clip(np.nan_to_num(np.rint(3 * (elevation + 60))), 0, limits.LASERS_PER_SENSOR - 1).astype(
-        np.uint8
-    )
-    return ring
+    ring: Array = np.clip(np.nan_to_num(np.rint(3 * (elevation + 60))), 0, limits.LASERS_PER_SENSOR - 1)
+    return ring.astype(np.uint8)
 
 
 def probe_times(time: Array, x: Array) -> Array:

@@ -129,6 +129,10 @@ class MapFolder:
         names = (_TILE_NAME.fullmatch(path.name) for path in self.path.glob("tiles/*.tile"))
         return sorted((int(name[1]), int(name[2])) for name in names if name)
 
+    def check_has_tiles(self) -> None:
+        if not self.keys():
+            raise MapError(f"the map {self.path} has no tiles; run 'ground-refl reconstruct' on it, or map a recording")
+
     def versions(self) -> dict[Key, object]:
         """For each tile, something that changes when it does."""
         return {key: self.tile_path(key).stat().st_mtime_ns for key in self.keys()}

@@ -100,11 +100,8 @@ def _quantized(
     starts: Array, cell: Array, mean: Array, count: Array, height: Array, floor: float
 ) -> tuple[Array, Array, Array, Array]:
     """Cells become steps from the one before, which are mostly small."""
-    steps, means, counts = (
-        np.empty(len(cell), np.uint32),
-        np.empty(len(cell), np.uint16),
-        np.empty(len(cell), np.uint16),
-    )
+    steps = np.empty(len(cell), np.uint32)
+    means, counts = np.empty(len(cell), np.uint16), np.empty(len(cell), np.uint16)
     after, later = cell[1:], steps[1:]
     for i in range(len(after)):
         later[i] = after[i] - cell[i]

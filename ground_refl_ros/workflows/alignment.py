@@ -39,14 +39,8 @@ def find_correction(drive: Drive, folder: MapFolder, progress: Progress) -> Arra
     for estimate, _, points in follow(drive, folder, progress):
         total += 1
         if estimate.state == TRACKING:
-            rows.append(
-                [
-                    estimate.stamp,
-                    *(estimate.pose[:2] - estimate.ins[:2]),
-                    rise(estimate, points),
-                    estimate.correction.state[2],
-                ]
-            )
+            shift = estimate.pose[:2] - estimate.ins[:2]
+            rows.append([estimate.stamp, *shift, rise(estimate, points), estimate.correction.state[2]])
     if len(rows) < _LEAST_MATCHES:
         raise InputError(
             f"{drive.bag.path} cannot be aligned: nowhere does it fit the map; if it covers new ground only, map it "

@@ -3,7 +3,7 @@
 import itertools
 import shutil
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -114,22 +114,15 @@ def _accumulate(
         record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), drive.config)
         record["inputs"] = digest(drive.config.poses, drive.config.sensors, record["sensors"], drive.pose_digest, align)
         record["clouds"] = drive.cloud_digests
-        for identity, other in folder.drives().items():
-            if identity != drive.identity and set(other.get("clouds", ())) & set(drive.cloud_digests):
-                if other["pieces"] or identity in started:
-                    raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
-                _forget(folder, identity)
-        before = known.get(drive.identity)
-        if before and not before["pieces"] and before.get("inputs") != record["inputs"]:
+        _check_not_held_otherwise(folder, drive, started)
+        before = known.get(drive.identity, {})
+        finished, changed = before.get("pieces", 0), bool(before) and before.get("inputs") != record["inputs"]
+        if changed and not finished:
             _forget(folder, drive.identity)  # An unfinished drive is never continued with other settings.
-            before = None
-        missing = [] if drive.identity in started else _missing(folder, drive)
-        if not missing and (drive.identity in started or (before and before["pieces"])):
-            advice = (
-                "; to use other poses or settings, map it into a new folder"
-                if before and before.get("inputs") != record["inputs"]
-                else ""
-            )
+            before, changed = {}, False
+        missing = _missing(folder, drive)
+        if drive.identity in started or (finished and not missing):
+            advice = "; to use other poses or settings, map it into a new folder" if changed else ""
             log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
             report.skipped += 1
             continue
@@ -137,7 +130,7 @@ def _accumulate(
             drive = _aligned(drive, folder, before, progress)
             record["correction"] = None if drive.correction is None else drive.correction.tolist()
         started[drive.identity] = drive, record
-        folder.save_drive(drive.identity, {**record, "pieces": before["pieces"] if before else 0})
+        folder.save_drive(drive.identity, {**record, "pieces": finished})
         jobs += [(drive, folder, index) for index in missing]
     try:
         for done, facts in enumerate(run(write_piece, jobs), 1):
@@ -156,9 +149,18 @@ def _accumulate(
             _forget(folder, drive.identity)
 
 
-def _aligned(drive: Drive, folder: MapFolder, before: dict[str, Any] | None, progress: Progress) -> Drive:
+def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:
+    """With another choice of sensors a recording has another identity, and its shared clouds would count twice."""
+    for identity, other in folder.drives().items():
+        if identity != drive.identity and set(other.get("clouds", ())) & set(drive.cloud_digests):
+            if other["pieces"] or identity in started:
+                raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
+            _forget(folder, identity)
+
+
+def _aligned(drive: Drive, folder: MapFolder, before: dict[str, Any], progress: Progress) -> Drive:
     """An interrupted run goes on with the correction that it began with. The first drive defines the map."""
-    if before and "correction" in before:
+    if "correction" in before:
         return replace(drive, correction=None if before["correction"] is None else np.array(before["correction"]))
     if not folder.keys():
         return drive

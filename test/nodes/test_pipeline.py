@@ -87,6 +87,9 @@ def test_finished_tiles_are_announced_and_open_ones_previewed(graph, tmp_path, l
     graph.until(lambda: (out / "tiles" / "0_0.tile").exists())
     x, y = json.loads(said[-1].data)["position"]
     graph.until(lambda: grids and np.isfinite(grid_raster(grids[-1]).window((x - 10, y - 10), (200, 200))).mean() > 0.2)
+    shown = grid_raster(grids[-1]).values
+    steps = abs(np.diff(shown, axis=1, append=np.nan)).reshape(-1, 400)
+    assert np.nanmean(steps[:, -1]) < 1.3 * np.nanmean(steps[:, [-4, -3, 1, 2]])  # Solved or previewed, tiles join.
     assert not (out / "tiles" / f"{x // 40:.0f}_{y // 40:.0f}.tile").exists()
     for node in nodes:
         node.finish()
