@@ -75,7 +75,7 @@ class Acquisition:
     ) -> Filter | str | None:  # fmt: skip
         """Paint alone is weaker evidence, so two searches in a row must agree on it. None if not even lines fit."""
         best = max(peaks, key=lambda peak: peak.strength * (peak.match.score - 1))
-        if not best.evidence.fixes_across:
+        if not (best.evidence.fixes_across and best.evidence.alike):
             return None
         flat = best.match.axes[:, 0] / (np.hypot(*best.match.axes[:2, 0]) + 1e-9)
         ahead, aside = flat[:2], np.array([-flat[1], flat[0]])

@@ -35,7 +35,11 @@ class Evidence:
     def confirms(self, *, already: bool = False) -> bool:
         """The road's surface itself agrees. It takes less to stay confirmed than to become so."""
         vote, loss = _HOLD if already else _ENTRY
-        return self.vote >= vote and min(self.along, self.across) >= loss and self.fit >= _LEAST_FIT
+        return self.vote >= vote and min(self.along, self.across) >= loss and self.alike
+
+    @property
+    def alike(self) -> bool:
+        return self.fit >= _LEAST_FIT
 
     @property
     def ample(self) -> bool:

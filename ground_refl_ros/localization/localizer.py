@@ -108,6 +108,8 @@ class Localizer:
             self._searched_at, unsure = stamp, (stamp - self._confirmed_at) if self._found else 0.0
             found = self._acquisition.attempt(self.window, patch, own, stamp - self._matched_at, unsure)
             if isinstance(found, Filter):
+                # The search turned heading and track as one, but perhaps only the heading was off.
+                found.covariance[3, 3] += (found.correction.state[2] - own.correction.state[2]) ** 2 / 4
                 own, self._found, self._steady_vote = found, True, 0.0
                 outcome = self._track(own, patch)
             elif not self._found:
