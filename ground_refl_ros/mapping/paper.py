@@ -58,9 +58,10 @@ def reconstruct(legs: Sequence[Perspectives], settings: Paper) -> tuple[Array, A
     known, fused = fuse(gradients, difference, weights)
     mean, returns = baselines.reconstruct([(one, None) for one in legs])
     pinned, values = reference_set(gradients, int(np.argmax(gram.diagonal())))
-    # Cells that no gradient ties to the reference stay near this start: the plain mean, at the reference's level.
-    start = np.nan_to_num(mean + np.mean(values - mean[pinned]))
-    start[pinned] = values
+    # Cells that no gradient ties to the reference stay near this start. The reference is moved to the level of the
+    # plain mean, or each tile would carry the offset of whichever laser was strongest on it.
+    start = np.nan_to_num(mean)
+    start[pinned] = values - np.mean(values - mean[pinned])
     image = integrate(known, fused, start, pinned, SIDE, settings.solver)
     return np.where(returns > 0, image, np.nan).astype(np.float32), returns
 
