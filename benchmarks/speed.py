@@ -131,26 +131,27 @@ def revolutions(bag, poses):
             clouds = []
 
 
-def localization(name, survey, visit):
-    path = common.mapped(survey)
-    ours = np.array([spent for _, spent, _ in follow(open_drive(visit, Config()), MapFolder.open(path))])
-    world = [xyz @ pose[:3, :3].T + pose[:3, 3] for xyz, pose in revolutions(survey, np.loadtxt(f"{survey}.tum"))]
-    target, tree = small_gicp.preprocess_points(np.concatenate(world[::2]), 0.25, num_threads=1)
-    theirs = []
+def gicp_times(visit, target, tree):
     for xyz, pose in revolutions(visit, np.loadtxt(f"{visit}.tum")):
         pose[:2, 3] += 0.05  # It starts as near as a tracker would.
         began = time.perf_counter()
         small_gicp.align(target, small_gicp.preprocess_points(xyz, 0.25, num_threads=1)[0], tree, pose, num_threads=1)
-        theirs.append(1e3 * (time.perf_counter() - began))
+        yield 1e3 * (time.perf_counter() - began)
+
+
+def localization(name, survey, visit):
+    path = common.mapped(survey)
+    world = [xyz @ pose[:3, :3].T + pose[:3, 3] for xyz, pose in revolutions(survey, np.loadtxt(f"{survey}.tum"))]
+    target, tree = small_gicp.preprocess_points(np.concatenate(world[::2]), 0.25, num_threads=1)
+    os.sync()
+    runs = []
+    for _ in range(5):
+        times = [spent for _, spent, _ in follow(open_drive(visit, Config()), MapFolder.open(path))]
+        runs.append([np.mean(times), np.quantile(times, 0.99), np.mean(list(gicp_times(visit, target, tree)))])
+    ours, worst, theirs = np.median(runs, axis=0)
     peak = measured(MAP, "localize", visit, "--map", path, "--out", common.SCRATCH / "out")[1]
-    spent = f"{ours.mean():.1f} ms (99th percentile {np.quantile(ours, 0.99):.0f})"
-    return [
-        f"A revolution, {name}",
-        spent,
-        f"small_gicp, {np.mean(theirs):.0f} ms",
-        f"{ours.mean() / np.mean(theirs):.2f}",
-        f"{peak:.0f} MB",
-    ]
+    spent = f"{ours:.1f} ms (99th percentile {worst:.0f})"
+    return [f"A revolution, {name}", spent, f"small_gicp, {theirs:.0f} ms", f"{ours / theirs:.2f}", f"{peak:.0f} MB"]
 
 
 def growth(short):
