@@ -16,7 +16,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Trigger
 
 from ground_refl_ros.nodes.optional import message_class
-from ground_refl_ros.sensing.messages import typestore
+from ground_refl_ros.sensing.messages import seconds, typestore
 from ground_refl_ros.simulation.scenes import MOUNTS
 from ground_refl_ros.store.mosaic import Raster
 
@@ -126,14 +126,19 @@ class Graph:
         self.idle(0.3)
 
     def play(self, messages, rate=2.0):
-        began, first = time.monotonic(), messages[0][0]
-        for received, topic, message in messages:
-            if topic in self.publishers:
-                while (early := (received - first) / 1e9 / rate - (time.monotonic() - began)) > 0:
-                    self.executor.spin_once(timeout_sec=early)
-                self.publishers[topic].publish(bytes(typestore().serialize_cdr(message, message.__msgtype__)))
-        for publisher in self.publishers.values():
-            publisher.wait_for_all_acked(rclpy.duration.Duration(seconds=10))
+        """In batches that are each acknowledged, so that a busy machine slows the drive and loses none of it."""
+        for start in range(0, len(messages), 150):
+            began, first = time.monotonic(), messages[start][0]
+            for received, topic, message in messages[start : start + 150]:
+                if topic in self.publishers:
+                    while (early := (received - first) / 1e9 / rate - (time.monotonic() - began)) > 0:
+                        self.executor.spin_once(timeout_sec=early)
+                    self.publishers[topic].publish(bytes(typestore().serialize_cdr(message, message.__msgtype__)))
+            for publisher in self.publishers.values():
+                publisher.wait_for_all_acked(rclpy.duration.Duration(seconds=10))
+
+    def until_pose(self, poses, stamp):
+        self.until(lambda: poses and seconds(poses[-1].header.stamp) > stamp - 0.01)
 
 
 def grid_raster(grid):
@@ -144,7 +149,7 @@ def grid_raster(grid):
 
 
 def position_errors(poses, truth):
-    stamps = np.array([one.header.stamp.sec + one.header.stamp.nanosec / 1e9 for one in poses])
+    stamps = np.array([seconds(one.header.stamp) for one in poses])
     places = np.array([[one.pose.pose.position.x, one.pose.pose.position.y] for one in poses])
     true = np.column_stack([np.interp(stamps, truth[:, 0], truth[:, axis]) for axis in (1, 2)])
     return np.hypot(*(places - true).T)

@@ -149,10 +149,12 @@ def test_the_localizer_follows_a_looping_bag_and_notices_a_silent_sensor(graph, 
     for _ in range(2):
         graph.play(messages, rate=1.5)
     graph.says("localization_node: localization", "tracking")
+    graph.until_pose(poses, drive.truth[-1, 0])
     assert position_errors(poses[-100:], drive.truth).max() < 0.05
     sure = poses[-1].pose.covariance[0]
     graph.play([one for one in forms.shifted(messages, 3.5, 3.5) if "odom" in one[1]], rate=3)
     graph.until(lambda: any("lost: no revolutions" in one for one in graph.history["localization_node: localization"]))
+    graph.until_pose(poses, drive.truth[-1, 0] + 3.5)
     assert poses[-1].pose.covariance[0] > 10 * sure
     graph.says("localization_node: localization", "no poses are coming")
     localizer.finish()

@@ -25,7 +25,7 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     solver = graph.start("reconstruction_node", {"map": out, "use_sim_time": True})
     graph.says("mapper_node: inputs", "waiting for a PointCloud2")
     graph.says("reconstruction_node: tiles", "waiting for a mapper")
-    player = graph.start("bag_player", {"bag": survey, "rate": 2.0})
+    player = graph.start("bag_player", {"bag": survey, "rate": 1.25})
     graph.until(lambda: player.ended)
     player.finish()
     graph.until(lambda: graph.value("mapper_node: inputs", "sweeps received") == "80")
@@ -61,8 +61,10 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     graph.until(lambda: states)  # Only the latest state is latched, so the first must be heard before the drive begins.
     player = graph.start("bag_player", {"bag": visit})
     graph.until(lambda: player.ended)
+    truth = np.loadtxt(f"{visit}.tum")
+    graph.until_pose(poses, truth[-1, 0])
     localizer.finish()
-    errors = position_errors(poses, np.loadtxt(f"{visit}.tum"))
+    errors = position_errors(poses, truth)
     assert len(poses) > 800  # at the rate of the INS, not of the sensor
     assert np.sqrt(np.mean(errors[400:] ** 2)) < 0.03
     assert 0 < poses[-1].pose.covariance[0] < 0.05**2
@@ -130,12 +132,14 @@ def test_initial_pose_and_relocalize(graph, survey_map):
     guess.header.frame_id = "map"
     guess.pose.pose.position.x, guess.pose.pose.position.y = drive.truth[290, 1:3] + [1.0, -1.0]
     guess.pose.pose.orientation.z, guess.pose.pose.orientation.w = math.sin(0.25), math.cos(0.25)
+    graph.until(request.get_subscription_count)
     request.publish(guess)
     graph.until(lambda: "starting again" in localizer.output)
     graph.play(messages[300:800], rate=1)
     graph.says("localization_node: localization", "tracking")
     assert graph.trigger("/localization_node/relocalize").success
     graph.play(messages[800:], rate=1)
+    graph.until_pose(poses, drive.truth[-1, 0])
     assert position_errors(poses[-100:], drive.truth).max() < 0.05
     assert local[-1].info.width == 400
     localizer.finish()
