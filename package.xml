@@ -27,14 +27,15 @@
   <exec_depend>velodyne_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- From pip, as the README shows: dpkt, filelock, numba, rasterio, rich, rosbags, typer, velodyne-decoder
-       and zstandard. They have no rosdep key, or the distributions' versions are too old. -->
-  <exec_depend>python3-lz4</exec_depend>
+  <!-- From pip, as the README shows: the rest of setup.py's list.
+       They have no rosdep key, or the distributions' versions are too old. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-pip</exec_depend>
   <exec_depend>python3-pyproj</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-venv</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
   <test_depend>python3-hypothesis</test_depend>

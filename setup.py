@@ -3,7 +3,7 @@ from glob import glob
 from setuptools import find_packages, setup
 
 NAME = "ground_refl_ros"
-NODES = ["mapper_node", "reconstruction_node", "localization_node", "bag_player"]
+NODES = ["mapper_node", "reconstruction_node", "localization_node", "bag_player", "demo_preparer"]
 
 setup(
     name=NAME,
@@ -20,6 +20,8 @@ setup(
         (f"share/{NAME}/config", glob("config/*")),
     ],
     install_requires=[
+        # Numba fails at import beside an older one, such as a ROS installation brings.
+        "coverage>=7.6.1",
         "dpkt>=1.9.7",
         "filelock>=3.12",
         "lz4>=3.1",
@@ -50,6 +52,7 @@ setup(
             "pytest-xdist",
             "ruff",
             "small_gicp",
+            "threadpoolctl",
             "types-PyYAML",
         ],
     },

@@ -9,7 +9,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from ground_refl_ros.process import spare_the_cores
+
+USERS_ENVIRONMENT = dict(os.environ)  # for every command and node that is measured
+spare_the_cores()  # For work in this process, as the command line does for its own.
 
 from ground_refl_ros import build_map, load_config
 from ground_refl_ros.simulation.drive import Simulation, record

@@ -45,7 +45,8 @@ MAP = "from ground_refl_ros.cli.main import main; main()"
 def measured(script, *arguments):
     """Seconds from start to exit, and peak megabytes."""
     began = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", PEAK + script, *map(str, arguments)], check=True, capture_output=True)
+    command = [sys.executable, "-c", PEAK + script, *map(str, arguments)]
+    done = subprocess.run(command, check=True, capture_output=True, env=common.USERS_ENVIRONMENT)
     return time.perf_counter() - began, int(done.stdout.split()[-1]) / 1024
 
 

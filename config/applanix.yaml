@@ -7,10 +7,9 @@
       # topics: [velodyne_left/points, velodyne_right/points]
       max_range: 30.0
     poses:
-      topic: lvx_client/gsof/ins_solution_49  # GSOF 49, by any of its three type names
-      # The drivers stamp with the computer's clock or with GPS time, by their time_source.
-      # GPS time is 18 s ahead of UTC: then give -18.0. A mismatch is reported, with the number to use.
-      time_offset: 0.0
+      # GSOF 49. The name finds Autoware's /applanix/lvx_client/gsof/ins_solution_49 and Trimble's
+      # /gsof_client/gsof/ins_solution_49. Its own GPS time is used, so no time_source needs an offset.
+      topic: gsof/ins_solution_49
       # A new map takes its first fix as its origin, and keeps it for every later drive. To choose one:
       # origin: [42.2995, -83.2326, 150.0]
       body: flu  # the axes that the mounts are given in; frd if they come from the POS LV's own lever arms

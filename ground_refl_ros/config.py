@@ -13,6 +13,7 @@ from ground_refl_ros.textfiles import read_yaml
 _T = TypeVar("_T")
 
 METHODS = ("fused", "paper", "calibrated", "mean")
+FEATURES = ("reflectivity", "gradient", "calibrated")
 MOUNTS = "mounts"
 # A parameter file may hold these for the nodes; they mean nothing offline.
 NODE_ONLY = ("map", "bag", "rate", "loop", "wait_for", "use_sim_time", "start_type_description_service")
@@ -83,7 +84,7 @@ class Localization:
     features: str = _setting(
         "reflectivity",
         "What is matched: levelled reflectivity, the paper's gradient magnitudes, or the calibrated baseline.",
-        choices=("reflectivity", "gradient", "calibrated"),
+        choices=FEATURES,
     )
     window: int = _setting(8, "Revolutions in the local map.", range=(1, 32))
     initial_pose: tuple[float, ...] = _setting(

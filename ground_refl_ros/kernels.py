@@ -1,15 +1,39 @@
 """The one way that loops are compiled, and the array type that they work on."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+COMPILING = "compiling for this machine, which takes up to a minute, once; 'ground-refl compile' does it ahead of time"
+
+
+class _Compilations(event.Listener):  # type: ignore[misc]
+    def __init__(self, tell: Callable[[str], object]) -> None:
+        self._tell, self._told = tell, False
+
+    def on_start(self, started: Any) -> None:
+        # Numba's own helpers are never cached, and take no time.
+        if not self._told and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self._told = True
+            self._tell(COMPILING)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def announcing_compilation(tell: Callable[[str], object]) -> AbstractContextManager[object]:
+    """Within it, `tell` is called once, as soon as a kernel is compiled rather than loaded."""
+    return cast(AbstractContextManager[object], event.install_listener("numba:compile", _Compilations(tell)))
 
 
 def inlined(function: _Function) -> _Function:

@@ -1,6 +1,8 @@
 import os
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from ground_refl_ros.process import spare_the_cores
+
+spare_the_cores()
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
@@ -16,7 +18,6 @@ import helpers
 from ground_refl_ros import build_map
 from ground_refl_ros.simulation.drive import record, write_bag
 
-os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(helpers.ROOT / "ground_refl_ros" / "nodes" / "fastdds_writer.xml")
 settings.register_profile(
     "quick", derandomize=True, database=None, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck)
 )

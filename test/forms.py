@@ -128,7 +128,13 @@ def gsof_store(kind):
     return store
 
 
-def with_gsof(messages, kind, origin=ORIGIN, alignment=lambda index: 4):
+def gps_seconds(stamp):
+    """Since 1980."""
+    return stamp - 315_964_800 + 18
+
+
+def with_gsof(messages, kind, origin=ORIGIN, alignment=lambda index: 4, stamped=lambda stamp: stamp):
+    """`stamped` is what the driver makes of the true time for the header."""
     store, package = gsof_store(kind), kind.split("/")[0]
     rows = np.array([row_of(one) for _, topic, one in messages if topic.endswith("odom")])
     fixes = iter(enumerate(geodetic(rows, origin)))
@@ -137,7 +143,7 @@ def with_gsof(messages, kind, origin=ORIGIN, alignment=lambda index: 4):
         index, fix = next(fixes)
         time, status, place, ned = (store.types[f"{package}/msg/{name}"] for name in ("Time", "Status", "Place", "Ned"))
         fields = (
-            time(2371, 1),
+            time(*divmod(round(gps_seconds(row[0]) * 1000), 604_800_000)),
             status(alignment(index), 4),
             place(*fix[:3]),
             ned(1.0, 2.0, 3.0),
@@ -146,7 +152,7 @@ def with_gsof(messages, kind, origin=ORIGIN, alignment=lambda index: 4):
             7.0,
             *[0.5] * 6,
         )
-        message = store.types[kind](header(row[0], "ned"), *fields)
+        message = store.types[kind](header(stamped(row[0]), "ned"), *fields)
         return typestore().deserialize_cdr(store.serialize_cdr(message, kind), kind)
 
     return with_poses(messages, make)
@@ -297,6 +303,17 @@ def with_mount(messages, turn):
     rotation = static.transforms[0].transform.rotation
     rotation.x, rotation.y, rotation.z, rotation.w = turn.as_quat()
     return [(*messages[0][:2], static), *messages[1:]]
+
+
+def stamped_at_start(messages):
+    """As Ouster, Hesai and Livox stamp their clouds."""
+
+    def restamp(stamp, points):
+        first = float(points["time"].min())
+        points["time"] -= first
+        return stamp + first, points
+
+    return with_clouds(messages, restamp)
 
 
 def in_parts(messages, parts):

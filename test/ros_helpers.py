@@ -1,6 +1,7 @@
 """Real nodes as separate processes, and a real node in this one that watches them."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,7 +15,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Trigger
+from visualization_msgs.msg import Marker
 
+from ground_refl_ros.nodes import fastdds
 from ground_refl_ros.nodes.optional import message_class
 from ground_refl_ros.sensing.messages import seconds, typestore
 from ground_refl_ros.simulation.scenes import MOUNTS
@@ -23,13 +26,15 @@ from ground_refl_ros.store.mosaic import Raster
 # The wheels have no tf, so the mounts go in the parameters.
 MOUNTED = {f"mounts.velodyne_{index}": list(mount) for index, mount in enumerate(MOUNTS)}
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+OWN_TUNING = re.compile("_THREADS|_PROFILES_FILE")  # A node is started as a user starts it.
 
 
 class Process:
     def __init__(self, command, log):
         self.log = log
         with log.open("w") as out:
-            environment = {**os.environ, "ROS_LOG_DIR": str(log.parent / "ros_log")}
+            environment = {name: value for name, value in os.environ.items() if not OWN_TUNING.search(name)}
+            environment["ROS_LOG_DIR"] = str(log.parent / "ros_log")
             self.popen = subprocess.Popen(
                 command, stdout=out, stderr=subprocess.STDOUT, env=environment, start_new_session=True
             )
@@ -52,6 +57,7 @@ class Process:
 class Graph:
     def __init__(self, folder):
         self.folder, self.processes = folder, []
+        fastdds.resend_promptly()
         self.context = rclpy.Context()
         rclpy.init(context=self.context)
         self.node = rclpy.create_node("watcher", context=self.context)
@@ -96,8 +102,11 @@ class Graph:
         end = time.monotonic() + seconds
         self.until(lambda: time.monotonic() > end)
 
+    def said(self, name):
+        return getattr(self.statuses.get(name), "message", "")
+
     def says(self, name, words):
-        self.until(lambda: name in self.statuses and words in self.statuses[name].message)
+        self.until(lambda: words in self.said(name))
         return self.statuses[name]
 
     def value(self, name, key):
@@ -125,20 +134,43 @@ class Graph:
         self.until(lambda: all(one.get_subscription_count() for one in self.publishers.values()))
         self.idle(0.3)
 
-    def play(self, messages, rate=2.0):
-        """In batches that are each acknowledged, so that a busy machine slows the drive and loses none of it."""
-        for start in range(0, len(messages), 150):
-            began, first = time.monotonic(), messages[start][0]
-            for received, topic, message in messages[start : start + 150]:
-                if topic in self.publishers:
-                    while (early := (received - first) / 1e9 / rate - (time.monotonic() - began)) > 0:
-                        self.executor.spin_once(timeout_sec=early)
-                    self.publishers[topic].publish(bytes(typestore().serialize_cdr(message, message.__msgtype__)))
-            for publisher in self.publishers.values():
-                publisher.wait_for_all_acked(rclpy.duration.Duration(seconds=10))
+    def send(self, messages):
+        for _, topic, message in messages:
+            if topic in self.publishers:
+                self.publishers[topic].publish(bytes(typestore().serialize_cdr(message, message.__msgtype__)))
 
-    def until_pose(self, poses, stamp):
-        self.until(lambda: poses and seconds(poses[-1].header.stamp) > stamp - 0.01)
+    def play(self, messages):
+        """In batches that are each acknowledged, so that a busy machine slows the drive and loses none of it."""
+        for start in range(0, len(messages), 60):
+            self.send(messages[start : start + 60])
+            for publisher in self.publishers.values():
+                assert publisher.wait_for_all_acked(rclpy.duration.Duration(seconds=120))
+            self.idle(0.1)
+
+    def watch_localizer(self, namespace=""):
+        """Its label is written anew for each revolution."""
+        qos = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self.labels = self.collect(Marker, f"{namespace}/ground_refl/label", qos)
+        self.until(lambda: self.labels)
+
+    def drive(self, messages):
+        """One sensor's drive, at the localizer's own pace: it skips what comes faster than it can work."""
+        clouds = [index for index, (_, topic, _) in enumerate(messages) if "points" in topic]
+        sent = 0
+        for index in clouds:
+            before, stamp = len(self.labels), seconds(messages[index][2].header.stamp)
+            self.send(messages[sent : index + 3])
+            sent = index + 3
+            self.until(lambda: any(abs(seconds(one.header.stamp) - stamp) < 1e-3 for one in self.labels[before:]))  # noqa: B023
+        self.send(messages[sent:])
+
+    def until_pose(self, poses, message):
+        """Repeats the last pose until it is answered, because one that comes late may be left out."""
+        stamp = seconds(message[2].header.stamp)
+        self.insist(message, lambda: poses and seconds(poses[-1].header.stamp) > stamp - 1e-3)
+
+    def insist(self, message, condition):
+        self.until(lambda: condition() or self.send([message]) or self.idle(0.03))
 
 
 def grid_raster(grid):
@@ -148,7 +180,9 @@ def grid_raster(grid):
     return Raster(np.where(cells < 0, np.nan, 100 - cells), corner, round(grid.info.resolution, 6))
 
 
-def position_errors(poses, truth):
+def position_errors(poses, truth, last=np.inf):
+    """Of the poses in the last seconds of the drive."""
+    poses = [one for one in poses if seconds(one.header.stamp) > truth[-1, 0] - last]
     stamps = np.array([seconds(one.header.stamp) for one in poses])
     places = np.array([[one.pose.pose.position.x, one.pose.pose.position.y] for one in poses])
     true = np.column_stack([np.interp(stamps, truth[:, 0], truth[:, axis]) for axis in (1, 2)])

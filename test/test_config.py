@@ -81,3 +81,14 @@ def test_rviz_shows_documented_topics_and_asks_for_the_latched_ones_as_such(name
     assert len(topics) >= 5
     for topic in topics:
         assert (topic["Durability Policy"] == "Transient Local") == ("Latched" in rows[topic["Value"][1:]])
+
+
+@pytest.mark.parametrize("name", ["mapping", "localization"])
+def test_in_rviz_the_map_hides_nothing_and_has_room(name):
+    layout = yaml.safe_load((ROOT / "config" / f"{name}.rviz").read_text())
+    displays = {one["Name"]: one for one in layout["Visualization Manager"]["Displays"]}
+    assert displays["Reflectivity"]["Draw Behind"]
+    assert displays["Reflectivity"]["Alpha"] < 0.9998  # An opaque one is drawn with depth, whatever else is set.
+    assert displays["INS path"]["Line Style"] == "Billboards"
+    assert layout["Window Geometry"]["Width"] > 1200
+    assert [panel["Name"] for panel in layout["Panels"]] == ["Displays"]

@@ -45,6 +45,8 @@ class Warnings(logging.Handler):
 @contextmanager
 def progress() -> Iterator[Progress]:
     """Bars on a terminal. Otherwise an occasional line, on standard output, which leaves errors on their own."""
+    from ground_refl_ros.kernels import announcing_compilation
+
     if not sys.stderr.isatty():
         last = time.monotonic()
 
@@ -54,15 +56,17 @@ def progress() -> Iterator[Progress]:
                 last = time.monotonic()
                 line(f"{task}: {min(done / max(total, 1e-9), 1):.0%}")
 
-        yield occasionally
+        with announcing_compilation(lambda words: line(f"Note: {words}")):
+            yield occasionally
         return
     from rich import progress as bars
     from rich.console import Console
 
     columns = bars.SpinnerColumn(), bars.TextColumn("{task.description}", markup=False), bars.BarColumn()
     with bars.Progress(*columns, bars.TimeElapsedColumn(), console=Console(stderr=True), transient=True) as shown:
-        bar = shown.add_task("Starting (the first run compiles its loops)", total=None)
-        yield lambda task, done, total: shown.update(bar, description=plain(task), completed=done, total=total)
+        bar = shown.add_task("Starting", total=None)
+        with announcing_compilation(lambda words: shown.console.print(f"Note: {words}", highlight=False)):
+            yield lambda task, done, total: shown.update(bar, description=plain(task), completed=done, total=total)
 
 
 def mapping(report: "MapReport", path: Path) -> None:

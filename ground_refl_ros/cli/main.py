@@ -1,7 +1,6 @@
 """The commands and their options. The work is imported only when a command runs, so that --help is instant."""
 
 import logging
-import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +10,7 @@ import typer
 from ground_refl_ros.cli import display
 from ground_refl_ros.config import METHODS, Config, load_config
 from ground_refl_ros.errors import ConfigError, GroundReflError, log, one_line
+from ground_refl_ros.process import spare_the_cores
 
 app = typer.Typer(
     help="Ground-reflectivity mapping and localization with LiDAR. No intensity calibration is needed.",
@@ -213,10 +213,19 @@ def simulate(
     display.line(f"Wrote {out}")
 
 
+@app.command("compile")
+def compile_command(config: ConfigFile = None) -> None:
+    """Compile the kernels for this machine now, so that no first start has to. Run it after each install."""
+    settings = _config(config, None)
+    from ground_refl_ros.workflows.warm_up import warm_up_everything
+
+    display.line("Compiling the kernels, which takes about a minute")
+    warm_up_everything(settings)
+    display.line("The kernels are ready")
+
+
 def main() -> None:
-    # The matrices here are tiny, and idle BLAS threads spin on the cores that the work needs.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.setswitchinterval(2e-4)  # A thread that comes back from a kernel would otherwise wait 5 ms for its turn.
+    spare_the_cores()
     log.addHandler(display.Warnings(logging.WARNING))
     log.propagate = False
     try:

@@ -50,7 +50,7 @@ def plot(estimates: Sequence[Estimate], errors: Errors | None, path: Path) -> No
     handles = [
         Line2D([], [], marker="o", linestyle="", color=colour, label=state) for state, colour in _COLOURS.items()
     ]
-    axes[0, 0].legend(handles=handles, ncols=4, fontsize="small")
+    axes[0, 0].legend(handles=handles, ncol=4, fontsize="small")
     if errors:
         axes[0, 1].set_title("Error against the reference, with the reported 3 sigma")
         for k, (label, scale) in enumerate([("along (cm)", 100), ("across (cm)", 100), ("heading (mrad)", 1000)]):

@@ -42,6 +42,7 @@ class Estimate:
     reason: str
     score: float  # the match's NMI; 0 without one
     correction: Correction
+    coasting: bool = False  # whether its match is stale
 
     def carried_to(self, stamp: float, ins: Array) -> "Estimate":
         """The same estimate at a later pose of the INS. Without new revolutions it grows less sure, and says so."""
@@ -51,7 +52,7 @@ class Estimate:
         if age < _STALE_AFTER:
             return carried
         state = LOST if age > LOST_AFTER else DEGRADED if self.state == TRACKING else self.state
-        return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS")
+        return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS", coasting=True)
 
 
 @dataclass(frozen=True)

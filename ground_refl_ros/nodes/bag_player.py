@@ -1,11 +1,9 @@
 """Plays the clouds, poses and transforms of any recording that this package reads, with /clock."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from rclpy.duration import Duration
@@ -13,7 +11,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
 from ground_refl_ros.errors import ConfigError, InputError, log
-from ground_refl_ros.nodes import conversions, optional, runtime
+from ground_refl_ros.nodes import conversions, fastdds, optional, runtime
 from ground_refl_ros.nodes.parameters import declare, required_path
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import Record
@@ -112,7 +110,7 @@ class Player:
 
 
 def main() -> None:
-    os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", str(Path(__file__).with_name("fastdds_writer.xml")))
+    fastdds.resend_promptly()
     runtime.run("bag_player", Player)
 
 

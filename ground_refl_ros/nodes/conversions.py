@@ -18,6 +18,8 @@ from ground_refl_ros.nodes import optional
 from ground_refl_ros.store.mosaic import Raster
 
 _NOT_ESTIMATED = 1e4  # variance of height, roll and pitch, which are passed on from the INS
+_MARKER_LIFT, _LABEL_OFFSET, _LETTER_HEIGHT, _SPACE_WIDTH = 1.0, 6.0, 1.6, 0.5  # metres
+Colour = tuple[float, float, float]
 
 
 def time(stamp: float) -> Any:
@@ -33,8 +35,8 @@ def fill(position: Any, rotation: Any, pose: Sequence[float] | Array) -> None:
     position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = map(float, pose)
 
 
-def pose_with_covariance(stamp: float, frame: str, pose: Array, planar: Array) -> Any:
-    message, covariance = PoseWithCovarianceStamped(header=header(stamp, frame)), np.eye(6) * _NOT_ESTIMATED
+def pose_with_covariance(stamp: float, frame: str, pose: Array, planar: Array, rest: float = _NOT_ESTIMATED) -> Any:
+    message, covariance = PoseWithCovarianceStamped(header=header(stamp, frame)), np.eye(6) * rest
     covariance[np.ix_([0, 1, 5], [0, 1, 5])] = planar
     fill(message.pose.pose.position, message.pose.pose.orientation, pose)
     message.pose.covariance = covariance.ravel()
@@ -60,6 +62,11 @@ class Display:
         fill(message.pose.position, message.pose.orientation, [*(pose[:2] - self.origin), *pose[2:]])
         return message
 
+    def flat_pose(self, stamp: float, pose: Array, planar: Array) -> Any:
+        """With no variance in height, roll and pitch, which RViz then draws as an ellipse and a wedge."""
+        shifted = np.array([*(pose[:2] - self.origin), *pose[2:]])
+        return pose_with_covariance(stamp, self.header(stamp).frame_id, shifted, planar, rest=0.0)
+
     def grid(self, stamp: float, raster: Raster, height: float) -> Any:
         """From a raster of int8."""
         message = OccupancyGrid(header=self.header(stamp))
@@ -73,14 +80,26 @@ class Display:
         message.data = array.array("b", raster.values.tobytes())  # Any other type is checked cell by cell.
         return message
 
-    def arrow(self, stamp: float, start: Array, end: Array, colour: tuple[float, float, float]) -> Any:
-        marker = Marker(header=self.header(stamp), ns="correction", type=Marker.ARROW, action=Marker.ADD)
-        marker.points = [
-            Point(x=one[0] - self.origin[0], y=one[1] - self.origin[1], z=one[2] + 0.3) for one in (start, end)
-        ]
-        marker.scale.x, marker.scale.y = 0.08, 0.2
+    def arrow(self, stamp: float, start: Array, end: Array, colour: Colour) -> Any:
+        marker = self._marker(stamp, "correction", Marker.ARROW, colour)
+        marker.points = [self._above(one) for one in (start, end)]
+        marker.scale.x, marker.scale.y = 0.3, 0.7
+        return marker
+
+    def label(self, stamp: float, place: Array, words: str, colour: Colour) -> Any:
+        marker = self._marker(stamp, "label", Marker.TEXT_VIEW_FACING, colour)
+        marker.text, marker.pose.position = words, self._above(place)
+        marker.pose.position.y += _LABEL_OFFSET
+        marker.scale.x, marker.scale.z = _SPACE_WIDTH, _LETTER_HEIGHT
+        return marker
+
+    def _marker(self, stamp: float, name: str, kind: int, colour: Colour) -> Any:
+        marker = Marker(header=self.header(stamp), ns=name, type=kind, action=Marker.ADD)
         marker.color.r, marker.color.g, marker.color.b, marker.color.a = *colour, 1.0
         return marker
+
+    def _above(self, place: Array) -> Any:
+        return Point(x=place[0] - self.origin[0], y=place[1] - self.origin[1], z=place[2] + _MARKER_LIFT)
 
     def cloud(self, stamp: float, xyz: Array, intensity: Array) -> Any:
         """None without sensor_msgs_py."""

@@ -1,16 +1,25 @@
-"""What the three launch files share."""
+"""What the three launch files share. It runs in the Python of `ros2`, which has none of the heavy dependencies."""
 
-from collections.abc import Sequence
+import atexit
+import shutil
+import signal
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import yaml
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, EmitEvent, LogInfo, OpaqueFunction, Shutdown
+from launch.events import matches_action
+from launch.events.process import SignalProcess
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from ground_refl_ros.config import as_dict, load_config
-from ground_refl_ros.textfiles import read_text
+from ground_refl_ros.config import Config
+from ground_refl_ros.nodes.arguments import parameter_tree
 from launch import LaunchDescription
 
 PACKAGE = "ground_refl_ros"
@@ -18,90 +27,148 @@ _SAVING_SECONDS = "120"  # before launch follows SIGINT with SIGTERM
 _ARGUMENTS = {
     "map": (None, "The map folder."),
     "bag": ("", "A recording to play. The launch then ends by itself."),
+    "hold": ("false", "Stay up at the end of the bag, until Ctrl-C or until RViz is closed."),
     "rviz": ("true", "Start RViz."),
     "params_file": ("", "A parameter file, or the name of one in this package's config folder."),
     "use_sim_time": ("auto", "true, false, or auto: true when a bag is played."),
     "namespace": ("", "A namespace for the nodes."),
     "rate": ("1.0", "The bag's speed, as a multiple of real time."),
 }
-_DISPLAYED = (
-    "reflectivity",
-    "overview",
-    "markings",
-    "ground_points",
-    "raw_path",
-    "path",
-    "pose",
-    "correction",
-    "local_map",
-)
 
 
-def arguments(**defaults: str) -> list[Any]:
+def description(executables: Sequence[str], rviz_file: str) -> Any:
+    def actions(context: Any) -> list[Any]:
+        launch = _Launch(context.launch_configurations)
+        return [*launch.nodes(executables), *launch.viewer(rviz_file)]
+
+    return LaunchDescription([*_arguments(), OpaqueFunction(function=actions)])
+
+
+def demo_description() -> Any:
+    def actions(context: Any) -> list[Any]:
+        given, scratch = context.launch_configurations, _scratch_folder()
+        paths = {"map": given["map"] or str(scratch / "map"), "bag": given["bag"] or str(scratch / "visit")}
+        launch = _Launch({**given, **paths})
+
+        def prepared(event: Any, context: Any) -> list[Any]:
+            if context.is_shutdown:
+                return []
+            return [Shutdown(reason="a step failed")] if event.returncode else launch.nodes(["localization_node"])
+
+        parameters = {"map": paths["map"], "scratch": str(scratch), "global_frame_id": launch.global_frame}
+        preparer = launch.node("demo_preparer", [{**_texts(parameters), "visit": not given["bag"]}], on_exit=prepared)
+        return [preparer, *launch.viewer("localization.rviz")]
+
+    return LaunchDescription([*_arguments(map=""), OpaqueFunction(function=actions)])
+
+
+@dataclass(frozen=True)
+class _Launch:
+    given: Mapping[str, str]  # the launch arguments
+
+    def _true(self, name: str) -> bool:
+        return self.given[name].lower() in ("true", "1", "yes")
+
+    @property
+    def _simulated(self) -> bool:
+        return bool(self.given["bag"]) if self.given["use_sim_time"] == "auto" else self._true("use_sim_time")
+
+    @cached_property
+    def _files(self) -> list[Path]:
+        name, config = self.given["params_file"], _config_folder()
+        found = [path for path in (Path(name).expanduser(), config / name, config / f"{name}.yaml") if path.is_file()]
+        if name and not found:
+            raise FileNotFoundError(f"params_file '{name}' is neither a file nor in {config}")
+        return found[:1]
+
+    @property
+    def global_frame(self) -> str:
+        trees = map(parameter_tree, self._files)
+        named = [one["global_frame_id"] for tree in trees for one in _mappings(tree) if "global_frame_id" in one]
+        return str(named[-1]) if named else Config().global_frame_id
+
+    def node(self, executable: str, parameters: list[Any], package: str = PACKAGE, **options: Any) -> Any:
+        shared = {"namespace": self.given["namespace"] or None, "output": "screen", "sigterm_timeout": _SAVING_SECONDS}
+        return Node(package=package, executable=executable, parameters=parameters, **shared, **options)
+
+    def nodes(self, executables: Sequence[str]) -> list[Any]:
+        """The launch ends when a node fails to start and, unless it is held, when the player ends."""
+        # As options, so that only the nodes parse the files: they take more forms than launch does.
+        files = [word for file in self._files for word in ("--params-file", str(file))]
+        own = {**_texts({"map": self.given["map"]}), "use_sim_time": self._simulated}
+        started = {one: self.node(one, [own], ros_arguments=files, on_exit=_unless_clean) for one in executables}
+        if not self.given["bag"]:
+            return list(started.values())
+
+        def ended(event: Any, context: Any) -> list[Any]:
+            if context.is_shutdown:
+                return []
+            if event.returncode or not self._true("hold"):
+                return [Shutdown(reason="the recording has ended")]
+            # The mapper saves as it ends, and the other node then solves the last tiles.
+            mappers = [matches_action(node) for name, node in started.items() if name == "mapper_node"]
+            saves = [
+                EmitEvent(event=SignalProcess(signal_number=signal.SIGINT, process_matcher=one)) for one in mappers
+            ]
+            return [*saves, LogInfo(msg="The recording has ended. Press Ctrl-C, or close RViz, to finish.")]
+
+        playing = {**_texts({"bag": self.given["bag"]}), "rate": float(self.given["rate"])}
+        return [*started.values(), self.node("bag_player", [playing], on_exit=ended)]
+
+    def viewer(self, rviz_file: str) -> list[Any]:
+        if not self._true("rviz"):
+            return []
+        copy = _scratch_folder() / rviz_file
+        layout = yaml.safe_load((_config_folder() / rviz_file).read_text())
+        copy.write_text(yaml.safe_dump(fitted_layout(layout, self.global_frame, self.given["namespace"])))
+
+        def closed(event: Any, context: Any) -> list[Any]:
+            held = self._true("hold") and self.given["bag"] and not event.returncode and not context.is_shutdown
+            return [Shutdown(reason="RViz was closed")] if held else []
+
+        parameters = [{"use_sim_time": self._simulated}]
+        return [self.node("rviz2", parameters, "rviz2", arguments=["-d", str(copy)], on_exit=closed)]
+
+
+def fitted_layout(layout: Any, global_frame: str, namespace: str) -> Any:
+    """An RViz configuration, changed for this frame and namespace. `rviz2 -f` would leave latched maps blank."""
+    for one in _mappings(layout):
+        if "Fixed Frame" in one:
+            one["Fixed Frame"] = f"{global_frame}_display"
+        if "Topic" in one and namespace.strip("/"):
+            one["Topic"]["Value"] = f"/{namespace.strip('/')}{one['Topic']['Value']}"
+    return layout
+
+
+def _mappings(tree: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(tree, dict):
+        yield tree
+    for branch in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        yield from _mappings(branch)
+
+
+def _arguments(**defaults: str) -> list[Any]:
     return [
         DeclareLaunchArgument(name, default_value=defaults.get(name, default), description=text)
         for name, (default, text) in _ARGUMENTS.items()
     ]
 
 
-def description(executables: Sequence[str], rviz_file: str) -> Any:
-    return LaunchDescription(
-        [
-            *arguments(),
-            OpaqueFunction(function=lambda context: nodes(context.launch_configurations, executables, rviz_file)),
-        ]
-    )
+def _unless_clean(event: Any, context: Any) -> list[Any]:
+    failed = event.returncode == 1 and not context.is_shutdown
+    return [Shutdown(reason=f"{event.process_name} failed")] if failed else []
 
 
-def nodes(given: dict[str, str], executables: Sequence[str], rviz_file: str) -> list[Any]:
-    """The launch ends when the player does, or when a node fails to start."""
-    config = Path(get_package_share_directory(PACKAGE)) / "config"
-    files: list[Any] = []
-    if name := given["params_file"]:
-        files = [
-            str(path) for path in (Path(name).expanduser(), config / name, config / f"{name}.yaml") if path.is_file()
-        ][:1]
-        if not files:
-            raise FileNotFoundError(f"params_file '{name}' is neither a file nor in {config}")
-        if "ros__parameters" not in read_text(Path(files[0])):  # The plain form, which ROS itself would refuse.
-            files = [{key: value for key, value in as_dict(load_config(files[0])).items() if value not in ([], "")}]
-    simulated = bool(given["bag"]) if given["use_sim_time"] == "auto" else _true(given["use_sim_time"])
-    shared = {"namespace": given["namespace"] or None, "output": "screen", "sigterm_timeout": _SAVING_SECONDS}
-    own = {"map": ParameterValue(given["map"], value_type=str), "use_sim_time": simulated}
-
-    def unless_clean(event: Any, context: Any) -> list[Any]:
-        return (
-            [Shutdown(reason=f"{event.process_name} failed")]
-            if event.returncode == 1 and not context.is_shutdown
-            else []
-        )
-
-    actions = [
-        Node(package=PACKAGE, executable=one, parameters=[*files, own], on_exit=unless_clean, **shared)
-        for one in executables
-    ]
-    if given["bag"]:
-        playing = {"bag": ParameterValue(given["bag"], value_type=str), "rate": float(given["rate"])}
-        actions.append(
-            Node(
-                package=PACKAGE,
-                executable="bag_player",
-                parameters=[playing],
-                on_exit=Shutdown(reason="the recording has ended"),
-                **shared,
-            )
-        )
-    if _true(given["rviz"]):
-        # The configuration names absolute topics; this takes them into the namespace.
-        remappings = [(f"/{topic}", topic) for topic in ("initialpose", *(f"ground_refl/{one}" for one in _DISPLAYED))]
-        options = {
-            "arguments": ["-d", str(config / rviz_file)],
-            "parameters": [{"use_sim_time": simulated}],
-            "remappings": remappings,
-        }
-        actions.append(Node(package="rviz2", executable="rviz2", **options, **shared))
-    return actions
+def _texts(values: Mapping[str, str]) -> dict[str, Any]:
+    """Launch would read a folder called 2024 as a number."""
+    return {name: ParameterValue(value, value_type=str) for name, value in values.items()}
 
 
-def _true(text: str) -> bool:
-    return text.lower() in ("true", "1", "yes")
+def _config_folder() -> Path:
+    return Path(get_package_share_directory(PACKAGE)) / "config"
+
+
+def _scratch_folder() -> Path:
+    path = Path(tempfile.mkdtemp(prefix="ground-refl-launch-"))
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return path

@@ -1,36 +1,26 @@
 """Matches each revolution to the map, and publishes the corrected pose at the rate of the INS."""
 
-import math
 import time
 from collections import deque
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid
-from std_msgs.msg import String
-from visualization_msgs.msg import Marker
 
 from ground_refl_ros import limits
 from ground_refl_ros.errors import log
 from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.localizer import (
-    DEGRADED,
-    INITIALIZING,
-    LOST,
-    LOST_AFTER,
-    TRACKING,
-    Estimate,
-    Localizer,
-)
+from ground_refl_ros.localization.localizer import DEGRADED, INITIALIZING, LOST, TRACKING, Estimate, Localizer
 from ground_refl_ros.nodes import conversions, runtime
-from ground_refl_ros.nodes.inputs import SILENT_AFTER, Inputs
+from ground_refl_ros.nodes.inputs import Inputs
 from ground_refl_ros.nodes.parameters import read_config, required_path
+from ground_refl_ros.nodes.pose_output import PoseOutput
+from ground_refl_ros.nodes.state_views import StateViews
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import PathView, VehicleViews
-from ground_refl_ros.nodes.views import MapViews
+from ground_refl_ros.nodes.views import MapViews, resting_place
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
 from ground_refl_ros.sensing.messages import frame_name
@@ -40,8 +30,6 @@ from ground_refl_ros.store.mosaic import Raster
 from ground_refl_ros.workflows.warm_up import warm_up_localization
 
 _LEVELS = {TRACKING: runtime.OK, INITIALIZING: runtime.WARN, DEGRADED: runtime.WARN, LOST: runtime.ERROR}
-_COLOURS = {runtime.OK: (0.1, 0.9, 0.2), runtime.WARN: (1.0, 0.7, 0.0), runtime.ERROR: (1.0, 0.1, 0.1)}
-_TF_PERIOD = 0.04
 
 
 class Localization:
@@ -49,33 +37,27 @@ class Localization:
         self._config = config = read_config(node)
         self._folder = MapFolder.open(required_path(node, "map", "The map folder. It is only read."))
         self._localizer = Localizer(self._folder, config.localization)
-        log.info("compiling or loading the kernels")
+        log.info("loading the kernels")
         warm_up_localization(config)
 
-        self._estimate: Estimate | None = None
-        self._current: Estimate | None = None  # the same, carried to the latest pose
-        self._state, self._tf_sent, self._pose_heard = "", -math.inf, 0.0
         self._latencies: deque[float] = deque(maxlen=100)
         self._display = conversions.Display(config.global_frame_id, self._folder.description.display_origin)
-        self._transforms, self._worker = Transforms(node), runtime.Worker(self._step, idle=0.25)
-        self._pose_out = node.create_publisher(PoseWithCovarianceStamped, runtime.PREFIX + "pose", 50)
-        self._state_out = node.create_publisher(String, runtime.PREFIX + "state", runtime.LATCHED)
-        self._arrow_out = node.create_publisher(Marker, runtime.PREFIX + "correction", 1)
+        transforms, self._worker = Transforms(node), runtime.Worker(self._step, idle=0.25)
         self._local_out = node.create_publisher(OccupancyGrid, runtime.PREFIX + "local_map", 1)
-        self._path, self._views = (
-            PathView(node, "path"),
-            VehicleViews(node, self._transforms, broadcast=config.tf_broadcast),
-        )
+        self._path, self._views = PathView(node, "path"), VehicleViews(node, transforms)
+        self._state_views = StateViews(node, self._display)
         self._map_views, self._versions = MapViews(node, config), self._folder.versions()
         self._painter = runtime.Worker(self._paint, idle=0.5)  # Drawing the map must never delay a match.
         self._inputs = Inputs(
-            node, config, self._transforms, self._place, self._worker.wake, self._pose_arrived, check_heading=False
+            node, config, transforms, self._place, self._worker.wake, lambda poses: self._output.publish(poses)
         )
+        self._output: PoseOutput = PoseOutput(node, config, transforms, self._inputs, self._state_views.show)
         node.create_subscription(PoseWithCovarianceStamped, "initialpose", self._initial_pose, 5)
         runtime.serve(node, "~/relocalize", self._worker, self._relocalize)
         runtime.Diagnostics(node, {"inputs": self._inputs.status, "localization": self._status})
-        self._say(INITIALIZING)
-        self._views.announce(self._display)
+        self._resting = resting_place(self._folder, config.localization.initial_pose)
+        self._views.followed.park(self._display, self._resting)
+        self._state_views.show_waiting(self._resting)
         self._worker.start()
         self._painter.start()
 
@@ -85,69 +67,17 @@ class Localization:
     def _step(self) -> None:
         for points in self._inputs.ground():
             if estimate := self._localizer.add(points):
-                self._estimate = estimate
                 self._latencies.append(time.monotonic() - points.received)
+                self._output.matched = estimate
                 self._show(estimate)
-            if self._views.ground_watched and self._estimate:
-                self._show_ground(points, self._estimate)
-        if self._current and (silence := time.monotonic() - self._pose_heard) > SILENT_AFTER:
-            state = LOST if silence > SILENT_AFTER + LOST_AFTER or self._current.state == LOST else DEGRADED
-            self._current = replace(self._current, state=state, reason="no poses are coming")
-            self._say(state)
-
-    def _pose_arrived(self, row: Array) -> None:
-        if (matched := self._estimate) is None or row[0] < matched.stamp - 1:
-            return
-        self._pose_heard = time.monotonic()
-        self._current = now = matched.carried_to(row[0], row[1:])
-        self._say(now.state)
-        if self._pose_out.get_subscription_count():
-            self._pose_out.publish(
-                conversions.pose_with_covariance(now.stamp, self._config.global_frame_id, now.pose, now.covariance)
-            )
-        if self._config.tf_broadcast and abs(now.stamp - self._tf_sent) >= _TF_PERIOD:
-            self._tf_sent = now.stamp
-            self._broadcast(matched, now)
-
-    def _broadcast(self, matched: Estimate, now: Estimate) -> None:
-        """Map to odom, such that odom's own pose of the vehicle ends up at the corrected one."""
-        config, inputs = self._config, self._inputs
-        odom = frame_name(config.odom_frame_id) or inputs.world or "odom"
-        if odom == config.global_frame_id:
-            runtime.warn_once(
-                f"the poses' frame is '{odom}' too, so no correction is put on tf; change global_frame_id"
-            )
-            return
-        if odom == inputs.world:
-            best = now.pose
-            vehicle = (
-                rigid.compose([now.ins, [0, 0, 0, *rigid.ENU_FROM_NED]]) if config.poses.world == "ned" else now.ins
-            )
-        elif row := self._transforms.row(odom, inputs.base, matched.stamp):
-            best, vehicle = matched.pose, np.array(row[1:])
-            if config.poses.body == "frd":
-                vehicle = rigid.compose([[0, 0, 0, *rigid.FLU_FROM_FRD], vehicle])
-        else:
-            runtime.warn_once(
-                f"tf does not place '{inputs.base}' in '{odom}' yet, so no correction is put on it; see odom_frame_id"
-            )
-            return
-        correction = rigid.compose([rigid.inverse(vehicle), best])
-        self._transforms.send(now.stamp + config.transform_tolerance, config.global_frame_id, odom, correction)
-
-    def _say(self, state: str) -> None:
-        if state != self._state:
-            self._state = state
-            self._state_out.publish(String(data=state))
+            if self._views.ground_watched and self._output.matched:
+                self._show_ground(points, self._output.matched)
 
     def _show(self, estimate: Estimate) -> None:
         display, stamp = self._display, estimate.stamp
         self._path.add(display, stamp, estimate.pose)
         self._views.show_pose(display, stamp, estimate.ins, estimate.pose)
-        if self._arrow_out.get_subscription_count():
-            self._arrow_out.publish(
-                display.arrow(stamp, estimate.ins, estimate.pose, _COLOURS[_LEVELS[estimate.state]])
-            )
+        self._state_views.show(estimate, self._output.state)
         if self._local_out.get_subscription_count():
             image = self._localizer.window.detail(estimate.correction).image(estimate.pose[:2])
             shaded = Raster(occupancy(image.values, display_range(image.values)), image.corner, image.resolution)
@@ -161,8 +91,8 @@ class Localization:
         self._views.show_ground(self._display, points.stamp, np.column_stack([xy, points.xyz[:, 2]]), points.intensity)
 
     def _paint(self) -> None:
-        position = (self._estimate.pose[0], self._estimate.pose[1]) if self._estimate else None
-        self._map_views.update(self._folder, self._versions, position, {})
+        place = self._output.matched.pose if self._output.matched else self._resting
+        self._map_views.update(self._folder, self._versions, (place[0], place[1]), {})
 
     def _initial_pose(self, message: Any) -> None:
         frame, pose = (
@@ -186,7 +116,7 @@ class Localization:
         return "searching again, around the present pose"
 
     def _status(self) -> runtime.Status:
-        now, latencies = self._current or self._estimate, list(self._latencies.copy())
+        now, latencies = self._output.current or self._output.matched, list(self._latencies.copy())
         if self._worker.fault:
             return runtime.ERROR, self._worker.fault, {}
         if now is None:

@@ -15,6 +15,7 @@ from ground_refl_ros.nodes.inputs import Inputs
 from ground_refl_ros.nodes.parameters import read_config, required_path
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import VehicleViews
+from ground_refl_ros.nodes.views import resting_place
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import WRITER, MapFolder, locked
@@ -33,17 +34,18 @@ class Mapper:
         if self._found:
             folder = MapFolder.for_writing(self._path, self._found, config, self._found.description.georeference)
             Catalog(folder).refresh()  # A map that cannot be added to is refused before the drive, not after it.
-        log.info("compiling or loading the kernels")
+        log.info("loading the kernels")
         warm_up_accumulation()
 
         self._georeference, self._saves, self._announced, self._latency = Georeference(), 0, 0.0, 0.0
         self._recorder: Recorder | None = None
         self._worker, transforms = runtime.Worker(self._step, idle=0.25), Transforms(node)
         self._announcer = node.create_publisher(String, runtime.PREFIX + "tiles", runtime.LATCHED)
-        self._views = VehicleViews(node, transforms, broadcast=config.tf_broadcast)
-        self._inputs = Inputs(
-            node, config, transforms, self._place, self._worker.wake, lambda row: None, check_heading=True
-        )
+        self._views = VehicleViews(node, transforms)
+        if self._found and self._found.keys():
+            display = Display(config.global_frame_id, self._found.description.display_origin)
+            self._views.followed.park(display, resting_place(self._found))
+        self._inputs = Inputs(node, config, transforms, self._place, self._worker.wake)
         runtime.serve(node, "~/save", self._worker, self._save)
         runtime.Diagnostics(node, {"inputs": self._inputs.status, "map": self._status})
         self._worker.start()

@@ -43,7 +43,7 @@ class Reconstruction:
         found = MapFolder.find(self._path)
         self._lock = ExitStack()
         self._lock.enter_context(locked(self._path, SOLVER, wait=2.0))
-        log.info("compiling or loading the kernels")
+        log.info("loading the kernels")
         warm_up_reconstruction(found.description if found else Description())
 
         self._reconstructor: Reconstructor | None = None

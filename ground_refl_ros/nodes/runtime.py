@@ -4,12 +4,14 @@ import functools
 import logging
 import signal
 import sys
+import tempfile
 import threading
 import time
 import traceback
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
@@ -22,6 +24,8 @@ from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
 from ground_refl_ros.errors import GroundReflError, log, one_line
+from ground_refl_ros.kernels import announcing_compilation
+from ground_refl_ros.nodes.arguments import fit_for_ros
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -41,13 +45,14 @@ def run(name: str, make: Callable[[Any, threading.Event], Program]) -> None:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    _start_ros()
     node, code = rclpy.create_node(name), 0
     log.addHandler(_ToRos(node))
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        program, executor = make(node, stop), SingleThreadedExecutor()
+        with announcing_compilation(log.info):
+            program, executor = make(node, stop), SingleThreadedExecutor()
         executor.add_node(node)
         try:
             while not stop.is_set():
@@ -64,6 +69,14 @@ def run(name: str, make: Callable[[Any, threading.Event], Program]) -> None:
         node.destroy_node()
         rclpy.try_shutdown()
     sys.exit(code)
+
+
+def _start_ros() -> None:
+    with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch:
+        try:
+            rclpy.init(args=list(fit_for_ros(sys.argv, Path(scratch))), signal_handler_options=SignalHandlerOptions.NO)
+        except (GroundReflError, RuntimeError) as error:
+            sys.exit(f"error: {one_line(error)}")
 
 
 def _drain(executor: Any) -> None:

@@ -11,11 +11,12 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import ConfigError, InputError, NoPosesError, log
 from ground_refl_ros.nodes import optional
+from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.sensing import topics
 from ground_refl_ros.sensing.messages import CLOUD, PACKETS, POSES, TF
 
-Receiver = Callable[[str, str, bytes], None]  # topic, type, serialized message
+Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized messages
 _SENSOR_DEPTH, _POSE_DEPTH = 40, 1000
 _TF_PATIENCE = 3.0  # seconds that a pose topic is awaited, once clouds are there, before /tf is taken instead
 
@@ -28,7 +29,8 @@ class Subscriptions:
         self.sensor_topics: dict[str, str] = {}
         self.waiting = ["the topics to be discovered"]
         self._open: dict[str, tuple[Any, Any]] = {}
-        self._clouds_since = float("inf")
+        self._clouds_since, self._space = float("inf"), node.get_namespace().rstrip("/") + "/"
+        self._relative = {one for one in (*config.sensors.topics, config.poses.topic) if one and one[0] != "/"}
         try:
             self._wanted_sensors = [node.resolve_topic_name(name) for name in config.sensors.topics]
             self._wanted_poses = config.poses.topic and node.resolve_topic_name(config.poses.topic)
@@ -48,17 +50,23 @@ class Subscriptions:
 
     def _candidates(self, available: dict[str, str], kinds: tuple[str, ...], usual: str) -> dict[str, str]:
         """The usual name if it is remapped, else the topics in this node's namespace, else all."""
-        fitting = {name: kind for name, kind in available.items() if kind in kinds}
-        name, space = self._node.resolve_topic_name(usual), self._node.get_namespace().rstrip("/") + "/"
+        fitting = {name: kind for name, kind in available.items() if kind in kinds and not topics.is_request(name)}
+        name, space = self._node.resolve_topic_name(usual), self._space
         if name != space + usual:
             return {name: fitting[name]} if name in fitting else {}
         return {name: kind for name, kind in fitting.items() if name.startswith(space)} or fitting
 
     def _completed(self, name: str, available: dict[str, str]) -> str:
-        """As in a bag, a relative name that is not there finds the one topic that ends with it."""
-        relative = name[1:] in (*self._config.sensors.topics, self._config.poses.topic)
-        longer = [other for other in available if other.endswith(name)] if name and relative else []
-        return longer[0] if len(longer) == 1 and name not in self._open else name
+        """As in a bag, a relative name that is not there finds the one topic that ends with it.
+
+        Topics in this node's namespace come first. A name that was remapped is taken as it is.
+        """
+        given = name.removeprefix(self._space)
+        if name in available or name in self._open or given not in self._relative:
+            return name
+        longer = [other for other in available if other.endswith(f"/{given}")]
+        longer = [other for other in longer if other.startswith(self._space)] or longer
+        return longer[0] if len(longer) == 1 else name
 
     def _look(self) -> None:
         available, waiting = self._available(), []
@@ -125,9 +133,6 @@ class Subscriptions:
             return False
         self._close(name)
         qos, callback = QoSProfile(depth=depth, reliability=reliability), functools.partial(receiver, name, kind)
-        self._open[name] = (
-            self._node.create_subscription(message, name, lambda data: callback(data), qos, raw=True),
-            reliability,
-        )
+        self._open[name] = subscribe(self._node, message, name, qos, callback, raw=True), reliability
         log.info("subscribed to %s (%s, %s)", name, kind, "best effort" if lossy else "reliable")
         return True

@@ -4,15 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from geometry_msgs.msg import TransformStamped
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.time import Time
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes import conversions, optional
+from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.messages import seconds
+from ground_refl_ros.sensing.messages import TF, seconds
 
 _JUMP = 1.0
-_DEPTH = 1000  # The default of 100 is half a second of one INS.
+_MOVING = QoSProfile(depth=1000)  # tf2's own 100 is half a second of one INS.
+_FIXED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_AUTHORITY = "default_authority"
 
 
 class Transforms:
@@ -20,24 +24,31 @@ class Transforms:
 
     def __init__(self, node: Any) -> None:
         self._tf2 = optional.module("tf2_ros", "there is no tf: give the mounts in the parameters")
-        self.on_motion: Callable[[], None] | None = None  # called after each moving transform that arrives
+        self.on_motion: Callable[[Arrival, bool], None] | None = None  # after each /tf message; True for the newest
         self._stamps: dict[str, float] = {}
         if self._tf2 is None:
             return
         self._buffer = self._tf2.Buffer()
-        self._store, self._buffer.set_transform = self._buffer.set_transform, self._arrived
-        self._listener = self._tf2.TransformListener(self._buffer, node, qos=_DEPTH)
+        subscribe(node, optional.message_class(TF), "/tf", _MOVING, self._moving_arrived, raw=False)
+        subscribe(node, optional.message_class(TF), "/tf_static", _FIXED, self._fixed_arrived, raw=False)
         self._moving, self._fixed = self._tf2.TransformBroadcaster(node), self._tf2.StaticTransformBroadcaster(node)
 
-    def _arrived(self, transform: Any, authority: str) -> None:
-        stamp = seconds(transform.header.stamp)
-        if stamp < self._stamps.get(transform.child_frame_id, stamp) - _JUMP:  # Not every release does this itself.
-            self._buffer.clear()
-            self._stamps.clear()
-        self._stamps[transform.child_frame_id] = stamp
-        self._store(transform, authority)
-        if self.on_motion:
-            self.on_motion()
+    def _fixed_arrived(self, batch: list[Arrival]) -> None:
+        for arrival in batch:
+            for transform in arrival.message.transforms:
+                self._buffer.set_transform_static(transform, _AUTHORITY)
+
+    def _moving_arrived(self, batch: list[Arrival]) -> None:
+        for arrival in batch:
+            for transform in arrival.message.transforms:
+                stamp = seconds(transform.header.stamp)
+                if stamp < self._stamps.get(transform.child_frame_id, stamp) - _JUMP:  # Not every release sees this.
+                    self._buffer.clear()
+                    self._stamps.clear()
+                self._stamps[transform.child_frame_id] = stamp
+                self._buffer.set_transform(transform, _AUTHORITY)
+            if self.on_motion:
+                self.on_motion(arrival, arrival is batch[-1])
 
     def row(self, target: str, source: str, stamp: float = 0.0) -> list[float] | None:
         """t x y z qx qy qz qw of `source` in `target`, at a stamp or else the latest."""

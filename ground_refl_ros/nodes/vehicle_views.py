@@ -9,11 +9,12 @@ from sensor_msgs.msg import PointCloud2
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes.conversions import Display
-from ground_refl_ros.nodes.runtime import PREFIX
+from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.nodes.transforms import Transforms
 
 FOLLOWED_FRAME = "ground_refl_vehicle"
 _PATH_POSES, _PATH_SPACING = 1000, 1.0
+_PARKED_PERIOD = 0.5  # seconds
 
 
 class PathView:
@@ -36,28 +37,49 @@ class PathView:
             self._publisher.publish(Path(header=display.header(stamp), poses=[entry[2] for entry in self._poses]))
 
 
+class FollowedFrame:
+    """The two frames that RViz needs: the one that it draws in, and the one that its view follows.
+
+    Both are leaves of this package's own, so they are sent whatever `tf_broadcast` says.
+    """
+
+    def __init__(self, node: Any, transforms: Transforms) -> None:
+        self._node, self._transforms = node, transforms
+        self._announced, self._moved = False, False
+
+    def park(self, display: Display, place: Array) -> None:
+        """Hold the view at x y z until the first pose. It is repeated for an RViz that starts later."""
+
+        def repeat() -> None:
+            if not self._moved:
+                self._send(display, 0.0, np.array([*place, 0, 0, 0, 1]))  # Any clock's first stamp comes after 0.
+
+        every(self._node, _PARKED_PERIOD, repeat)
+
+    def move(self, display: Display, stamp: float, pose: Array) -> None:
+        self._moved = True
+        self._send(display, stamp, pose)
+
+    def _send(self, display: Display, stamp: float, pose: Array) -> None:
+        if not self._announced:
+            self._announced, shift = True, [*display.origin, 0, 0, 0, 0, 1]
+            self._transforms.send(0.0, display.map_frame, display.shifted_frame, shift, fixed=True)
+        self._transforms.send(stamp, display.map_frame, FOLLOWED_FRAME, pose)
+
+
 class VehicleViews:
-    def __init__(self, node: Any, transforms: Transforms, *, broadcast: bool) -> None:
-        self._transforms, self._broadcast = transforms, broadcast
+    def __init__(self, node: Any, transforms: Transforms) -> None:
+        self.followed = FollowedFrame(node, transforms)
         self._raw_path = PathView(node, "raw_path")
         self._ground = node.create_publisher(PointCloud2, PREFIX + "ground_points", 4)
-        self._announced = False
 
     @property
     def ground_watched(self) -> bool:
         return bool(self._ground.get_subscription_count())
 
-    def announce(self, display: Display) -> None:
-        """Put the frame that RViz draws in on tf, once."""
-        if self._broadcast and not self._announced:
-            self._announced, shift = True, [*display.origin, 0, 0, 0, 0, 1]
-            self._transforms.send(0.0, display.map_frame, display.shifted_frame, shift, fixed=True)
-
     def show_pose(self, display: Display, stamp: float, raw: Array, best: Array) -> None:
         self._raw_path.add(display, stamp, raw)
-        self.announce(display)
-        if self._broadcast:
-            self._transforms.send(stamp, display.map_frame, FOLLOWED_FRAME, best)
+        self.followed.move(display, stamp, best)
 
     def show_ground(self, display: Display, stamp: float, xyz: Array, intensity: Array) -> None:
         if (message := display.cloud(stamp, xyz, intensity)) is not None:

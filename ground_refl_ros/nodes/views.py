@@ -1,7 +1,7 @@
 """The map as OccupancyGrids: a window around the vehicle, its paint, and an overview. Made only when watched."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import tile_extractor
 from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
@@ -111,6 +111,19 @@ class MapViews:
         return _shaded(
             stitch(lambda key: _shrunk(self._thumbnails.get(key, (None, None))[1], side), low, high, resolution, side)
         )
+
+
+def resting_place(folder: MapFolder, near: Sequence[float] = ()) -> Array:
+    """x y z of mapped ground for a view to show before there is a pose: near a place, or else mid-map."""
+    keys, side = np.array(folder.keys()), TILE * folder.resolution
+    wanted = np.array(near[:2]) if near else (keys.mean(axis=0) + 0.5) * side
+    key = keys[np.hypot(*((keys + 0.5) * side - wanted).T).argmin()]
+    tile = _read(folder.path, (int(key[0]), int(key[1])), None)
+    if tile is None or not np.isfinite(tile.height).any():
+        return np.array([*wanted, 0.0])
+    rows, columns = np.nonzero(np.isfinite(tile.height))
+    middle = key * side + np.median([columns, rows], axis=1) * folder.resolution
+    return np.array([*(wanted if near else middle), np.nanmedian(tile.height)])
 
 
 def _read(path: Path, key: Key, version: object) -> Tile | None:

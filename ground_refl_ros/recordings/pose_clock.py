@@ -8,16 +8,13 @@ from ground_refl_ros.config import Poses
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.pose_files import PoseFile
-from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.checks import KNOWN_OFFSETS
+from ground_refl_ros.sensing.clocks import KNOWN_OFFSETS
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.ground import UPRIGHT, select_ground
 from ground_refl_ros.sensing.poses import PoseConverter
 from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.sensing.uprights import LEAST_CELLS, find_uprights, move_between, stillness
 
 _SHIFTS = [sign * offset for offset in KNOWN_OFFSETS for sign in (-1, 1)]
-_CELL, _NEAR, _FAR = 0.4, 4.0, 30.0  # metres. What is nearer may be the vehicle's own body.
-_LEAST_CELLS = 50
 _GOOD_FIT, _LEAD = 0.5, 0.1
 
 
@@ -47,8 +44,8 @@ def check_motion(file: PoseFile, convert: PoseConverter, pairs: Sequence[Sequenc
     """Walls and poles must stand still between two sweeps, and no other usual clock may hold them stiller."""
     settings, fits = convert.settings, []
     for sweeps in pairs:
-        seen, stamps = [_uprights(sweep, mount) for sweep in sweeps], np.array([sweep.stamp for sweep in sweeps])
-        if min(map(len, seen)) >= _LEAST_CELLS and 0 < stamps[1] - stamps[0] < 3:
+        seen, stamps = [find_uprights(sweep, mount) for sweep in sweeps], np.array([sweep.stamp for sweep in sweeps])
+        if min(map(len, seen)) >= LEAST_CELLS and 0 < stamps[1] - stamps[0] < 3:
             rows = convert(file.around(stamps[0] - settings.time_offset, max(_SHIFTS) + 5))
             trajectory = Trajectory(settings.max_gap, rows)
             fits.append([_fit(seen, trajectory.at(stamps - shift)) for shift in (0, *_SHIFTS)])
@@ -63,27 +60,8 @@ def check_motion(file: PoseFile, convert: PoseConverter, pairs: Sequence[Sequenc
         raise _misfit("matches the motion in the clouds", max(leads, key=leads.__getitem__), settings)
 
 
-def _uprights(sweep: Sweep, mount: Array) -> Array:
-    """(N, 3) in the body's frame: a return from each cell in which something stands."""
-    plane = select_ground(sweep.x, sweep.y, sweep.z, mount, _FAR)[1]
-    with np.errstate(all="ignore"):
-        xyz = np.column_stack([sweep.x, sweep.y, sweep.z]) @ mount[:3, :3].T
-        reach, above = np.hypot(*xyz[:, :2].T), xyz[:, 2] - xyz[:, :2] @ plane[:2] - plane[2]
-    xyz = xyz[(reach > _NEAR) & (reach < _FAR) & (above > 3 * UPRIGHT) & (above < _FAR)] + mount[:3, 3]
-    kept: Array = xyz[np.unique(_cells(xyz, _CELL / 2), return_index=True)[1]]
-    return kept
-
-
-def _cells(xyz: Array, size: float) -> Array:
-    return np.floor(xyz[:, 0] / size) + 1j * np.floor(xyz[:, 1] / size)
-
-
 def _fit(seen: Sequence[Array], poses: Array | None) -> float:
-    """The share of the second sweep's uprights that fall on the first one's."""
-    if poses is None:
-        return np.nan
-    move = np.linalg.inv(rigid.transform(poses[0])) @ rigid.transform(poses[1])
-    return float(np.isin(_cells(seen[1] @ move[:3, :3].T + move[:3, 3], _CELL), _cells(seen[0], _CELL)).mean())
+    return np.nan if poses is None else stillness(seen[0], seen[1], move_between(poses))
 
 
 def _misfit(what: str, shift: float, settings: Poses) -> InputError:

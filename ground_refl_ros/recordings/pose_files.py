@@ -13,13 +13,11 @@ import numpy as np
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.clocks import GPS_EPOCH, WEEK, leap_seconds
 from ground_refl_ros.textfiles import read_text
 
 _SBET_SUFFIXES = (".sbet", ".out")
 _SBET_FIELDS = 17
-_WEEK, _GPS_EPOCH = 604_800.0, 315_964_800.0
-# Unix times at which GPS time went to 14, 15, 16, 17 and 18 s ahead of UTC.
-_LEAPS = (1136073600, 1230768000, 1341100800, 1435708800, 1483228800)
 
 _ALIASES = {
     "time": "time t stamp timestamp timestamps seconds headerstamp",
@@ -86,14 +84,14 @@ def _read_sbet(path: Path, near: float) -> Array:
     time, latitude, longitude, height, _, _, _, roll, pitch, heading, wander = records[:, :11].T
     if (
         not len(time)
-        or not ((time >= 0) & (time < 2 * _WEEK)).all()
+        or not ((time >= 0) & (time < 2 * WEEK)).all()
         or not (abs(records[:, [1, 2, 7, 8, 9, 10]]) < 13).all()
     ):
         raise InputError(f"{path} is not an SBET file: expected records of 17 float64, with GPS seconds and radians")
-    time = time + _WEEK * np.cumsum(np.diff(time, prepend=time[0]) < -_WEEK / 2)
-    if near > 2 * _WEEK:
-        time = time + _GPS_EPOCH - 13 - sum(near >= leap for leap in _LEAPS)
-        time += _WEEK * round((near - time[0]) / _WEEK)
+    time = time + WEEK * np.cumsum(np.diff(time, prepend=time[0]) < -WEEK / 2)
+    if near > 2 * WEEK:
+        time = time + GPS_EPOCH - leap_seconds(near)
+        time += WEEK * round((near - time[0]) / WEEK)
     angles = np.degrees([roll, pitch, heading - wander])
     return np.column_stack([time, np.degrees(latitude), np.degrees(longitude), height, *angles, 0 * time])
 

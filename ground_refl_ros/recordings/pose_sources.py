@@ -46,6 +46,7 @@ class TopicPoses:
     body: str = ""
     tree: FrameTree = field(default_factory=FrameTree)
     mover: str = ""  # on tf, the frame whose link to its parent is the vehicle's motion
+    by_gps_time: bool = False  # GSOF 49 alone has a time beside its header's
 
     @classmethod
     def find(cls, bag: Bag, topic: str, config: Config, tree: FrameTree, sensor_frame: str) -> "TopicPoses":
@@ -98,7 +99,7 @@ class TopicPoses:
         except InputError:
             return
         if self.kind != TF:
-            if row := raw_pose(message, self.kind):
+            if row := raw_pose(message, self.kind, by_gps_time=self.by_gps_time):
                 yield row
             return
         self.tree.add(message.transforms)

@@ -2,8 +2,9 @@
 
 import hashlib
 import itertools
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,18 +18,21 @@ from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.parts import NEVER
 from ground_refl_ros.recordings.pose_files import PoseFile, read_pose_file
 from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
-from ground_refl_ros.sensing import checks, topics
+from ground_refl_ros.sensing import checks, clocks, heading, topics
 from ground_refl_ros.sensing.clouds import Sweep, intensity_max
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.messages import seconds
 from ground_refl_ros.sensing.mounts import base_frame, find_mount
 from ground_refl_ros.sensing.packets import decode_sweep
 from ground_refl_ros.sensing.poses import UNUSABLE, PoseConverter
-from ground_refl_ros.sensing.sensor import make_sensor
+from ground_refl_ros.sensing.sensor import Sensor, make_sensor, time_span
+from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.sensing.uprights import find_uprights
 
 _PROBE_SWEEPS, _PROBE_TRIES = 3, 50
 _STRETCHES, _STRETCH_SECONDS = 5, 1.0
 _PAIR_GAP = SECOND // 2
+_PAIR_REACH = 3.0  # seconds of poses on either side of a pair of sweeps
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Probe:
 
     sweeps: list[Sweep]
     received: int  # of the first
-    lead: float  # stamp less receive time, in seconds
+    lead: float  # the last point's time less the receive time, in seconds
 
 
 def probe_sensor(bag: Bag, topic: str, config: Config, start: int = 0) -> Probe:
@@ -56,7 +60,7 @@ def probe_sensor(bag: Bag, topic: str, config: Config, start: int = 0) -> Probe:
             break
     if not (found := found or blank):
         raise fault
-    lead = float(np.median([sweep.stamp - received / SECOND for sweep, received in found]))
+    lead = float(np.median([sweep.stamp + time_span(sweep)[1] - received / SECOND for sweep, received in found]))
     return Probe([sweep for sweep, _ in found], found[0][1], lead)
 
 
@@ -88,8 +92,13 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
         topic = topics.choose_poses(bag.topics, config.poses.topic)
         poses = TopicPoses.find(bag, topic, config, tree, first.sweeps[0].frame)
         stretches, lead = _sample_poses(bag, poses)
+        if poses.geodetic:
+            timed = replace(poses, by_gps_time=True)
+            gps_stretches, gps_lead = _sample_poses(bag, timed)
+            if clocks.prefers_gps_time(first.lead, lead, gps_lead, config.poses):
+                poses, stretches, lead = timed, gps_stretches, gps_lead
         for probe in probes.values():
-            checks.check_clocks(probe.lead, lead, config.poses)
+            clocks.check_clocks(probe.lead, lead, config.poses, stamp)
         named = poses.body
         delay = 0.3 + min(max(abs(probe.lead - lead - config.poses.time_offset) for probe in probes.values()), 60.0)
 
@@ -109,9 +118,10 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
         sensors[name] = make_sensor(slot, sweep, mount, config.sensors)
         _check_ground_somewhere(bag, probe, mount, config)
         digests.append(_digest(f"{sweep.stamp:.4f}".encode() + sweep.x.tobytes() + sweep.intensity.tobytes()))
-    checks.check_heading(stretches, config.poses)
+    sensor = sensors[first.sweeps[0].topic]
+    if config.poses.check_heading:
+        heading.check_heading(stretches, lambda: _witnesses(bag, sensor, config, poses, convert))
     if isinstance(poses, PoseFile) and config.poses.check_clock:
-        sensor = sensors[first.sweeps[0].topic]
         pose_clock.check_motion(poses, convert, _sweep_pairs(bag, sensor.topic, config), sensor.mount)
     return Drive(
         bag=bag,
@@ -141,6 +151,25 @@ def _sweep_pairs(bag: Bag, topic: str, config: Config) -> list[list[Sweep]]:
         with suppress(InputError):
             pairs.append([probe_sensor(bag, topic, config, at).sweeps[0] for at in (start, start + _PAIR_GAP)])
     return pairs
+
+
+def _witnesses(
+    bag: Bag, sensor: Sensor, config: Config, poses: TopicPoses | PoseFile, convert: PoseConverter
+) -> Iterator[tuple[heading.Witness, heading.Witness]]:
+    lead = probe_sensor(bag, sensor.topic, config).lead
+    for pair in _sweep_pairs(bag, sensor.topic, config):
+        if isinstance(poses, PoseFile):
+            raw = poses.around(pair[0].stamp - config.poses.time_offset, _PAIR_REACH)
+        else:
+            reader, span = (
+                poses.fresh(),
+                (int((pair[0].stamp - lead + side * _PAIR_REACH) * SECOND) for side in (-1, 1)),
+            )
+            raw = np.array([row for record in bag.records([poses.topic], *span) for row in reader.rows(bag, record)])
+        found = Trajectory(config.poses.max_gap, convert(raw)).at(np.array([sweep.stamp for sweep in pair]))
+        if found is not None:
+            first, second = (find_uprights(sweep, sensor.mount) for sweep in pair)
+            yield heading.Witness(first, found[0]), heading.Witness(second, found[1])
 
 
 def _check_ground_somewhere(bag: Bag, probe: Probe, mount: Array, config: Config) -> None:

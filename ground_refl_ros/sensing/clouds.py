@@ -34,7 +34,7 @@ class Sweep:
     ring: Array  # uint8
     time: Array  # float32 seconds from the stamp
     notes: tuple[str, ...] = ()  # what had to be assumed
-    received: float = 0.0  # on a node's steady clock
+    received: float = 0.0  # live: when it was sent, on the node's steady clock
 
 
 def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: float = 180.0) -> Sweep:

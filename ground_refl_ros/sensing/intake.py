@@ -1,5 +1,6 @@
 """Holds each sweep until the poses that cover it have come. Bags and nodes both feed one of these."""
 
+import time
 from collections import Counter, deque
 from collections.abc import Iterator
 
@@ -9,16 +10,22 @@ from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, ground_points, 
 from ground_refl_ros.sensing.trajectory import TOLERANCE, Trajectory
 
 NO_POSE = "no poses cover them"
+TOO_SLOW, POSES_LATE = "the node is too slow for the data", "their poses came late"
+PATIENCE = 0.3  # seconds that a localizer lets a sweep wait while newer ones are at hand; a search takes half of it
+_SAME_REVOLUTION = 0.1  # seconds
 _WAITING_POINTS = 6_000_000
 _WAITING_SWEEPS = 2_000
 
 
 class Intake:
-    def __init__(self, trajectory: Trajectory, max_range: float) -> None:
+    """With `skip_stale`, sweeps that have waited too long give way to the newest. A map needs them all; a pose not."""
+
+    def __init__(self, trajectory: Trajectory, max_range: float, *, skip_stale: bool = False) -> None:
         self.trajectory = trajectory
         self.dropped: Counter[str] = Counter()
         self.waiting: deque[tuple[Sweep, tuple[float, float], Sensor]] = deque()
-        self._max_range = max_range
+        self._max_range, self._skip_stale = max_range, skip_stale
+        self._looked_at = -float("inf")  # when the newest sweep of the last round was sent
 
     @property
     def awaited(self) -> float:
@@ -37,10 +44,16 @@ class Intake:
 
     def ready(self) -> Iterator[GroundPoints]:
         """The ground of each waiting sweep that the poses have passed. One with a wild stamp holds up no other."""
+        end, looked_at = self.trajectory.end + TOLERANCE, self._looked_at
+        newest = max((sweep.received for sweep, span, _ in self.waiting if sweep.stamp + span[1] <= end), default=0.0)
+        self._looked_at = max((sweep.received for sweep, _, _ in self.waiting), default=looked_at)
         for _ in range(len(self.waiting)):
             sweep, span, sensor = self.waiting.popleft()
-            if sweep.stamp + span[1] > self.trajectory.end + TOLERANCE:
+            stale = sweep.received < min(time.monotonic() - PATIENCE, newest - _SAME_REVOLUTION)
+            if sweep.stamp + span[1] > end:
                 self.waiting.append((sweep, span, sensor))
+            elif self._skip_stale and stale:
+                self.dropped[POSES_LATE if sweep.received <= looked_at else TOO_SLOW] += 1
             elif points := ground_points(sweep, span, sensor, self.trajectory, self._max_range):
                 yield points
             else:

@@ -5,6 +5,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,17 +20,19 @@ from ground_refl_ros.errors import (
     log,
 )
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing import checks, topics
+from ground_refl_ros.sensing import checks, clocks, heading, topics
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.messages import deserialize
 from ground_refl_ros.sensing.packets import decode_sweep
-from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, make_sensor
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, make_sensor, time_span
 from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.sensing.uprights import find_uprights
 
 _HELD = 30  # sweeps kept while a mount or the first pose is awaited, or the clocks are in doubt
 _JUMP = 1.0  # seconds
 _REASONS = 50
+_WITNESSES = 6
 
 
 @dataclass
@@ -56,19 +59,24 @@ class Stream:
 
 
 class LiveFeed:
-    """`mount` gives a frame's mount or raises. Only a mapper checks the heading: a localizer may start in reverse."""
+    """`mount` gives a frame's mount or raises.
 
-    def __init__(self, config: Config, mount: Callable[[str], Array], *, check_heading: bool) -> None:
+    For a map every sweep is kept and the heading is checked. A localizer skips to the newest, and mends a heading.
+    """
+
+    def __init__(self, config: Config, mount: Callable[[str], Array], *, mapping: bool) -> None:
         self.config, self._mount = config, mount
-        self.intake = Intake(Trajectory(config.poses.max_gap), config.sensors.max_range)
+        self.intake = Intake(Trajectory(config.poses.max_gap), config.sensors.max_range, skip_stale=not mapping)
         self.sensors: dict[str, Sensor] = {}
         self.streams: dict[str, Stream] = {}
         self._faults: dict[str, tuple[type, str]] = {}  # why each topic's sweeps are not being used
-        self.heading_sure = not check_heading
+        self.heading_sure = not (mapping and config.poses.check_heading)
         self._held: deque[Sweep] = deque()
         self._track = np.zeros((0, 8))
+        self._witnesses: deque[heading.Witness] = deque(maxlen=_WITNESSES)
+        self._last_sweep: Sweep | None = None
         self._clocks_agree = False
-        self._arrived_with = math.nan, math.nan  # the newest sweep's stamp, and that of the latest pose at the time
+        self._arrived_with = math.nan, math.nan  # when the newest sweep ended, and the latest pose's stamp at the time
         self.awaited = -np.inf  # the pose stamp at which there is work again; other threads may read it
 
     @property
@@ -87,6 +95,11 @@ class LiveFeed:
     def drop(self, reason: str, count: int = 1) -> None:
         known = reason in self.dropped or len(self.dropped) < _REASONS
         self.dropped[reason if known else "other faults"] += count
+
+    def skip(self, topic: str, reason: str) -> None:
+        """A sweep that came, and is not even decoded."""
+        self.streams.setdefault(topic, Stream()).note(math.nan)
+        self.drop(reason)
 
     def add_poses(self, rows: Array) -> None:
         self._note_steps(np.diff([*self.intake.trajectory.rows[-1:, 0], *rows[:, 0]]))
@@ -108,7 +121,7 @@ class LiveFeed:
         self._note_steps(np.array([sweep.stamp - stream.stamp]))
         stream.note(sweep.stamp)
         self._held.append(replace(sweep, received=received))
-        self._arrived_with = sweep.stamp, pose_stamp
+        self._arrived_with = sweep.stamp + time_span(sweep)[1], pose_stamp
 
     def _note_steps(self, steps: Array) -> None:
         """A delay passes by itself. A wrong clock is cured by a jump, and what came before that must not be used."""
@@ -139,12 +152,13 @@ class LiveFeed:
         if not self._clocks_agree:
             stamp, pose_stamp = self._arrived_with
             if math.isnan(pose_stamp):  # No sweep has come since the poses began.
-                stamp, pose_stamp = sweep.stamp, rows[0, 0]
-            checks.check_clocks(stamp, pose_stamp - settings.time_offset, settings)
+                stamp, pose_stamp = sweep.stamp + time_span(sweep)[1], rows[0, 0]
+            clocks.check_clocks(stamp, pose_stamp - settings.time_offset, settings, stamp)
             checks.check_upright(rows)
             self._clocks_agree = True
         if not self.heading_sure:
-            self.heading_sure = checks.check_heading([self._track], settings, least=0.5)
+            self._take_witness(sweep)
+            self.heading_sure = heading.check_heading([self._track], lambda: pairwise(self._witnesses), least=0.5)
         if sweep.topic not in self.sensors:
             if not self.config.sensors.topics:
                 topics.check_distinct(
@@ -156,3 +170,13 @@ class LiveFeed:
             for note in sweep.notes:
                 log.warning("%s %s", sweep.topic, note)
         return self.sensors[sweep.topic]
+
+    def _take_witness(self, sweep: Sweep) -> None:
+        """The sweep before this one is judged, because this one's pose has seldom come yet."""
+        if sweep.topic != next(iter(self.sensors), sweep.topic):
+            return
+        before, self._last_sweep = self._last_sweep, sweep
+        if before is None or (poses := self.intake.trajectory.at(np.array([before.stamp]))) is None:
+            return
+        if not self._witnesses or math.dist(poses[0, :2], self._witnesses[-1].pose[:2]) > heading.WITNESS_SPACING:
+            self._witnesses.append(heading.Witness(find_uprights(before, self._mount(before.frame)), poses[0]))

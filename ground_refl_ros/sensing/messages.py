@@ -1,6 +1,7 @@
 """The message types that are understood, and their deserialization. Bags and live topics both come through here."""
 
 import functools
+import struct
 from typing import Any
 
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
@@ -59,6 +60,14 @@ def deserialize(data: bytes | memoryview, kind: str, *, ros1: bool = False) -> A
 
 def seconds(stamp: Any) -> float:
     return float(stamp.sec + stamp.nanosec * 1e-9)
+
+
+def header_stamp(data: bytes) -> float:
+    """Of a serialized ROS 2 message that begins with a header, without reading the rest."""
+    if len(data) < 12:
+        raise InputError("a message is too short for a header")
+    whole, nanoseconds = struct.unpack_from("<iI" if data[1] & 1 else ">iI", data, 4)
+    return float(whole + nanoseconds * 1e-9)
 
 
 def frame_name(frame_id: str) -> str:

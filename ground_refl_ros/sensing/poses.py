@@ -10,16 +10,22 @@ from ground_refl_ros import limits
 from ground_refl_ros.config import Poses
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.clocks import unix_from_gps
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.messages import GSOF, frame_name, seconds
 
 _ALIGNED = (3, 4)
 
 
-def raw_pose(message: Any, kind: str) -> list[float] | None:
+def gps_stamp(message: Any) -> float:
+    """A GSOF 49 message's own time, as Unix time."""
+    return unix_from_gps(int(message.gps_time.week), message.gps_time.time / 1e3)
+
+
+def raw_pose(message: Any, kind: str, *, by_gps_time: bool = False) -> list[float] | None:
     """A row as the message gives it. For GSOF 49: t, latitude, longitude, height, roll, pitch, heading, 0, or None
     while the INS is not aligned."""
-    stamp = seconds(message.header.stamp)
+    stamp = gps_stamp(message) if by_gps_time else seconds(message.header.stamp)
     if kind in GSOF:
         lla = message.lla
         row = [stamp, lla.latitude, lla.longitude, lla.altitude, message.roll, message.pitch, message.heading, 0.0]

@@ -20,7 +20,7 @@ def choose_sensors(available: Mapping[str, str], wanted: Sequence[str]) -> list[
 
 def choose_poses(available: Mapping[str, str], wanted: str) -> str:
     """The wanted topic; else the only pose topic; else /tf."""
-    poses = [name for name in sorted(available) if available[name] in POSES and not name.endswith(_REQUESTS)]
+    poses = [name for name in sorted(available) if available[name] in POSES and not is_request(name)]
     tf = [name for name in sorted(available) if available[name] == TF and not is_static(name)]
     if wanted:
         return _named(wanted, poses + tf, "poses.topic")
@@ -47,8 +47,9 @@ def check_distinct(frames: Mapping[str, str]) -> None:
             )
 
 
-# What RViz sends is a request, never the vehicle's pose.
-_REQUESTS = ("initialpose", "goal_pose", "move_base_simple/goal")
+def is_request(name: str) -> bool:
+    """What RViz sends is never the vehicle's pose."""
+    return name.endswith(("initialpose", "goal_pose", "move_base_simple/goal"))
 
 
 def _named(name: str, candidates: list[str], setting: str) -> str:

@@ -21,7 +21,7 @@ STEP = 0.005  # seconds between poses
 @dataclass(frozen=True)
 class Scene:
     road: Road = field(default_factory=Road)
-    manoeuvre: str = "cruise"  # or stop, uturn, circle
+    manoeuvre: str = "cruise"  # or stop, uturn, circle, reverse
     seconds: float = 12.0
     speed: float = 9.0
 
@@ -72,6 +72,8 @@ def motion(scene: Scene, vehicle: Vehicle) -> Array:
     lane = -LANE / 2 if vehicle.survey else LANE / 2
     if scene.manoeuvre == "stop":
         speed *= np.clip(abs(share - 0.5) * 5.5 - 1.1, 0, 1)
+    elif scene.manoeuvre == "reverse":  # Backwards for a third of the time, and then forwards.
+        speed *= np.clip((share - 1 / 3) * 8, -1, 1)
     travelled = np.cumsum(speed) * STEP
     if scene.manoeuvre == "uturn":
         lane, radius = (-1.5 * LANE, 1.5 * LANE) if vehicle.survey else (-LANE, 1.2 * LANE)
@@ -90,7 +92,7 @@ def motion(scene: Scene, vehicle: Vehicle) -> Array:
         rise: Array = (heights(scene.road, x + dx, y + dy) - heights(scene.road, x - dx, y - dy)) / 2
         return rise
 
-    sway = np.minimum(speed / 9, 1)
+    sway = np.minimum(abs(speed) / 9, 1)
     dive = np.convolve(np.gradient(speed, STEP), np.ones(60) / 60, "same")
     pitch = -slope(yaw) + 0.005 * sway * np.sin(7.1 * t) - 0.004 * dive
     roll = slope(yaw + np.pi / 2) + 0.004 * sway * np.sin(5.3 * t)

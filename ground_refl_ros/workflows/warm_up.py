@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ground_refl_ros.config import Config
+from ground_refl_ros.config import FEATURES, METHODS, Config, updated
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.sensing import rigid
@@ -46,6 +46,15 @@ def _add_pieces(folder: MapFolder) -> None:
         accumulator = Accumulator(0.1)
         accumulator.add(points)
         pieces.write_piece(folder.piece_path("0", index), accumulator.tiles(), {})
+
+
+def warm_up_everything(config: Config) -> None:
+    """Every method and every kind of feature, whatever the settings choose."""
+    warm_up_accumulation()
+    for method in METHODS:
+        warm_up_reconstruction(Description(method=method, paper=config.paper))
+    for features in FEATURES:
+        warm_up_localization(updated(config, {"localization.features": features}))
 
 
 def warm_up_accumulation() -> None:

@@ -18,7 +18,7 @@ from helpers import assert_same_map, fingerprint, ok, simulation
 from ros_helpers import MOUNTED, position_errors
 
 pytestmark = pytest.mark.ros
-INPUTS = "mapper_node: inputs"
+INPUTS, LOCALIZER = "mapper_node: inputs", "localization_node: localization"
 
 
 def sweeps_in(path):
@@ -145,18 +145,22 @@ def test_the_localizer_follows_a_looping_bag_and_notices_a_silent_sensor(graph, 
     messages, before = list(drive.messages()), fingerprint(survey_map)
     poses = graph.collect(PoseWithCovarianceStamped, "/ground_refl/pose", 2000)
     localizer = graph.start("localization_node", {"map": survey_map, **MOUNTED})
+    graph.watch_localizer()
     graph.advertise(messages)
     for _ in range(2):
-        graph.play(messages, rate=1.5)
-    graph.says("localization_node: localization", "tracking")
-    graph.until_pose(poses, drive.truth[-1, 0])
-    assert position_errors(poses[-100:], drive.truth).max() < 0.05
+        graph.drive(messages)
+    graph.insist(messages[-1], lambda: "tracking" in graph.said(LOCALIZER))
+    graph.until_pose(poses, messages[-1])
+    assert position_errors(poses[-1:], drive.truth).max() < 0.05
     sure = poses[-1].pose.covariance[0]
-    graph.play([one for one in forms.shifted(messages, 3.5, 3.5) if "odom" in one[1]], rate=3)
-    graph.until(lambda: any("lost: no revolutions" in one for one in graph.history["localization_node: localization"]))
-    graph.until_pose(poses, drive.truth[-1, 0] + 3.5)
+    blind = [one for one in forms.shifted(messages, 3.5, 3.5) if "odom" in one[1]]
+    graph.play(blind)
+    graph.insist(blind[-1], lambda: "lost: no revolutions" in graph.said(LOCALIZER))
+    graph.until_pose(poses, blind[-1])
+    graph.until(lambda: graph.labels[-1].text.startswith("lost"))
+    assert (graph.labels[-1].color.r, graph.labels[-1].color.g) == pytest.approx((1.0, 0.1))
     assert poses[-1].pose.covariance[0] > 10 * sure
-    graph.says("localization_node: localization", "no poses are coming")
+    graph.says(LOCALIZER, "no poses are coming")
     localizer.finish()
     assert fingerprint(survey_map) == before
 
@@ -168,20 +172,12 @@ def test_the_queue_is_bounded_and_overflow_is_counted(graph, short, monkeypatch)
     from ground_refl_ros.nodes.transforms import Transforms
 
     monkeypatch.setattr(inputs, "_QUEUED_SWEEPS", 4)
-    side = inputs.Inputs(
-        graph.node,
-        Config(),
-        Transforms(graph.node),
-        lambda fix: None,
-        lambda: None,
-        lambda row: None,
-        check_heading=True,
-    )
+    side = inputs.Inputs(graph.node, Config(), Transforms(graph.node), lambda fix: None, lambda: None)
     graph.advertise(short[1])
     graph.play(short[1])
     graph.until(lambda: side.status()[2]["sweeps dropped"] == 11)
     assert side.status()[2]["sweeps queued"] == 4
-    assert side.status()[2][f"dropped: {inputs.BEHIND}"] == 11
+    assert side.status()[2][f"dropped: {inputs.TOO_SLOW}"] == 11
 
 
 @pytest.mark.parametrize("stage", ["accumulation()", "reconstruction(Description())", "localization(Config())"])

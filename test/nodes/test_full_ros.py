@@ -3,10 +3,13 @@
 import importlib.util
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pytest
+import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import OccupancyGrid
 from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2
 
@@ -15,8 +18,9 @@ from ground_refl_ros import build_map
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import GSOF
 from ground_refl_ros.simulation.drive import new, odometry_message, transform_message, write_bag
+from ground_refl_ros.store.folder import MapFolder
 from helpers import ROOT, assert_same_map, simulation
-from ros_helpers import position_errors
+from ros_helpers import LATCHED, position_errors
 
 MISSING = [
     name for name in ("tf2_ros", "sensor_msgs_py", "velodyne_msgs", "launch_ros") if not importlib.util.find_spec(name)
@@ -29,7 +33,7 @@ pytestmark = [pytest.mark.full_ros, pytest.mark.skipif(bool(MISSING), reason=f"n
 def workspace(tmp_path_factory):
     path = tmp_path_factory.mktemp("workspace")
     shutil.copytree(ROOT, path / "src" / "ground_refl_ros", ignore=shutil.ignore_patterns(".*", "build", "out"))
-    subprocess.run(["colcon", "build"], cwd=path, check=True)
+    subprocess.run([sys.executable, "-m", "colcon", "build"], cwd=path, check=True)
     return path
 
 
@@ -62,14 +66,15 @@ def test_mapping_ends_by_itself_with_the_command_lines_map(graph, launch, tmp_pa
 
 def test_mapping_a_real_drive(graph, launch, tmp_path, real_bag):
     build_map(real_bag("town"), tmp_path / "offline")
-    run_to_the_end(graph, launch("mapping.launch.py", bag=real_bag("town"), map=tmp_path / "map", params_file="hdl32e"))
+    names = {"params_file": "hdl32e", "namespace": "car"}
+    run_to_the_end(graph, launch("mapping.launch.py", bag=real_bag("town"), map=tmp_path / "map", **names))
     assert_same_map(tmp_path / "map", tmp_path / "offline", 0.99)
 
 
 def gsof(kind):
     def write(path, messages):
         pytest.importorskip(kind.split("/")[0])
-        write_bag(path, forms.with_gsof(messages, kind))
+        write_bag(path, forms.with_gsof(messages, kind, stamped=lambda stamp: forms.gps_seconds(stamp) % 604_800))
 
     return write
 
@@ -92,7 +97,7 @@ def test_other_inputs(graph, launch, tmp_path, short, name):
     assert_same_map(tmp_path / "map", tmp_path / "offline", 0.999)
 
 
-@pytest.mark.parametrize("poses", ["odometry", "tf", "NED", "GSOF 49 beside wheel odometry"])
+@pytest.mark.parametrize("poses", ["odometry", "tf", "NED", "GSOF 49 beside wheel odometry", "another clock"])
 def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, survey_map, poses):
     from tf2_ros import Buffer, TransformListener
 
@@ -102,6 +107,9 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
         settings, on_tf, flip = "poses.world: ned, poses.body: frd", forms.to_ned, np.diag([1, -1, -1, 1])
         mount = transform_message(0, "base_link", "velodyne_0", forms.mounts_frd(visit)["velodyne_0"])
         messages[0] = *messages[0][:2], new("tf2_msgs/TFMessage", [mount])
+    if poses == "another clock":
+        settings = "poses.time_offset: 1000000.0"
+        on_tf = lambda row: row - np.eye(8)[0] * 1e6  # noqa: E731
     if poses.startswith("GSOF"):
         pytest.importorskip("applanix_msgs")
         survey_map = shutil.copytree(survey_map, tmp_path / "map")
@@ -110,7 +118,7 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
         on_tf = lambda row: np.r_[row[0], rigid.compose([row[1:], [40, -7, 0, 0, 0, 0.6, 0.8]])]  # noqa: E731
     tf = forms.with_poses(
         messages,
-        lambda row: new("tf2_msgs/TFMessage", [transform_message(row[0], "odom", "base_link", on_tf(row)[1:])]),
+        lambda row: new("tf2_msgs/TFMessage", [transform_message(on_tf(row)[0], "odom", "base_link", on_tf(row)[1:])]),
     )
     if poses.startswith("GSOF"):
         messages = forms.with_gsof(messages, GSOF[0])
@@ -126,9 +134,9 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
     run_to_the_end(
         graph, launch("localization.launch.py", bag=tmp_path / "bag", map=survey_map, params_file=tmp_path / "a.yaml")
     )
-    graph.until(lambda: buffer.can_transform("map", "base_link", Time(seconds=visit.truth[760, 0])), 20)
+    graph.until(lambda: buffer.can_transform("map", "base_link", Time(seconds=on_tf(visit.truth[760])[0])), 20)
     for row in visit.truth[[500, 611, 750]]:
-        found = buffer.lookup_transform("map", "base_link", Time(nanoseconds=round(row[0] * 1e9))).transform
+        found = buffer.lookup_transform("map", "base_link", Time(nanoseconds=round(on_tf(row)[0] * 1e9))).transform
         error = np.linalg.inv(rigid.transform(row[1:]) @ flip) @ rigid.transform(
             rigid.components(found.translation, found.rotation)
         )
@@ -141,7 +149,40 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
 def test_the_demo_needs_no_data(graph, launch):
     poses = graph.collect(PoseWithCovarianceStamped, "/ground_refl/pose", 5000)
     run_to_the_end(graph, launch("demo.launch.py"))
-    assert position_errors(poses[-1000:], simulation("curved", vehicle=2, seconds=20).truth).max() < 0.05
+    assert position_errors(poses, simulation("curved", vehicle=2, seconds=20).truth, last=5).max() < 0.05
+
+
+def test_a_held_launch_saves_the_map_and_stays_up(graph, launch, tmp_path, short_bag, short_map):
+    process = launch("mapping.launch.py", bag=short_bag, map=tmp_path / "map", hold="true")
+    graph.until(lambda: "sweeps are saved" in process.output)
+    graph.until(lambda: MapFolder.open(tmp_path / "map").keys() == MapFolder.open(short_map).keys())
+    grids = graph.collect(OccupancyGrid, "/ground_refl/reflectivity", LATCHED)
+    graph.until(lambda: grids)
+    assert not process.ended
+    process.finish()
+    assert_same_map(tmp_path / "map", short_map, 0.999)
+
+
+def test_rviz_has_frames_to_show_the_map_in_before_any_data(graph, launch, tmp_path, short):
+    from tf2_ros import Buffer, TransformListener
+
+    from ground_refl_ros.nodes.launching import fitted_layout
+
+    far = np.array([0, 712_000.0, 4_684_000.0, 1600, 0, 0, 0, 0])
+    write_bag(tmp_path / "bag", forms.with_poses(short[1], lambda row: odometry_message(row + far)))
+    build_map(tmp_path / "bag", tmp_path / "map")
+    (tmp_path / "a.yaml").write_text("{global_frame_id: earth, tf_broadcast: false}")
+    layout = fitted_layout(yaml.safe_load((ROOT / "config" / "localization.rviz").read_text()), "earth", "car")
+    shown, buffer = layout["Visualization Manager"], Buffer()
+    frames = shown["Global Options"]["Fixed Frame"], shown["Views"]["Current"]["Target Frame"]
+    listener = TransformListener(buffer, graph.node)
+    process = launch("localization.launch.py", map=tmp_path / "map", params_file=tmp_path / "a.yaml", namespace="car")
+    graph.until(lambda: buffer.can_transform(*frames, Time()))
+    place = buffer.lookup_transform(*frames, Time()).transform.translation
+    assert [place.x, place.y, place.z] == pytest.approx([0, 0, 1600], abs=25)
+    graph.until(lambda: all(graph.node.count_publishers(one["Topic"]["Value"]) for one in shown["Displays"]))
+    listener.unregister()
+    process.finish()
 
 
 def test_a_wrong_start_ends_the_launch(graph, launch, tmp_path, short_bag):

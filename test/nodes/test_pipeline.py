@@ -19,17 +19,18 @@ from ros_helpers import LATCHED, MOUNTED, grid_raster, position_errors
 pytestmark = pytest.mark.ros
 
 
-def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_map, visit):
+def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_map):
     out = tmp_path / "map"
     mapper = graph.start("mapper_node", {"map": out, "use_sim_time": True, **MOUNTED})
     solver = graph.start("reconstruction_node", {"map": out, "use_sim_time": True})
     graph.says("mapper_node: inputs", "waiting for a PointCloud2")
     graph.says("reconstruction_node: tiles", "waiting for a mapper")
-    player = graph.start("bag_player", {"bag": survey, "rate": 1.25})
+    player = graph.start("bag_player", {"bag": survey})
     graph.until(lambda: player.ended)
     player.finish()
     graph.until(lambda: graph.value("mapper_node: inputs", "sweeps received") == "80")
     assert graph.value("mapper_node: inputs", "sweeps dropped") == "0"
+    graph.until(lambda: graph.value("mapper_node: map", "sweeps saved") == "80")  # Their poses may come later.
     assert graph.trigger("/mapper_node/save").success
     mapper.finish()
     assert graph.trigger("/reconstruction_node/save").success
@@ -52,6 +53,7 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     solver.finish()
 
     poses = graph.collect(PoseWithCovarianceStamped, "/ground_refl/pose", 2000)
+    drawn = graph.collect(PoseWithCovarianceStamped, "/ground_refl/display_pose")
     states = graph.collect(String, "/ground_refl/state", LATCHED)
     views = [
         graph.collect(kind, f"/ground_refl/{name}")
@@ -59,17 +61,20 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     ]
     localizer = graph.start("localization_node", {"map": out, **MOUNTED})
     graph.until(lambda: states)  # Only the latest state is latched, so the first must be heard before the drive begins.
-    player = graph.start("bag_player", {"bag": visit})
-    graph.until(lambda: player.ended)
-    truth = np.loadtxt(f"{visit}.tum")
-    graph.until_pose(poses, truth[-1, 0])
+    visit = simulation("cruise", vehicle=2, seconds=6)
+    messages = list(visit.messages())
+    graph.watch_localizer()
+    graph.advertise(messages)
+    graph.drive(messages)
+    graph.until_pose(poses, messages[-1])
+    graph.insist(messages[-1], lambda: states[-1].data == "tracking")
     localizer.finish()
-    errors = position_errors(poses, truth)
-    assert len(poses) > 800  # at the rate of the INS, not of the sensor
-    assert np.sqrt(np.mean(errors[400:] ** 2)) < 0.03
+    assert np.sqrt(np.mean(position_errors(poses, visit.truth, last=4) ** 2)) < 0.03
+    assert len(poses) > visit.revolutions  # They follow the INS, not the sensor.
     assert 0 < poses[-1].pose.covariance[0] < 0.05**2
+    assert np.diag(np.reshape(drawn[-1].pose.covariance, (6, 6)))[2:5].tolist() == [0, 0, 0]
+    assert re.fullmatch(r"\w+\n0\.[4-9]\d m", graph.labels[-1].text)
     assert states[0].data == "initializing"
-    assert "tracking" in [one.data for one in states]
     path, raw, arrow = (got[-1] for got in views)
     assert min(len(path.poses), len(raw.poses)) > 20
     assert 0.4 < math.dist(*((point.x, point.y) for point in arrow.points)) < 1.0
@@ -124,9 +129,10 @@ def test_initial_pose_and_relocalize(graph, survey_map):
     local = graph.collect(OccupancyGrid, "/ground_refl/local_map")
     request = graph.node.create_publisher(PoseWithCovarianceStamped, "/initialpose", 1)
     localizer = graph.start("localization_node", {"map": survey_map, **MOUNTED})
+    graph.watch_localizer()
     graph.advertise(messages)
-    graph.play(messages[:300])
-    graph.says("localization_node: localization", "no map")
+    graph.drive(messages[:300])
+    graph.insist(messages[299], lambda: "no map" in graph.said("localization_node: localization"))
 
     guess = PoseWithCovarianceStamped()
     guess.header.frame_id = "map"
@@ -135,12 +141,12 @@ def test_initial_pose_and_relocalize(graph, survey_map):
     graph.until(request.get_subscription_count)
     request.publish(guess)
     graph.until(lambda: "starting again" in localizer.output)
-    graph.play(messages[300:800], rate=1)
-    graph.says("localization_node: localization", "tracking")
+    graph.drive(messages[300:800])
+    graph.insist(messages[799], lambda: "tracking" in graph.said("localization_node: localization"))
     assert graph.trigger("/localization_node/relocalize").success
-    graph.play(messages[800:], rate=1)
-    graph.until_pose(poses, drive.truth[-1, 0])
-    assert position_errors(poses[-100:], drive.truth).max() < 0.05
+    graph.drive(messages[800:])
+    graph.until_pose(poses, messages[-1])
+    assert position_errors(poses, drive.truth, last=0.5).max() < 0.05
     assert local[-1].info.width == 400
     localizer.finish()
 

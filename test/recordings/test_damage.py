@@ -29,7 +29,7 @@ def test_damaged_clouds(short, kind, damage, head):
         forms.velodyne_scan(stamp, points) if kind == PACKETS else forms.cloud_message(stamp, "a", points[::9])
     )
     broken = damaged(data[:200], damage) + data[200:] if head else damaged(data, damage)
-    feed = LiveFeed(Config(), lambda frame: transform(simulated.mounts["velodyne_0"]), check_heading=False)
+    feed = LiveFeed(Config(), lambda frame: transform(simulated.mounts["velodyne_0"]), mapping=True)
     feed.add_poses(simulated.truth)
     for one in (data, broken):
         feed.add_message("/a", kind, one, 0.0, stamp)

@@ -1,20 +1,24 @@
 """Live messages in the orders that a network can give them."""
 
+import time
+
 import numpy as np
 import pytest
 
 import forms
 from ground_refl_ros.config import Config
+from ground_refl_ros.sensing.intake import POSES_LATE, TOO_SLOW
 from ground_refl_ros.sensing.live import LiveFeed
 from ground_refl_ros.sensing.messages import CLOUD
-from ground_refl_ros.sensing.rigid import transform
+from ground_refl_ros.sensing.rigid import multiply, transform
+from ground_refl_ros.simulation.scenes import Scene
 from helpers import simulation
 
 DRIVE = simulation("cruise", seconds=9)
 
 
-def feed_of():
-    return LiveFeed(Config(), lambda frame: transform(DRIVE.mounts[frame]), check_heading=False)
+def feed_of(mapping=True):
+    return LiveFeed(Config(), lambda frame: transform(DRIVE.mounts[frame]), mapping=mapping)
 
 
 def poses(feed, start, stop, shift=0.0):
@@ -59,3 +63,46 @@ def test_what_came_before_a_clock_was_set_right_is_not_used(wrong):
     poses(feed, 4.5, 9)
     assert used + sweeps(feed, [80]) == [41, 42, 80]
     assert feed.dropped.total() == 3
+
+
+def arrive(feed, revolutions, sent):
+    for revolution in revolutions:
+        stamp, points = DRIVE.sweep(0, revolution)
+        data = forms.serialized(forms.cloud_message(stamp, "velodyne_0", points[::4]))
+        feed.add_message("/a", CLOUD, data, sent + revolution / 9, stamp)
+
+
+@pytest.mark.parametrize(("mapping", "used"), [(True, 8), (False, 1)])
+def test_a_localizer_skips_a_backlog_and_a_mapper_works_it_off(mapping, used):
+    feed = feed_of(mapping)
+    poses(feed, -1, 1)
+    arrive(feed, range(8), sent=time.monotonic() - 60)
+    stamps = [one.stamp for one in feed.ready()]
+    assert (len(stamps), stamps[-1]) == (used, pytest.approx(DRIVE.epoch + 0.8, abs=1e-3))
+    assert feed.dropped == ({} if mapping else {TOO_SLOW: 7})
+
+
+def test_sweeps_that_waited_for_their_poses_are_not_blamed_on_the_node():
+    feed = feed_of(mapping=False)
+    poses(feed, -1, 0)
+    arrive(feed, range(8), sent=time.monotonic() - 60)
+    assert not list(feed.ready())
+    poses(feed, 0, 1)
+    assert len(list(feed.ready())) == 1
+    assert feed.dropped == {POSES_LATE: 7}
+
+
+@pytest.mark.parametrize("speed", [2.0, 9.0])
+@pytest.mark.parametrize("turned", [False, True])
+def test_reversing_is_told_from_a_heading_that_is_half_a_turn_off(speed, turned):
+    drive, feed = simulation(Scene(manoeuvre="cruise" if turned else "reverse", speed=speed), seconds=12), feed_of()
+    rows = drive.truth.copy()
+    if turned:
+        rows[:, 4:] = multiply(rows[:, 4:], np.array([0, 0, 1.0, 0]))
+    used, count = 0, round(50 / speed)
+    for revolution in range(count):
+        stamp, points = drive.sweep(0, revolution)
+        feed.add_poses(rows[(rows[:, 0] > feed.intake.trajectory.end) & (rows[:, 0] < stamp + 0.01)])
+        feed.add_message("/a", CLOUD, forms.serialized(forms.cloud_message(stamp, "velodyne_0", points)), 0.0, stamp)
+        used += len(list(feed.ready()))
+    assert (feed.heading_fault, feed.heading_sure, used == count) == (turned, not turned, not turned)

@@ -1,0 +1,43 @@
+"""Subscriptions that hand over all that has come, with the times of sending.
+
+rclpy's executor takes one message from each subscription in a turn. On a busy computer there are few turns, so
+poses at 200 Hz would fall seconds behind clouds at 10 Hz.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from rclpy.subscription import Subscription
+
+from ground_refl_ros.sensing.lateness import Transit
+
+
+class Arrival(NamedTuple):
+    message: Any  # bytes, on a raw subscription
+    info: Mapping[str, Any]  # the middleware's
+
+    def sent(self, transit: Transit) -> float:
+        """When it left its publisher, on this process's steady clock."""
+        sent, received = ((self.info.get(name) or 0) / 1e9 for name in ("source_timestamp", "received_timestamp"))
+        return time.monotonic() - transit.age(sent, received, time.time())
+
+
+def subscribe(
+    node: Any, kind: Any, topic: str, qos: Any, receiver: Callable[[list[Arrival]], None], *, raw: bool
+) -> Any:
+    def with_info(message: Any, info: Mapping[str, Any]) -> None:
+        batch = [Arrival(message, info)]
+        with subscription.handle:
+            while len(batch) <= qos.depth and (taken := subscription.handle.take_message(kind, raw)):
+                batch.append(Arrival(*taken))
+        if not info and len(batch) > 1:
+            batch[0] = Arrival(message, batch[1].info)
+        receiver(batch)
+
+    def alone(message: Any) -> None:  # Humble gives a callback no info.
+        with_info(message, {})
+
+    callback = with_info if hasattr(Subscription, "CallbackType") else alone
+    subscription = node.create_subscription(kind, topic, callback, qos, raw=raw)
+    return subscription

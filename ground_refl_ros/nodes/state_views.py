@@ -1,0 +1,36 @@
+"""The localizer's state, for the eye: the pose, an arrow for the correction, and words beside the vehicle."""
+
+import math
+from typing import Any
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from visualization_msgs.msg import Marker
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.localizer import DEGRADED, INITIALIZING, LOST, TRACKING, Estimate
+from ground_refl_ros.nodes.conversions import Display
+from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
+
+_GREEN, _AMBER, _RED = (0.1, 0.9, 0.2), (1.0, 0.7, 0.0), (1.0, 0.1, 0.1)
+_COLOURS = {TRACKING: _GREEN, INITIALIZING: _AMBER, DEGRADED: _AMBER, LOST: _RED}
+
+
+class StateViews:
+    def __init__(self, node: Any, display: Display) -> None:
+        self._display = display
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, PREFIX + "display_pose", 1)
+        self._arrow = node.create_publisher(Marker, PREFIX + "correction", 1)
+        self._label = node.create_publisher(Marker, PREFIX + "label", LATCHED)
+
+    def show_waiting(self, place: Array) -> None:
+        self._label.publish(self._display.label(0.0, place, INITIALIZING, _COLOURS[INITIALIZING]))
+
+    def show(self, estimate: Estimate, state: str) -> None:
+        """`state` is the one that the vehicle is being told, which also weighs the pose's age."""
+        display, stamp, colour = self._display, estimate.stamp, _COLOURS[state]
+        if self._pose.get_subscription_count():
+            self._pose.publish(display.flat_pose(stamp, estimate.pose, estimate.covariance))
+        if self._arrow.get_subscription_count():
+            self._arrow.publish(display.arrow(stamp, estimate.ins, estimate.pose, colour))
+        words = f"{state}\n{math.dist(estimate.pose[:2], estimate.ins[:2]):.2f} m"
+        self._label.publish(display.label(stamp, estimate.pose, words, colour))
