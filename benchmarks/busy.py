@@ -77,7 +77,6 @@ def measure(graph, node):
         yield [
             name,
             f"{len(during) / LOAD_SECONDS:.0f}",
-            f"{during.mean():.0%}" if len(during) else "",
             f"{age[tracking > 0].max():.2f}",
             "yes" if any("too slow" in one for said in graph.history.values() for one in said) else "no",
             f"{recovery:.1f}" if tracking[-1] else "never",
@@ -99,5 +98,5 @@ if __name__ == "__main__":
         rows = list(measure(graph, node))
     finally:
         graph.close()
-    header = ["Load", "Poses a second", "Of them `tracking`", "Oldest `tracking` pose, s", "Says too slow"]
+    header = ["Load", "Poses a second", "Oldest `tracking` pose, s", "Says too slow"]
     common.table("A starved localizer, simulated", [*header, "Tracks again after, s"], rows)
