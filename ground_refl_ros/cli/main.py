@@ -190,7 +190,7 @@ def inspect(
 
 @app.command()
 def simulate(
-    scene: Annotated[str, typer.Argument(metavar="SCENE", help="cruise, stop, uturn, bare, curved, solid and more.")],
+    scene: Annotated[str, typer.Argument(metavar="SCENE", help="cruise, stop, uturn, block, motorway and more.")],
     out: Annotated[Path, typer.Option(metavar="BAG", help="The bag folder. BAG.tum and BAG.truth.npz go beside it.")],
     vehicle: Annotated[
         int, typer.Option(help="1 surveys. Others have their own lasers and lane, and a drifting INS.")
@@ -198,6 +198,13 @@ def simulate(
     sensors: Annotated[int, typer.Option(help="HDL-32Es, 1 to 4. The third and fourth are canted.")] = 2,
     seconds: Annotated[float | None, typer.Option(help="Length of the drive.")] = None,
     linear: Annotated[bool, typer.Option("--linear", help="Nearly linear lasers, in place of curved ones.")] = False,
+    flaws: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--flaw", metavar="NAME", help="yaw, tape, clock, guess, wander, steps, drift or odometry. Repeatable."
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the flaws anew.")] = 0,
     config: ConfigFile = None,
 ) -> None:
     """Write a simulated drive as a bag, with its truth."""
@@ -205,11 +212,14 @@ def simulate(
     from dataclasses import replace
 
     from ground_refl_ros.simulation.drive import Simulation, record
+    from ground_refl_ros.simulation.flaws import Flaws
     from ground_refl_ros.simulation.scenes import Vehicle, find_scene
 
     chosen = find_scene(scene) if seconds is None else replace(find_scene(scene), seconds=seconds)
     with display.progress() as progress:
-        record(Simulation(chosen, Vehicle(vehicle, sensors, curved=not linear)), out, progress)
+        record(
+            Simulation(chosen, Vehicle(vehicle, sensors, curved=not linear), Flaws(flaws or (), seed)), out, progress
+        )
     display.line(f"Wrote {out}")
 
 

@@ -15,8 +15,10 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.sensing.messages import typestore
 from ground_refl_ros.simulation import lasers
+from ground_refl_ros.simulation.flaws import Flaws
+from ground_refl_ros.simulation.furniture import street_furniture
 from ground_refl_ros.simulation.road import heights, render, to_world
-from ground_refl_ros.simulation.scenes import MOUNTS, Scene, Vehicle, ins_error, motion, street_furniture
+from ground_refl_ros.simulation.scenes import MOUNTS, Scene, Vehicle, ins_error, motion
 
 Message = tuple[int, str, Any]  # receive time in nanoseconds, topic, message
 POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4"), ("ring", "<u2"), ("time", "<f4")])
@@ -68,7 +70,9 @@ def transform_message(stamp: float, parent: str, child: str, pose: Any) -> Any:
 
 
 class Simulation:
-    def __init__(self, scene: Scene, vehicle: Vehicle) -> None:
+    """`truth` and `mounts` are true. The messages have `ins` and `given_mounts`."""
+
+    def __init__(self, scene: Scene, vehicle: Vehicle, flaws: Flaws | None = None) -> None:
         if not 1 <= vehicle.sensors <= len(MOUNTS) or vehicle.number < 1 or not 0.2 <= scene.seconds <= 7200:
             raise ConfigError(
                 f"simulate takes 1 to {len(MOUNTS)} sensors, a vehicle from 1 up, and 0.2 to 7200 seconds"
@@ -80,11 +84,13 @@ class Simulation:
         self._times = self._motion[:, 0].copy()
         self._furniture = street_furniture(scene, vehicle, self._motion[:, 7])
         self.truth = self._rows(np.zeros((len(self._motion), 4)))  # t x y z qx qy qz qw
-        self.ins = self._rows(ins_error(self._motion[:, 0], vehicle))
-        self.mounts = {
-            f"velodyne_{index}": (*mount[:3], *Rotation.from_euler("xyz", mount[3:], degrees=True).as_quat())
-            for index, mount in enumerate(MOUNTS[: vehicle.sensors])
-        }
+        flaws, mounts = flaws or Flaws(), np.array(MOUNTS[: vehicle.sensors])
+        self.ins = flaws.poses(self._rows(ins_error(self._motion[:, 0], vehicle)))
+        self.mounts, self.given_mounts, self._clock_lead = (
+            _named(mounts),
+            _named(flaws.mounts(mounts)),
+            flaws.clock_lead,
+        )
         draw = np.random.default_rng([vehicle.number, 7])
         self._responses = [lasers.Responses.draw(draw, curved=vehicle.curved, gain=vehicle.gain) for _ in self.mounts]
 
@@ -117,11 +123,11 @@ class Simulation:
         return self.epoch + end, points
 
     def _boxes(self, time: float, state: Array) -> Array:
-        s, d, length, width, bottom, top, shade, speed = self._furniture.T
+        s, d, length, width, bottom, top, shade, speed, turn = self._furniture.T
         x, y, heading = to_world(self.scene.road, s + speed * time, d)
         z = heights(self.scene.road, x, y) + (bottom + top) / 2
         velocity = speed * np.cos(heading), speed * np.sin(heading)
-        boxes = np.column_stack([x, y, z, heading, length, width, (top - bottom) / 2, shade, *velocity])
+        boxes = np.column_stack([x, y, z, heading + turn, length, width, (top - bottom) / 2, shade, *velocity])
         x, y, z, _, _, yaw, _ = state[-1]
         own_velocity = (state[-1, :2] - state[0, :2]) / lasers.TURN_SECONDS
         own = [x + 1.0 * np.cos(yaw), y + 1.0 * np.sin(yaw), z + 0.85, yaw, 1.5, 0.85, 0.55, 70.0, *own_velocity]
@@ -137,10 +143,10 @@ class Simulation:
                     yield _received(stamp, 0.002), f"/{frame}/points", cloud_message(stamp, frame, points)
                 progress(f"Simulating vehicle {self.vehicle.number}", revolution + 1, self.revolutions)
 
-        start = self.ins[0, 0]
-        mounts = [transform_message(start, "base_link", frame, pose) for frame, pose in self.mounts.items()]
+        start = self.ins[0, 0] - self._clock_lead
+        mounts = [transform_message(start, "base_link", frame, pose) for frame, pose in self.given_mounts.items()]
         yield _received(start, 0), "/tf_static", new("tf2_msgs/TFMessage", mounts)
-        poses = ((_received(row[0], 0.004), "/ins/odom", odometry_message(row)) for row in self.ins)
+        poses = ((_received(row[0] - self._clock_lead, 0.004), "/ins/odom", odometry_message(row)) for row in self.ins)
         yield from heapq.merge(poses, clouds(), key=lambda message: message[0])
 
     def true_map(self) -> dict[str, Array]:
@@ -149,6 +155,14 @@ class Simulation:
         columns, rows = np.rint((high - low) / CELL).astype(int)
         images = render(self.scene.road, low[0], low[1], columns, rows, CELL)
         return {**dict(zip(("reflectivity", "paint", "road"), images, strict=True)), "corner": low}
+
+
+def _named(mounts: Array) -> dict[str, tuple[float, ...]]:
+    """By frame, with quaternions in place of degrees."""
+    return {
+        f"velodyne_{index}": (*mount[:3], *Rotation.from_euler("xyz", mount[3:], degrees=True).as_quat())
+        for index, mount in enumerate(mounts)
+    }
 
 
 def _received(stamp: float, latency: float) -> int:

@@ -15,6 +15,7 @@ LANE = 3.6
 KERB = 0.14
 PAVEMENT = 2.2
 ASPHALT, PAINT = 20.0, 62.0
+CORNER = 12.0  # radius of the centre line at a block's corners
 _CROWN = 0.02
 _LINE = 0.075  # half a line's width
 
@@ -30,6 +31,8 @@ class Road(NamedTuple):
     wear: float = 0.5
     hidden: float = 0.0  # share of the paint under dirt
     seed: int = 1
+    block_length: float = 0.0  # if not 0, the road goes left round a block, along straights this long
+    block_width: float = 0.0  # and this long, in turn
 
 
 @kernel
@@ -37,11 +40,30 @@ def half_width(road: Road) -> float:
     return road.lanes * LANE / 2 + road.verge
 
 
+def lap_length(road: Road) -> float:
+    return 2 * (road.block_length + road.block_width + math.pi * CORNER)
+
+
+def _round_the_block(road: Road, s: Array, d: Array) -> tuple[Array, Array, Array]:
+    """u, v and the turn so far. Each of four sides is a straight and then a corner."""
+    straights = np.array([road.block_length, road.block_width] * 2)
+    starts = np.concatenate([[0], np.cumsum(straights + CORNER * math.pi / 2)])
+    centres = np.cumsum(straights * 1j ** np.arange(4)) + 1j * CORNER
+    laps, s = np.divmod(s, starts[-1])
+    side = np.minimum(np.searchsorted(starts, s, "right") - 1, 3)
+    past = s - starts[side] - straights[side]  # the start of the corner
+    bend = side * math.pi / 2 + np.maximum(past, 0) / CORNER
+    place = centres[side] + np.exp(1j * bend) * (np.minimum(past, 0) - 1j * (CORNER - d))
+    return place.real, place.imag, bend + 2 * math.pi * laps
+
+
 def to_world(road: Road, s: Array, d: Array) -> tuple[Array, Array, Array]:
     """x, y and the road's heading."""
     bend = s * road.curvature
     u, v = s, d
-    if road.curvature:
+    if road.block_length:
+        u, v, bend = _round_the_block(road, s, d)
+    elif road.curvature:
         radius = 1 / road.curvature
         u, v = (radius - d) * np.sin(bend), radius - (radius - d) * np.cos(bend)
     c, n = math.cos(road.heading), math.sin(road.heading)
@@ -51,6 +73,10 @@ def to_world(road: Road, s: Array, d: Array) -> tuple[Array, Array, Array]:
 @kernel
 def across(road: Road, u: float, v: float) -> float:
     """d, from coordinates turned by the road's heading."""
+    if road.block_length:
+        a = abs(u - road.block_length / 2) - road.block_length / 2
+        b = abs(v - CORNER - road.block_width / 2) - road.block_width / 2
+        return CORNER - math.sqrt(max(a, 0.0) ** 2 + max(b, 0.0) ** 2) - min(max(a, b), 0.0)
     if road.curvature == 0:
         return v
     return 1 / road.curvature - math.hypot(u, v - 1 / road.curvature)
@@ -58,6 +84,11 @@ def across(road: Road, u: float, v: float) -> float:
 
 @kernel
 def along(road: Road, u: float, v: float) -> float:
+    if road.block_length:
+        a, b = min(max(u, 0.0), road.block_length), min(max(v - CORNER, 0.0), road.block_width)
+        bend = math.atan2(u - a, CORNER + b - v) % (2 * math.pi)
+        straight = a + b if bend < math.pi else 2 * (road.block_length + road.block_width) - a - b
+        return straight + CORNER * bend
     return u if road.curvature == 0 else math.atan2(u, 1 / road.curvature - v) / road.curvature
 
 

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from ground_refl_ros.errors import ConfigError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.simulation.road import BARE, LANE, SOLID, Road, half_width, heights, to_world
+from ground_refl_ros.simulation.road import BARE, CORNER, LANE, SOLID, Road, heights, to_world
 
 # x y z in metres, then roll pitch yaw in degrees. The last two lean outwards, as on the paper's car.
 MOUNTS = (
@@ -16,14 +17,17 @@ MOUNTS = (
     (1.1, -0.7, 1.8, 25.0, 0.0, 0.0),
 )
 STEP = 0.005  # seconds between poses
+_PATH_STEP, _EASING = 0.02, 2.5  # metres
 
 
 @dataclass(frozen=True)
 class Scene:
     road: Road = field(default_factory=Road)
-    manoeuvre: str = "cruise"  # or stop, uturn, circle, reverse
+    manoeuvre: str = "cruise"  # or stop, uturn, circle, reverse, laps, queue
     seconds: float = 12.0
     speed: float = 9.0
+    surroundings: str = "sheds"  # or town, tunnel, open
+    crowded: bool = False
 
 
 SCENES = {
@@ -40,6 +44,11 @@ SCENES = {
     "circle": Scene(Road(paint=BARE, lanes=10, seed=8), "circle", 14.0, 5.0),
     "highway": Scene(Road(lanes=4, grade=0.01, seed=9), speed=30.0),
     "loop": Scene(Road(curvature=1 / 100, grade=0.02, seed=10), seconds=66.0, speed=10.0),
+    "block": Scene(Road(seed=12, block_length=50.0, block_width=30.0), "laps", 40.0, surroundings="town"),
+    "motorway": Scene(Road(lanes=4, grade=0.01, texture=0.4, seed=13), speed=28.0, surroundings="open"),
+    "tunnel": Scene(Road(verge=0.6, grade=0.01, texture=0.4, seed=14), speed=16.0, surroundings="tunnel"),
+    "traffic": Scene(Road(lanes=4, seed=15), "queue", speed=8.0, surroundings="town", crowded=True),
+    "parked": Scene(Road(seed=16), speed=0.0, surroundings="town"),
 }
 
 
@@ -66,6 +75,26 @@ class Vehicle:
 def motion(scene: Scene, vehicle: Vehicle) -> Array:
     """Rows of t, x, y, z, roll, pitch, yaw, s at every STEP, from a little before time 0."""
     t = np.arange(-40, round(scene.seconds / STEP) + 41) * STEP
+    x, y, yaw, s, speed = (_laps if scene.manoeuvre == "laps" else _course)(scene, vehicle, t)
+    return _on_the_road(scene.road, t, np.array([x, y, yaw]), speed, s)
+
+
+def _laps(scene: Scene, vehicle: Vehicle, t: Array) -> tuple[Array, ...]:
+    """Round a block, easing into each corner and slowing for it."""
+    s = np.arange(-20, scene.speed * (scene.seconds + 1) + 20, _PATH_STEP)
+    lane = (-LANE / 2 if vehicle.survey else LANE / 2) + 0.17 * np.sin(s / 14 + vehicle.number)
+    x, y, _ = gaussian_filter1d(to_world(scene.road, s, lane), _EASING / _PATH_STEP, mode="nearest")
+    step = np.hypot(np.gradient(x), np.gradient(y))
+    yaw = np.unwrap(np.arctan2(np.gradient(y), np.gradient(x)))
+    cornering = gaussian_filter1d(abs(np.gradient(yaw)) / _PATH_STEP * CORNER, 2 * _EASING / _PATH_STEP)
+    speed = scene.speed * (1 - 0.47 * np.minimum(cornering, 1))
+    reached = np.cumsum(step / speed)
+    reached -= np.interp(0.0, s, reached)
+    return tuple(np.interp(t, reached, one) for one in (x, y, yaw, s, speed))
+
+
+def _course(scene: Scene, vehicle: Vehicle, t: Array) -> tuple[Array, ...]:
+    """x, y, heading, s and speed."""
     share = t / scene.seconds
     speed = np.full_like(t, scene.speed * (1 if vehicle.survey else 0.96))
     bearing = np.zeros_like(t)
@@ -85,18 +114,22 @@ def motion(scene: Scene, vehicle: Vehicle) -> Array:
     d = lane + np.cumsum(speed * np.sin(bearing)) * STEP
     s = np.cumsum(speed * np.cos(bearing) / (1 - scene.road.curvature * d)) * STEP + (0 if vehicle.survey else 1.3)
     x, y, heading = to_world(scene.road, s, d)
-    yaw = heading + bearing
+    return x, y, heading + bearing, s, speed
+
+
+def _on_the_road(road: Road, t: Array, track: Array, speed: Array, s: Array) -> Array:
+    x, y, yaw = track
 
     def slope(direction: Array) -> Array:
         dx, dy = np.cos(direction), np.sin(direction)
-        rise: Array = (heights(scene.road, x + dx, y + dy) - heights(scene.road, x - dx, y - dy)) / 2
+        rise: Array = (heights(road, x + dx, y + dy) - heights(road, x - dx, y - dy)) / 2
         return rise
 
     sway = np.minimum(abs(speed) / 9, 1)
     dive = np.convolve(np.gradient(speed, STEP), np.ones(60) / 60, "same")
     pitch = -slope(yaw) + 0.005 * sway * np.sin(7.1 * t) - 0.004 * dive
     roll = slope(yaw + np.pi / 2) + 0.004 * sway * np.sin(5.3 * t)
-    return np.column_stack([t, x, y, heights(scene.road, x, y), roll, pitch, yaw, s])
+    return np.column_stack([t, x, y, heights(road, x, y), roll, pitch, yaw, s])
 
 
 def ins_error(t: Array, vehicle: Vehicle) -> Array:
@@ -109,24 +142,3 @@ def ins_error(t: Array, vehicle: Vehicle) -> Array:
     wander = 0.13 * np.sin(np.column_stack([t / 7 + phase[0], t / 9 + phase[1]]))
     heading = 0.003 + 0.001 * np.sin(t / 11 + phase[2])
     return np.column_stack([np.array([-0.45, 0.55]) + wander + walk, 0.3 + 0.1 * np.sin(t / 5), heading])
-
-
-def street_furniture(scene: Scene, vehicle: Vehicle, s: Array) -> Array:
-    """Rows of s, d, half length, half width, bottom, top, reflectivity and speed: buildings, parked cars, traffic."""
-    road = scene.road
-    low, high = s.min() - 60, s.max() + 60
-    if road.curvature:
-        high = min(high, low + 2 * np.pi / road.curvature - 20)
-    cars = np.random.default_rng([road.seed, vehicle.number])
-    rows = []
-    for side in (-1, 1):
-        for place in np.arange(np.floor(low / 24) * 24, high, 24):
-            rows.append([place + 5 * side, side * (half_width(road) + 10), 8.0, 3.0, -1.0, 7.0, 45.0, 0.0])
-        for place in np.arange(low, high, 7):
-            if cars.random() < 0.2 and scene.manoeuvre != "circle":
-                rows.append([place, side * (half_width(road) - 1.15), 2.2, 0.9, 0.2, 1.5, cars.uniform(5, 90), 0.0])
-    if scene.manoeuvre in ("cruise", "stop"):
-        other = LANE / 2 if vehicle.survey else -LANE / 2
-        for place in np.arange(low + cars.uniform(80, 110), high + 10 * scene.seconds, 85):
-            rows.append([place, other, 2.2, 0.9, 0.2, 1.5, cars.uniform(5, 90), -10.0])
-    return np.array(rows)
