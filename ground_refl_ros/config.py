@@ -70,6 +70,11 @@ class Poses:
 class MapSettings:
     resolution: float = _setting(0.0, "Cell size in metres. 0: the map's own, or 0.1 for a new map.", range=(0.0, 1.0))
     method: str = _setting("auto", "How tiles are made. auto: the map's own, or fused.", choices=("auto", *METHODS))
+    refine: str = _setting(
+        "auto",
+        "Whether `map` corrects mounts, clock and poses from the drive. auto: where its sharpness is poor.",
+        choices=("auto", "always", "never"),
+    )
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,12 @@ class Process:
             environment = {name: value for name, value in os.environ.items() if not OWN_TUNING.search(name)}
             environment["ROS_LOG_DIR"] = str(log.parent / "ros_log")
             self.popen = subprocess.Popen(
-                command, stdout=out, stderr=subprocess.STDOUT, env=environment, start_new_session=True
+                command,
+                stdout=out,
+                stderr=subprocess.STDOUT,
+                env=environment,
+                start_new_session=True,
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background shell ignores it.
             )
 
     @property

@@ -75,6 +75,8 @@ def mapping(report: "MapReport", path: Path) -> None:
         rows.insert(0, ("Recordings", f"{report.added} added ({report.seconds:.1f} s), {report.skipped} already there"))
         rows.insert(1, ("Sweeps", f"{report.sweeps} used, {report.dropped.total()} left out"))
     table(f"Map {path}", rows)
+    for drive in report.drives:
+        table(f"Drive {drive.name}", [("Sharpness", str(drive.sharpness)), *(("Found", one) for one in drive.findings)])
 
 
 def localization(report: "LocalizationReport") -> None:

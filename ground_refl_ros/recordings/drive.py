@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,9 +12,10 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.bag import Bag
-from ground_refl_ros.recordings.parts import NEVER
+from ground_refl_ros.recordings.parts import NEVER, Record
 from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.pose_sources import TopicPoses
+from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.packets import decode_sweep
@@ -22,6 +24,7 @@ from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
 
 SECOND = 10**9
+PIECE = 10 * SECOND  # of a recording, which one job reads
 _FILE_SPAN = 12.0  # seconds of a pose file that are converted at a time, on either side of a sweep
 
 
@@ -42,7 +45,7 @@ class Drive:
     pose_digest: str  # of a sample of the poses
     cloud_digests: list[str]  # of each sensor's first cloud
     georeference: Georeference = field(default_factory=Georeference)
-    correction: Array | None = None  # rows of t, dx, dy, dz, dyaw, which register the poses to a map
+    refined: bool = False  # whether the poses and mounts have been corrected
 
     @property
     def fix(self) -> Array | None:
@@ -51,12 +54,39 @@ class Drive:
 
     @property
     def converter(self) -> PoseConverter:
-        return PoseConverter(self.config.poses, self.georeference if self.poses.geodetic else None, self.correction)
+        return PoseConverter(self.config.poses, self.georeference if self.poses.geodetic else None)
 
-    def spans(self, length: int) -> list[int]:
-        """Which spans of that length, counted from the start, hold messages. A clock may leap by years."""
-        busy = ((max(low - self.start, 0) // length, (high - self.start) // length) for low, high in self.bag.busy())
+    def pieces(self) -> list[int]:
+        """Which pieces, counted from the start, hold messages. A clock may leap by years."""
+        busy = ((max(low - self.start, 0) // PIECE, (high - self.start) // PIECE) for low, high in self.bag.busy())
         return sorted({index for low, high in busy for index in range(low, high + 1)})
+
+    def _span(self, piece: int) -> tuple[int, int]:
+        return self.start + piece * PIECE, self.start + (piece + 1) * PIECE
+
+    def _decode(self, record: Record) -> Sweep:
+        return decode_sweep(self.bag.message(record), self.bag.topics[record.topic], record.topic, self.config.sensors)
+
+    def sweeps(self, piece: int) -> Iterator[Sweep]:
+        """Those that can be decoded, without poses."""
+        for record in self.bag.records(self.sensors, *self._span(piece)):
+            with suppress(InputError):
+                yield self._decode(record)
+
+    def all_poses(self) -> Array:
+        """Rows in the map's conventions, in rising time."""
+        if isinstance(self.poses, PoseFile):
+            rows = self.converter(self.poses.rows)
+        else:
+            source = self.poses.fresh()
+            raw = (
+                value
+                for record in self.bag.records([source.topic])
+                for row in source.rows(self.bag, record)
+                for value in row
+            )
+            rows = self.converter(np.fromiter(raw, np.float64))
+        return Trajectory(self.config.poses.max_gap, rows).rows
 
     def feed(self, intake: Intake, start: int = 0, stop: int = NEVER) -> Iterator[float]:
         """Feed `intake` with the clouds received in a span and the poses around it.
@@ -81,8 +111,7 @@ class Drive:
                 raw = []
             elif start <= record.received < stop:
                 try:
-                    kind = self.bag.topics[record.topic]
-                    sweep = decode_sweep(self.bag.message(record), kind, record.topic, self.config.sensors)
+                    sweep = self._decode(record)
                 except InputError as error:
                     intake.dropped[str(error)] += 1
                     continue
@@ -99,13 +128,14 @@ class Drive:
     def intake(self) -> Intake:
         return Intake(Trajectory(self.config.poses.max_gap), self.config.sensors.max_range)
 
-    def ground(self, dropped: Counter[str], start: int = 0, stop: int = NEVER) -> Iterator[GroundPoints]:
-        """The ground of the clouds received in a span. Those that cannot be used are counted by reason."""
+    def ground_of_piece(self, piece: int, dropped: Counter[str] | None = None) -> Iterator[GroundPoints]:
+        """Sweeps that cannot be used are counted by reason."""
         intake = self.intake()
-        for _ in self.feed(intake, start, stop):
+        for _ in self.feed(intake, *self._span(piece)):
             yield from intake.ready()
         intake.give_up()
-        dropped.update(intake.dropped)
+        if dropped is not None:
+            dropped.update(intake.dropped)
 
     def warn(self, warnings: list[str], dropped: Counter[str]) -> None:
         """Say what had to be assumed, and what was left out."""

@@ -11,7 +11,7 @@ WEEK, GPS_EPOCH = 604_800.0, 315_964_800.0  # seconds
 KNOWN_OFFSETS = {18.0: "GPS time against UTC", 37.0: "TAI against UTC", 19.0: "TAI against GPS time"}
 _LEAPS = (1136073600, 1230768000, 1341100800, 1435708800, 1483228800)  # Unix times at which GPS gained a second
 _SECONDS_BEFORE_LEAPS = 13
-_SLACK = 1.5  # seconds by which leads may differ on one clock: a busy recorder is that late
+_SLACK = 1.6  # seconds by which leads may differ on one clock: a busy recorder is that late, and refinement mends it
 _LATENCY = 0.15  # seconds by which two drivers' latencies usually differ at most
 
 
@@ -57,6 +57,6 @@ def _usual_offset(needed: float, now: float) -> tuple[float | None, str]:
         **KNOWN_OFFSETS,
     }
     for offset, cause in usual.items():
-        if offset and abs(size - offset) < _SLACK / 3:
+        if offset and abs(size - offset) < 0.5:
             return offset if needed > 0 else -offset, cause
     return None, "another epoch" if size > 3000 else "unsynchronized clocks"

@@ -48,7 +48,6 @@ class PoseConverter:
 
     settings: Poses
     georeference: Georeference | None = None  # given when the raw rows are geodetic
-    correction: Array | None = None  # rows of t, dx, dy, dz, dyaw
 
     def __call__(self, raw: Array | list[list[float]]) -> Array:
         """(N, 8) rows, less those that cannot be poses."""
@@ -70,12 +69,7 @@ class PoseConverter:
             length = np.sqrt((rows[:, 4:] ** 2).sum(axis=1))
         usable = (abs(length - 1) < 0.1) & (abs(rows[:, 1:4]).max(axis=1) <= limits.COORDINATE_METRES)
         rows[usable, 4:] /= length[usable, None]
-        rows = rows[usable]
-        if self.correction is not None:
-            *shift, turn = (np.interp(rows[:, 0], self.correction[:, 0], column) for column in self.correction.T[1:])
-            rows[:, 1:4] += np.transpose(shift)
-            rows[:, 4:] = rigid.multiply(rigid.from_euler(0, 0, turn), rows[:, 4:])
-        return np.asarray(rows)
+        return np.asarray(rows[usable])
 
 
 UNUSABLE = (

@@ -63,6 +63,7 @@ class GroundPoints:
     perspective: Array  # (N,) uint16
     time: Array  # (N,) float32 seconds from `stamp`
     received: float = 0.0
+    source: tuple[Sweep, Array] | None = None  # the sweep, and these returns' indices in it
 
 
 def time_span(sweep: Sweep) -> tuple[float, float]:
@@ -85,12 +86,13 @@ def ground_points(
     if poses is None:
         return None
     chosen, _ = select_ground(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
-    placed = place(
+    xyz, intensity, perspective, time, indices = place(
         sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time, chosen,
         transforms(poses) @ sensor.mount, first, last, 255 / sensor.intensity_max, sensor.slot, sensor.canted,
     )  # fmt: skip
     velocity = (poses[-1, :2] - poses[0, :2]) / max(last - first, 1e-3)
-    return GroundPoints(sensor.slot, sweep.stamp + last, poses[-1], velocity, *placed, sweep.received)
+    placed = xyz, intensity, perspective, time
+    return GroundPoints(sensor.slot, sweep.stamp + last, poses[-1], velocity, *placed, sweep.received, (sweep, indices))
 
 
 @kernel
@@ -108,10 +110,11 @@ def _extremes(time: Array, low: np.float32, high: np.float32) -> tuple[float, fl
 def place(
     x: Array, y: Array, z: Array, intensity: Array, ring: Array, time: Array, chosen: Array,
     knots: Array, first: float, last: float, scale: float, slot: int, canted: bool,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+) -> tuple[Array, Array, Array, Array, Array]:  # fmt: skip
     """Move the chosen returns to the world with `knots`, (K, 3, 4) transforms evenly spaced from first to last."""
     xyz, values = np.empty((len(chosen), 3)), np.empty(len(chosen), np.float32)
     perspective, times = np.empty(len(chosen), np.uint16), np.empty(len(chosen), np.float32)
+    indices = np.empty(len(chosen), np.uint32)
     previous = np.zeros((limits.LASERS_PER_SENSOR, 2), np.float32)
     rate, count = (len(knots) - 1) / max(last - first, 1e-9), np.uint64(0)
     flat, top = knots.reshape(-1), len(knots) - 1.000001
@@ -136,5 +139,5 @@ def place(
                 band += px * px + py * py + pz * pz > edge
         perspective[count] = slot * PER_SENSOR + laser * BANDS + band
         values[count], times[count] = min(intensity[i] * scale, 255.0), time[i] - last
-        count += np.uint64(1)
-    return xyz[:count], values[:count], perspective[:count], times[:count]
+        indices[count], count = i, count + np.uint64(1)
+    return xyz[:count], values[:count], perspective[:count], times[:count], indices[:count]

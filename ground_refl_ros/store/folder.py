@@ -2,8 +2,9 @@
 
 import json
 import re
+import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,15 @@ class Description:
     method: str = "fused"
     paper: Paper = field(default_factory=Paper)
     display_origin: tuple[float, float] = (0.0, 0.0)  # near the map, for viewers that draw in float32
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What came of checking a drive. It is kept in the drive's record, under `refinement`."""
+
+    mounts: list[Any] = field(default_factory=list)  # each sensor's corrected 4 x 4; empty if all is as given
+    findings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 class MapFolder:
@@ -147,6 +157,12 @@ class MapFolder:
     def piece_path(self, drive: str, index: int) -> Path:
         return self.pieces_path(drive) / f"{index:06d}.piece"
 
+    def poses_path(self, drive: str) -> Path:
+        return self.path / "poses" / f"{drive}.tum"
+
+    def refining_path(self, drive: str) -> Path:
+        return self.path / ".refining" / drive
+
     def drives(self) -> dict[str, dict[str, Any]]:
         """Each drive's record, by its identity."""
         records = {}
@@ -159,11 +175,29 @@ class MapFolder:
                     "stamp": float(record["stamp"]),
                     "pieces": int(record["pieces"]),
                 }
+                if "refinement" in record:
+                    records[path.stem]["refinement"] = Verdict(**record["refinement"])
         return records
 
     def save_drive(self, drive: str, record: dict[str, Any]) -> None:
         """`pieces` in the record is how many the drive is known to have: 0 until it is finished."""
-        files.write_json(self.path / "drives" / f"{drive}.json", record)
+        plain = {name: asdict(value) if isinstance(value, Verdict) else value for name, value in record.items()}
+        files.write_json(self.path / "drives" / f"{drive}.json", plain)
+
+    def forget(self, drive: str) -> None:
+        """Take back a drive from which no tile has been made, or whose tiles will be made again."""
+        shutil.rmtree(self.pieces_path(drive), ignore_errors=True)
+        self.poses_path(drive).unlink(missing_ok=True)
+        self.clear_refining(drive)
+        (self.path / "drives" / f"{drive}.json").unlink(missing_ok=True)
+        if not self.drives() and not self.keys():
+            for name in ("perspectives", "drives", "poses"):
+                shutil.rmtree(self.path / name, ignore_errors=True)
+
+    def clear_refining(self, drive: str) -> None:
+        shutil.rmtree(self.refining_path(drive), ignore_errors=True)
+        with suppress(OSError):  # Another drive's work may be in it.
+            self.refining_path(drive).parent.rmdir()
 
     def sweep_up(self) -> None:
         """Remove what killed writers left half written. Only for one who holds both locks."""

@@ -1,10 +1,7 @@
 """Recordings to a map."""
 
-import itertools
-import shutil
 from collections import Counter
-from collections.abc import Container, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,19 +9,28 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import ConfigError, InputError, MapError, log
-from ground_refl_ros.mapping.accumulator import Accumulator
+from ground_refl_ros.errors import ConfigError, InputError, log
+from ground_refl_ros.jobs import Runner
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing.geodesy import choose_georeference
-from ground_refl_ros.store import pieces
 from ground_refl_ros.store.catalog import Catalog, digest
-from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, drive_record, locked
+from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, Verdict, drive_record, locked
+from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.workflows.accumulation import accumulate, missing_pieces
 from ground_refl_ros.workflows.reconstruction import Reconstructor
-from ground_refl_ros.workflows.workers import Runner, runner
+from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
+from ground_refl_ros.workflows.workers import runner
 
-PIECE = 10 * SECOND
+_LONGER = 0.1  # seconds by which a copy of a recording must outlast the one in the map to replace it
+
+
+@dataclass(frozen=True)
+class DriveReport:
+    name: str
+    sharpness: Sharpness
+    findings: list[str]
 
 
 @dataclass
@@ -36,6 +42,7 @@ class MapReport:
     sweeps: int = 0
     seconds: float = 0.0  # of driving
     dropped: Counter[str] = field(default_factory=Counter)  # sweeps, by reason
+    drives: list[DriveReport] = field(default_factory=list)
     tiles_made: int = 0
     tiles: int = 0
     refusals: list[InputError] = field(default_factory=list)  # recordings that turned out to add nothing
@@ -64,11 +71,10 @@ def build_map(
         folder.sweep_up()
         if new := not MapFolder.find(out):
             folder.save()
-        for batch in [[drive] for drive in drives] if align else [drives]:
-            _accumulate(folder, batch, align, run, progress, report)
-            if report.added or report.skipped:
-                folder.save()
-                _update(folder, run, progress, report)
+        _Addition(folder, align, run, progress, report).add(drives)
+        if report.added or report.skipped:
+            folder.save()
+            _update(folder, run, progress, report)
         if new and not folder.drives():
             folder.unsave()
     if report.refusals:
@@ -105,48 +111,134 @@ def _check_complete(folder: MapFolder, drives: list[Drive]) -> None:
     Catalog(folder).refresh(ignoring={drive.identity for drive in drives})
 
 
-def _accumulate(
-    folder: MapFolder, drives: list[Drive], align: bool, run: Runner, progress: Progress, report: MapReport
-) -> None:
-    known, jobs = folder.drives(), []
-    started: dict[str, tuple[Drive, dict[str, Any]]] = {}
-    for drive in drives:
-        record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), drive.config)
-        record["inputs"] = digest(drive.config.poses, drive.config.sensors, record["sensors"], drive.pose_digest, align)
-        record["clouds"] = drive.cloud_digests
-        _check_not_held_otherwise(folder, drive, started)
-        before = known.get(drive.identity, {})
-        finished, changed = before.get("pieces", 0), bool(before) and before.get("inputs") != record["inputs"]
-        if changed and not finished:
-            _forget(folder, drive.identity)  # An unfinished drive is never continued with other settings.
-            before, changed = {}, False
-        missing = _missing(folder, drive)
-        if drive.identity in started or (finished and not missing):
+@dataclass
+class _Addition:
+    """All drives are accumulated as given. Then each in turn is checked, mended and finished."""
+
+    folder: MapFolder
+    align: bool
+    run: Runner
+    progress: Progress
+    report: MapReport
+    _begun: dict[str, tuple[Drive, dict[str, Any]]] = field(default_factory=dict)  # and not yet finished
+    _finished: dict[str, list[Piece]] = field(default_factory=dict)  # read once, for the drives that follow
+
+    def add(self, drives: Sequence[Drive]) -> None:
+        known = self.folder.drives()
+        try:
+            for drive in drives:
+                self._begin(drive, known.get(drive.identity, {}))
+            accumulate(self.folder, [drive for drive, _ in self._begun.values()], self.run, self.progress)
+        except InputError:
+            for identity in self._begun.keys() - known.keys():
+                self.folder.forget(identity)
+            raise
+        for drive, record in list(self._begun.values()):
+            try:
+                self._finish(drive, record)
+            except InputError as error:  # One useless recording does not undo the others.
+                self.report.refusals.append(error)
+                self.folder.forget(drive.identity)
+            del self._begun[drive.identity]
+
+    def _begin(self, drive: Drive, before: dict[str, Any]) -> None:
+        config, folder = drive.config, self.folder
+        record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), config)
+        choices = self.align, config.mapping.refine
+        record["inputs"] = digest(config.poses, config.sensors, record["sensors"], drive.pose_digest, *choices)
+        record["clouds"], record["seconds"] = drive.cloud_digests, (drive.bag.end - drive.start) / SECOND
+        _check_not_held_otherwise(folder, drive, self._begun)
+        changed = bool(before) and before.get("inputs") != record["inputs"]
+        verdict, finished = before.get("refinement", Verdict()), before.get("pieces", 0)
+        as_held = replace(drive, refined=bool(verdict.mounts))
+        if drive.identity in self._begun or (finished and not missing_pieces(folder, as_held)):
             advice = "; to use other poses or settings, map it into a new folder" if changed else ""
             log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
-            report.skipped += 1
-            continue
-        if align and missing:
-            drive = _aligned(drive, folder, before, progress)
-            record["correction"] = None if drive.correction is None else drive.correction.tolist()
-        started[drive.identity] = drive, record
+            self.report.skipped += 1
+            folder.clear_refining(drive.identity)
+            return
+        # An unfinished drive is never continued with other settings, nor a corrected one past its corrections.
+        outgrown = record["seconds"] > before.get("seconds", 0) + _LONGER
+        if (changed and not finished) or (verdict.mounts and outgrown) or before.get("correction"):
+            folder.forget(drive.identity)
+            finished = 0
+        elif "refinement" in before and not outgrown:
+            record["refinement"], drive = verdict, _as_settled(drive, folder, verdict)
+        self._begun[drive.identity] = drive, record
         folder.save_drive(drive.identity, {**record, "pieces": finished})
-        jobs += [(drive, folder, index) for index in missing]
-    try:
-        for done, facts in enumerate(run(write_piece, jobs), 1):
-            report.sweeps += facts["sweeps"]
-            report.dropped.update(facts["dropped"])
-            progress("Accumulating", done, len(jobs))
-    except InputError:
-        for identity in started.keys() - known.keys():
-            _forget(folder, identity)
-        raise
-    for drive, record in started.values():
-        try:
-            _finish(folder, drive, record, report)
-        except InputError as error:  # One useless recording does not undo the others.
-            report.refusals.append(error)
-            _forget(folder, drive.identity)
+
+    def _finish(self, drive: Drive, record: dict[str, Any]) -> None:
+        written = pieces_of(self.folder, drive.identity)
+        if not any(piece.blocks for piece in written):
+            dropped = _dropped(written)
+            cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
+            raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
+        sharpness = self._mend(drive, record, written)
+        written, verdict = pieces_of(self.folder, drive.identity), record["refinement"]
+        sweeps, dropped = sum(piece.facts["sweeps"] for piece in written), _dropped(written)
+        drive.warn([line for piece in written for line in piece.facts["warnings"]], dropped)
+        for line in verdict.warnings:
+            log.warning("%s: %s", drive.bag.path, line)
+        if drive.config.mapping.refine == "never" and sharpness.value is not None and sharpness.poor:
+            log.warning("%s is blurred in places; mapping.refine: auto would try to mend it", drive.bag.path)
+        self.folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps})
+        self.folder.clear_refining(drive.identity)
+        report = self.report
+        report.added, report.seconds, report.sweeps = (
+            report.added + 1,
+            report.seconds + record["seconds"],
+            report.sweeps + sweeps,
+        )
+        report.dropped.update(dropped)
+        report.drives.append(DriveReport(record["name"], sharpness, verdict.findings))
+
+    def _mend(self, drive: Drive, record: dict[str, Any], written: list[Piece]) -> Sharpness:
+        """Leaves a verdict in the record. Returns the sharpness that the drive ends with, in itself and in the map."""
+        folder, mode, others = self.folder, drive.config.mapping.refine, self._other_pieces()
+        own = measure_drive(written, folder.resolution, self.run)
+        shared = measure_against(written, others, folder.resolution, self.run)
+        refining = mode == "always" or (mode == "auto" and own.poor)
+        if "refinement" in record or not (refining or self._should_align(mode, others, shared)):
+            record.setdefault("refinement", Verdict())
+            return Sharpness(own.stretches + shared.stretches)
+
+        from ground_refl_ros.refinement.workspace import Workspace
+        from ground_refl_ros.workflows.mending import Mender, Trial
+
+        path = folder.refining_path(drive.identity) / digest(record["inputs"], record["seconds"], drive.bag.warnings)
+        mender, best = Mender(folder, Workspace(path, self.run, self.progress)), Trial(drive, written)
+        if refining:
+            best, own = mender.refined(best, own)
+            shared = measure_against(best.pieces, others, folder.resolution, self.run)
+        if self._should_align(mode, others, shared):
+            _update(folder, self.run, self.progress, MapReport(), ignoring=self._begun)
+            best = mender.aligned(drive, best, others, None if self.align else shared)
+            shared = measure_against(best.pieces, others, folder.resolution, self.run)
+        record["refinement"] = mender.settle(
+            best, lambda one: folder.save_drive(drive.identity, {**record, "refinement": one})
+        )
+        return Sharpness(own.stretches + shared.stretches)
+
+    def _should_align(self, mode: str, others: Collection[Piece], shared: Sharpness) -> bool:
+        """The first drive defines the map."""
+        return bool(others) and (self.align or (mode != "never" and shared.poor))
+
+    def _other_pieces(self) -> list[Piece]:
+        names = [name for name in self.folder.drives() if name not in self._begun]
+        self._finished |= {name: pieces_of(self.folder, name) for name in names if name not in self._finished}
+        return [piece for name in names for piece in self._finished[name]]
+
+
+def _as_settled(drive: Drive, folder: MapFolder, verdict: Verdict) -> Drive:
+    if not verdict.mounts:
+        return drive
+    from ground_refl_ros.refinement.refine import with_poses
+
+    return with_poses(drive, folder.poses_path(drive.identity), np.array(verdict.mounts))
+
+
+def _dropped(pieces: Sequence[Piece]) -> Counter[str]:
+    return sum((Counter[str](piece.facts["dropped"]) for piece in pieces), Counter[str]())
 
 
 def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:
@@ -155,78 +247,19 @@ def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Containe
         if identity != drive.identity and set(other.get("clouds", ())) & set(drive.cloud_digests):
             if other["pieces"] or identity in started:
                 raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
-            _forget(folder, identity)
+            folder.forget(identity)
 
 
-def _aligned(drive: Drive, folder: MapFolder, before: dict[str, Any], progress: Progress) -> Drive:
-    """An interrupted run goes on with the correction that it began with. The first drive defines the map."""
-    if "correction" in before:
-        return replace(drive, correction=None if before["correction"] is None else np.array(before["correction"]))
-    if not folder.keys():
-        return drive
-    from ground_refl_ros.workflows.alignment import find_correction
-
-    return replace(drive, correction=find_correction(drive, folder, progress))
-
-
-def _until(drive: Drive, index: int) -> int:
-    return min((index + 1) * PIECE, drive.bag.end + 1 - drive.start)
-
-
-def _missing(folder: MapFolder, drive: Drive) -> list[int]:
-    """A whole copy of a recording that was cut short or damaged brings the pieces that suffered."""
-
-    def present(index: int) -> bool:
-        with suppress(MapError):
-            facts = pieces.read_piece(folder.piece_path(drive.identity, index)).facts
-            lead, mended = facts["until"] - _until(drive, index), facts["warnings"] and not drive.bag.warnings
-            return bool(lead > SECOND // 20 or (lead > -SECOND // 20 and not mended))
-        return False
-
-    return list(itertools.filterfalse(present, drive.spans(PIECE)))
-
-
-def write_piece(drive: Drive, folder: MapFolder, index: int) -> dict[str, Any]:
-    if not folder.path.is_dir():
-        raise MapError(
-            f"a worker cannot see {folder.path}; every worker needs the map and the recordings at the same paths"
-        )
-    accumulator, dropped = Accumulator(folder.resolution), Counter[str]()
-    for points in drive.ground(dropped, drive.start + index * PIECE, drive.start + (index + 1) * PIECE):
-        accumulator.add(points)
-    facts = {
-        "sweeps": accumulator.sweeps,
-        "dropped": dropped,
-        "until": _until(drive, index),
-        "warnings": drive.bag.warnings,
-    }
-    pieces.write_piece(folder.piece_path(drive.identity, index), accumulator.tiles(), facts)
-    return facts
-
-
-def _finish(folder: MapFolder, drive: Drive, record: dict[str, Any], report: MapReport) -> None:
-    written = [pieces.read_piece(folder.piece_path(drive.identity, index)) for index in drive.spans(PIECE)]
-    dropped = sum((Counter[str](piece.facts["dropped"]) for piece in written), Counter[str]())
-    if not any(piece.blocks for piece in written):
-        cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
-        raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
-    drive.warn([line for piece in written for line in piece.facts["warnings"]], dropped)
-    sweeps, seconds = sum(piece.facts["sweeps"] for piece in written), (drive.bag.end - drive.start) / SECOND
-    folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps, "seconds": seconds})
-    report.added, report.seconds = report.added + 1, report.seconds + seconds
-
-
-def _forget(folder: MapFolder, identity: str) -> None:
-    shutil.rmtree(folder.pieces_path(identity), ignore_errors=True)
-    (folder.path / "drives" / f"{identity}.json").unlink(missing_ok=True)
-    if not folder.drives() and not folder.keys():
-        for name in ("perspectives", "drives"):
-            shutil.rmtree(folder.path / name, ignore_errors=True)
-
-
-def _update(folder: MapFolder, run: Runner, progress: Progress, report: MapReport, everything: bool = False) -> None:
+def _update(
+    folder: MapFolder,
+    run: Runner,
+    progress: Progress,
+    report: MapReport,
+    everything: bool = False,
+    ignoring: Container[str] = (),
+) -> None:
     reconstructor = Reconstructor(folder, run)
-    reconstructor.catalog.refresh()
+    reconstructor.catalog.refresh(ignoring=ignoring)
     plans = list(reconstructor.catalog.plans.values()) if everything else reconstructor.catalog.stale()
     for done, _ in enumerate(reconstructor.save(plans), 1):
         progress("Reconstructing", done, len(plans))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.mapping import baselines, fusion, sample
 from ground_refl_ros.mapping.levelling import Levels, fit_levels
 from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, blend_heights, merge
@@ -13,7 +14,6 @@ from ground_refl_ros.store.catalog import Catalog, Leg, Plan, Tie
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.tiles import Tile, write_tile
-from ground_refl_ros.workflows.workers import Runner, in_turn
 
 _SHARED_CELLS = 2_000
 _FITS = {"fused": fit_levels, "calibrated": baselines.fit_calibration}

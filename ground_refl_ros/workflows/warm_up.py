@@ -10,6 +10,7 @@ import numpy as np
 from ground_refl_ros.config import FEATURES, METHODS, Config, updated
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import TILE
+from ground_refl_ros.mapping.sharpness import Meter
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
@@ -43,8 +44,10 @@ def _scratch_map(description: Description) -> Iterator[MapFolder]:
 
 def _add_pieces(folder: MapFolder) -> None:
     for index, points in enumerate(_sweeps(2)):
-        accumulator = Accumulator(0.1)
+        accumulator, meter = Accumulator(0.1), Meter()
         accumulator.add(points)
+        meter.add(points)
+        meter.agreements()
         pieces.write_piece(folder.piece_path("0", index), accumulator.tiles(), {})
 
 

@@ -9,14 +9,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from ground_refl_ros.errors import ConfigError, GroundReflError, one_line
+from ground_refl_ros.jobs import Runner
 
-# Runs function(*job) for each job, and gives the results in order.
-Runner = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
 _MAX_THREADS = 4  # Each holds a piece in memory.
-
-
-def in_turn(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-    return (function(*job) for job in jobs)
 
 
 def _windowed(submit: Callable[..., Any], ahead: int) -> Runner:

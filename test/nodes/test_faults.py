@@ -192,6 +192,7 @@ import gc, shutil, numba
 from pathlib import Path
 from ground_refl_ros import Config, localize
 from ground_refl_ros.store.folder import *
+from ground_refl_ros.workflows.accumulation import *
 from ground_refl_ros.workflows.mapping import *
 from ground_refl_ros.workflows.warm_up import *
 def compiled():

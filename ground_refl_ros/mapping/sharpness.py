@@ -1,0 +1,185 @@
+"""How well different views of the same ground agree. It needs no truth.
+
+Each view is split into its even and its odd lasers. What those two halves share is the texture that the view sees,
+free of noise. *Sharpness* is the share of that texture which two views also have in common: 1 when they lie exactly on
+each other, whatever the road and however noisy the lasers, and 0 when they are a few cells apart.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.perspectives import SIDE, Perspectives
+from ground_refl_ros.sensing.rigid import yaw_of
+from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, GroundPoints
+
+LASERS, SENSORS, PASSES = "lasers", "sensors", "passes"  # ahead against behind; one against another; one visit
+POOR = 0.9  # exact surveys stay above 0.95, and 3 cm between the views gives about this
+_BLURRED = 0.8  # for a single square, which kerbs and the remains of cars can take below POOR
+_CELL, _SQUARE = 0.2, 200  # metres; cells a side of the squares that are judged
+_REACH = 16.0  # metres: farther returns are too sparse to share cells
+_RETURNS_A_SWEEP = 6000
+_FILL, _BACKGROUND = 0.6, 9  # cells: the blur that bridges scan lines, and the width of the one that is taken away
+_LEAST_TEXTURE = 8.0  # times what chance would give, for a comparison to mean anything
+_CORRELATED_CELLS = 4.0  # blurred cells that count as one
+_READING = np.dtype([("x", "i4"), ("y", "i4"), ("value", "f4"), ("perspective", "u2"), ("view", "u1")], align=True)
+
+
+class Agreement(NamedTuple):
+    """Two views of one square of ground, as sums of products over the cells that both saw."""
+
+    between: str
+    x: float  # metres: the middle of those cells
+    y: float
+    cells: int
+    shared: float  # one view's lasers with the other's
+    texture: float  # a view's even lasers with its odd ones
+    power: float  # lasers with themselves, so with their noise
+
+    @property
+    def sharpness(self) -> float:
+        return self.shared / self.texture
+
+    @property
+    def doubt(self) -> float:
+        """The standard error of the sharpness."""
+        return self.power / math.sqrt(self.cells / _CORRELATED_CELLS) / self.texture if self.texture > 0 else math.inf
+
+    @property
+    def telling(self) -> bool:
+        return self.doubt < 1 / _LEAST_TEXTURE
+
+    @property
+    def blurred(self) -> bool:
+        return self.telling and self.sharpness + 3 * self.doubt < _BLURRED
+
+
+def pooled(agreements: Iterable[Agreement]) -> Agreement | None:
+    """Several squares as one. Each counts by its cells, so that one with bright paint does not drown the others."""
+    parts = [one for one in agreements if one.power > 0]
+    if not parts:
+        return None
+    x, y, cells, shared, texture, power = np.array([one[1:] for one in parts]).T
+    weight = cells / power
+    place = (float(np.average(axis, weights=cells)) for axis in (x, y))
+    sums = (float(weight @ column) for column in (shared, texture, power))
+    return Agreement(parts[0].between, next(place), next(place), int(cells.sum()), *sums)
+
+
+def least_sharpness(agreements: Iterable[Agreement]) -> float | None:
+    """That of the kind of view that agrees least. None if the ground has too little texture or overlap to tell."""
+    listed = [one for one in agreements if one.telling]
+    kinds = (pooled(one for one in listed if one.between == kind) for kind in (LASERS, SENSORS, PASSES))
+    return min((min(max(one.sharpness, 0.0), 1.0) for one in kinds if one), default=None)
+
+
+class Meter:
+    """Takes a few seconds of sweeps, and compares the views ahead with those behind, and sensor with sensor."""
+
+    def __init__(self) -> None:
+        self._readings: list[Array] = []
+
+    def add(self, points: GroundPoints) -> None:
+        heading, stride = float(yaw_of(points.pose[3:])), len(points.xyz) // _RETURNS_A_SWEEP | 1
+        vehicle = np.array([*points.pose[:2], math.cos(heading), math.sin(heading)])
+        self._readings.append(_read(points.xyz, points.intensity, points.perspective, vehicle, stride))
+
+    def agreements(self) -> list[Agreement]:
+        if not sum(map(len, self._readings)):
+            return []
+        readings, found = np.concatenate(self._readings), []
+        _standardize(readings)
+        for column, row in _squares(readings):
+            sensor, side = 0, 1  # the axes of `images`, before the lasers' parity
+            images = _draw(readings, column * _SQUARE, row * _SQUARE).reshape(2, 2, 2, _SQUARE, _SQUARE, 2)
+            corner = np.array([column, row]) * _SQUARE * _CELL
+            for between, merged in ((LASERS, sensor), (SENSORS, side)):
+                found.append(_compare(between, images.sum(axis=merged), corner, _CELL))
+        return [one for one in found if one]
+
+
+def compare_passes(first: Perspectives, second: Perspectives, corner: Array, resolution: float) -> Agreement | None:
+    """Two visits' perspectives of one tile, whose margin begins at `corner`."""
+    images, merged = [], max(round(_CELL / resolution), math.ceil(SIDE / _SQUARE / 1.1))
+    for one in (first, second):
+        readings = np.zeros(len(one.cell), _READING)
+        readings["y"], readings["x"] = (axis // merged for axis in np.divmod(one.cell, SIDE))
+        readings["value"], readings["perspective"] = one.mean, one.ids[one.image]
+        readings["view"] = readings["perspective"] // BANDS % 2
+        _standardize(readings)
+        images.append(_draw(readings, 0, 0)[:2])
+    return _compare(PASSES, np.array(images), corner, merged * resolution)
+
+
+def _compare(between: str, images: Array, corner: Array, cell: float) -> Agreement | None:
+    """From (view, parity, rows, columns, 2) sums and counts."""
+    if images[..., 1].sum(axis=(2, 3)).min() < _SQUARE:
+        return None
+    details = np.array([_detail(image) for view in images for image in view])
+    rows, columns = np.nonzero(np.isfinite(details).all(axis=0))
+    if len(rows) < _SQUARE:
+        return None
+    common = details[:, rows, columns].astype(np.float64)
+    products = np.einsum("in,jn->ij", common, common)
+    texture = math.sqrt(max(products[0, 1], 0) * max(products[2, 3], 0))
+    power = math.sqrt((products[0, 0] + products[1, 1]) * (products[2, 2] + products[3, 3])) / 2
+    x, y = corner + np.array([columns.mean(), rows.mean()]) * cell
+    sums = (products[0, 3] + products[1, 2]) / 2, texture, power
+    return Agreement(between, round(float(x), 1), round(float(y), 1), len(rows), *(float(f"{one:.5g}") for one in sums))
+
+
+def _detail(image: Array) -> Array:
+    """NaN in cells that were not seen."""
+    near, wide = cv2.GaussianBlur(image, (3, 3), _FILL), cv2.blur(image, (_BACKGROUND, _BACKGROUND))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(image[..., 1] > 0, near[..., 0] / near[..., 1] - wide[..., 0] / wide[..., 1], np.float32("nan"))
+
+
+def _squares(readings: Array) -> list[tuple[int, int]]:
+    some = readings[::61]
+    keys, counts = np.unique(some["x"] // _SQUARE + 1j * (some["y"] // _SQUARE), return_counts=True)
+    return [(int(key.real), int(key.imag)) for key in keys[counts * 61 > 20 * _SQUARE]]
+
+
+@kernel
+def _read(xyz: Array, intensity: Array, perspective: Array, vehicle: Array, stride: int) -> Array:
+    """`vehicle` is x, y and the heading's cosine and sine. A view's bits are the sensor's, behind, and the laser's."""
+    readings, count = np.empty(len(xyz) // stride + 1, _READING), 0
+    for i in range(0, len(xyz), stride):
+        dx, dy, one = xyz[i, 0] - vehicle[0], xyz[i, 1] - vehicle[1], readings[count]
+        one["x"], one["y"] = math.floor(xyz[i, 0] / _CELL), math.floor(xyz[i, 1] / _CELL)
+        one["value"], one["perspective"] = intensity[i], perspective[i]
+        behind = dx * vehicle[2] + dy * vehicle[3] < 0
+        one["view"] = perspective[i] // PER_SENSOR % 2 * 4 + behind * 2 + perspective[i] // BANDS % 2
+        count += dx * dx + dy * dy < _REACH**2
+    return readings[:count]
+
+
+@kernel
+def _standardize(readings: Array) -> None:
+    """Each laser to a mean of 0 and a spread of 1. What it then still gets wrong is not shared, so it cancels."""
+    sums = np.zeros((PERSPECTIVES, 3))
+    for one in readings:
+        laser = sums[one["perspective"]]
+        laser[0], laser[1], laser[2] = laser[0] + 1, laser[1] + one["value"], laser[2] + one["value"] ** 2
+    for laser in sums:
+        laser[1] /= laser[0]
+        laser[2] = 1 / math.sqrt(abs(laser[2] / laser[0] - laser[1] ** 2) + 1e-6)
+    for one in readings:
+        laser = sums[one["perspective"]]
+        one["value"] = min(max((one["value"] - laser[1]) * laser[2], -4.0), 4.0)
+
+
+@kernel
+def _draw(readings: Array, left: int, low: int) -> Array:
+    images = np.zeros((8, _SQUARE, _SQUARE, 2), np.float32)
+    for one in readings:
+        column, row = one["x"] - left, one["y"] - low
+        if 0 <= column < _SQUARE and 0 <= row < _SQUARE:
+            images[one["view"], row, column, 0] += one["value"]
+            images[one["view"], row, column, 1] += 1
+    return images

@@ -1,0 +1,36 @@
+"""How far the given poses are trusted.
+
+Nobody says how good they are, so that is learnt: each kind of correction is expected to be about as large, and as
+quick, as it has turned out so far. Exact poses thus end up held firmly, which is what lets the mounts and the clock
+be told from errors in the poses. Corrections far above the usual are held loosely, so a local fault can be mended.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.refinement.survey import KNOT, Estimate, Survey
+
+# The least that is expected of an offset, of its change from knot to knot, and of the change in that.
+_FLOORS = np.outer([1.0, 0.15, 0.1], [0.004, 0.004, 0.004, 1e-4, 1e-4, 1e-4])
+_PERSISTENCE = np.array([4.0, 1.0, 0.4]) / KNOT  # knots over which each of these is one and the same error
+_OUTLIER = 3.0
+_ALIKE = ([0, 1], [2], [3, 4], [5])  # parts of an offset that share their statistics
+
+
+def pose_prior(survey: Survey, estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, Array]:
+    """Information and pull on the corrections, in their flat order. `looseness` multiplies the floors."""
+    errors = estimate.corrections.copy()
+    information, pull = sparse.csr_matrix((errors.size,) * 2), np.zeros(errors.size)
+    operator = sparse.identity(len(errors), format="csr")
+    for floor, persistence in zip(_FLOORS * looseness, _PERSISTENCE, strict=True):
+        values = operator @ errors
+        variance = np.empty(6)
+        for parts in _ALIKE:
+            variance[parts] = np.mean(values[:, parts] ** 2) + floor[parts] ** 2
+        weights = 1 / (variance + values**2 / _OUTLIER**2) / persistence
+        spread = sparse.kron(operator, sparse.identity(6), format="csr")
+        information += spread.T @ sparse.diags(weights.ravel()) @ spread
+        pull -= spread.T @ (weights * values).ravel()
+        operator = operator[1:] - operator[:-1]
+    return information, pull

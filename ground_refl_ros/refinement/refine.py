@@ -1,0 +1,78 @@
+"""A drive in, a corrected drive out."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ground_refl_ros.config import Poses
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.refinement.adjustment import adjust
+from ground_refl_ros.refinement.graph import solve_graph
+from ground_refl_ros.refinement.hand_eye import calibrate_roughly
+from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_slot
+from ground_refl_ros.refinement.observability import Certainty
+from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.refinement.samples import gather_samples
+from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
+from ground_refl_ros.refinement.workspace import Workspace, kept
+from ground_refl_ros.store import files
+
+_POSE_MARGIN = 3.0  # seconds of poses that are kept on either side of the clouds, for a clock that is off
+
+
+@dataclass(frozen=True)
+class Refinement:
+    survey: Survey
+    estimate: Estimate
+    certainty: Certainty | None = None  # None if the calibration was not estimated
+
+
+def refine(drive: Drive, space: Workspace) -> Refinement:
+    survey = survey_of(drive)
+    rough = _register(drive, survey, space)
+    placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
+    blocks = gather_samples(placed, space)
+    return (
+        Refinement(survey, *adjust(blocks, survey, rough, space)) if blocks else Refinement(survey, survey.unchanged())
+    )
+
+
+def survey_of(drive: Drive) -> Survey:
+    seconds = (drive.bag.end - drive.start) / SECOND
+    rows = drive.all_poses() - np.eye(8)[0] * drive.stamp
+    rows = rows[(rows[:, 0] > -_POSE_MARGIN) & (rows[:, 0] < seconds + _POSE_MARGIN)]
+    mounts = Pose(np.array([sensor.mount for sensor in drive.sensors.values()]))
+    return Survey(rows, mounts, seconds, drive.config.poses.max_gap)
+
+
+def _register(drive: Drive, survey: Survey, space: Workspace) -> Estimate:
+    """To within a few centimetres, from any start, by the shape of the surroundings."""
+    size, primary = len(survey.unchanged().calibration.vector), primary_slot(drive)
+
+    def solve() -> Array:
+        keyframes = gather_keyframes(drive, space)
+        estimate = replace(survey.unchanged(), calibration=calibrate_roughly(keyframes, primary, survey, space))
+        estimate = solve_graph([one for one in keyframes if one.slot == primary], survey, estimate, space)
+        return np.append(estimate.calibration.vector, estimate.corrections)
+
+    packed = kept(space.file("registered"), solve)
+    return Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6))
+
+
+def corrected(drive: Drive, refinement: Refinement, poses: Path) -> Drive:
+    """Writes the poses to that TUM file, from which the corrected drive reads them."""
+    survey, estimate = refinement.survey, refinement.estimate
+    with files.replacing(poses) as partial:
+        rows = survey.corrected_rows(estimate) + np.eye(8)[0] * drive.stamp
+        np.savetxt(partial, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
+    return with_poses(drive, poses, survey.mounted(estimate.calibration).matrix)
+
+
+def with_poses(drive: Drive, poses: Path, mounts: Array) -> Drive:
+    """The drive with poses that are in the map's own conventions already, and these (S, 4, 4) mounts."""
+    sensors = {name: replace(sensor, mount=mounts[sensor.slot]) for name, sensor in drive.sensors.items()}
+    config = replace(drive.config, poses=Poses(max_gap=drive.config.poses.max_gap))
+    return replace(drive, poses=read_pose_file(poses), sensors=sensors, config=config, refined=True)

@@ -1,0 +1,128 @@
+"""How sharp a drive is in a map: what its pieces measured of themselves, and how they agree with other passes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ground_refl_ros.errors import MapError
+from ground_refl_ros.jobs import Runner, in_turn
+from ground_refl_ros.mapping import sharpness
+from ground_refl_ros.mapping.perspectives import MARGIN, TILE, Key
+from ground_refl_ros.mapping.sharpness import Agreement
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.pieces import Block, Piece, read_piece
+
+_LEAST_ENTRIES = 15_000  # in each of two blocks, for them to be worth comparing
+_COMPARISONS = 2  # of a piece with earlier passes, besides that with the piece before it
+_GAIN, _TOLERATED_LOSS = 0.01, 0.002  # in agreement, as shares
+
+
+@dataclass(frozen=True)
+class Stretch:
+    piece: str  # its file's stem
+    agreement: Agreement
+
+    def __str__(self) -> str:
+        one = self.agreement
+        return f"{max(one.sharpness, 0):.2f} between {one.between} at x {one.x:.0f}, y {one.y:.0f} (piece {int(self.piece)})"
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    stretches: list[Stretch]
+
+    def __str__(self) -> str:
+        return "too little texture or overlap to tell" if self.value is None else f"{self.value:.2f}"
+
+    @property
+    def _agreements(self) -> list[Agreement]:
+        return [one.agreement for one in self.stretches]
+
+    @property
+    def value(self) -> float | None:
+        return sharpness.least_sharpness(self._agreements)
+
+    def worst(self, count: int) -> list[Stretch]:
+        telling = (one for one in self.stretches if one.agreement.telling)
+        return sorted(telling, key=lambda one: one.agreement.sharpness)[:count]
+
+    @property
+    def poor(self) -> bool:
+        """As a whole, or in any one place. A map may also be too smeared to show its own texture."""
+        if self.value is None:
+            return bool(self.stretches)
+        return self.value < sharpness.POOR or self._blurred_cells > 0
+
+    @property
+    def _blurred_cells(self) -> int:
+        return sum(one.cells for one in self._agreements if one.blurred)
+
+    def beats(self, other: "Sharpness") -> bool:
+        """By the views' plain correlation, which blurring both alike cannot raise: all over, or where it was poor."""
+        ours, theirs = (sharpness.pooled(one._agreements) for one in (self, other))
+        if ours is None or theirs is None or self.value is None:
+            return False
+        gain = ours.shared / ours.power / max(theirs.shared / theirs.power, 1e-9) - 1
+        return gain > _GAIN or (gain > -_TOLERATED_LOSS and self._blurred_cells < other._blurred_cells / 2)
+
+
+def pieces_of(folder: MapFolder, drive: str) -> list[Piece]:
+    return [read_piece(path) for path in sorted(folder.pieces_path(drive).glob("[!.]*.piece"))]
+
+
+def measure_drive(pieces: Sequence[Piece], resolution: float, run: Runner = in_turn) -> Sharpness:
+    """Within the drive. Pieces from before sharpness was measured give only their passes."""
+    own = [Stretch(piece.path.stem, one) for piece in pieces for one in _stored_agreements(piece)]
+    fullest, pairs = _Fullest(), list[tuple[Piece, Key, Block]]()
+    for index, piece in enumerate(pieces):
+        fullest.add(pieces[max(index - 2, 0) : max(index - 1, 0)])
+        pairs += fullest.shared_with(piece, _COMPARISONS)
+        pairs += _Fullest().add(pieces[max(index - 1, 0) : index]).shared_with(piece, 1)
+    return Sharpness([*own, *_compare(pairs, resolution, run)])
+
+
+def measure_against(
+    pieces: Sequence[Piece], others: Iterable[Piece], resolution: float, run: Runner = in_turn
+) -> Sharpness:
+    fullest = _Fullest().add(others)
+    pairs = [pair for piece in pieces for pair in fullest.shared_with(piece, _COMPARISONS)]
+    return Sharpness(list(_compare(pairs, resolution, run)))
+
+
+def _stored_agreements(piece: Piece) -> list[Agreement]:
+    try:
+        rows = piece.facts.get("agreements", ())
+        return [Agreement(str(kind), float(x), float(y), int(n), *map(float, sums)) for kind, x, y, n, *sums in rows]
+    except (TypeError, ValueError) as error:
+        raise MapError(f"{piece.path} is damaged; delete it, and map its recording into this map again") from error
+
+
+class _Fullest:
+    """Of some pieces, the block that saw most of each tile."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[Key, Block] = {}
+
+    def add(self, pieces: Iterable[Piece]) -> "_Fullest":
+        for piece in pieces:
+            for key, block in piece.blocks.items():
+                if block.entries > getattr(self._blocks.get(key), "entries", _LEAST_ENTRIES):
+                    self._blocks[key] = block
+        return self
+
+    def shared_with(self, piece: Piece, count: int) -> list[tuple[Piece, Key, Block]]:
+        keys = piece.blocks.keys() & self._blocks.keys()
+        shared = sorted((min(piece.blocks[key].entries, self._blocks[key].entries), key) for key in keys)[-count:]
+        return [(piece, key, self._blocks[key]) for entries, key in shared if entries > _LEAST_ENTRIES]
+
+
+def _compare(pairs: list[tuple[Piece, Key, Block]], resolution: float, run: Runner) -> Iterator[Stretch]:
+    found = run(_compare_blocks, ((piece.blocks[key], other, key, resolution) for piece, key, other in pairs))
+    return (Stretch(piece.path.stem, one) for (piece, _, _), one in zip(pairs, found, strict=True) if one)
+
+
+def _compare_blocks(first: Block, second: Block, key: Key, resolution: float) -> Agreement | None:
+    return sharpness.compare_passes(
+        first.read(), second.read(), (np.array(key) * TILE - MARGIN) * resolution, resolution
+    )
