@@ -29,6 +29,8 @@ setup(
         "matplotlib>=3.5",
         "numba>=0.59",
         "numpy>=1.22",
+        # GTSAM's only wheel for Python 3.10 crashes beside NumPy 2, and does not say so itself.
+        "numpy<2; python_version < '3.11'",
         "opencv-python-headless>=4.5",
         "pyproj>=3.3",
         "pyyaml>=5.4",

@@ -17,12 +17,16 @@ from ground_refl_ros.mapping.perspectives import SIDE, Perspectives
 from ground_refl_ros.sensing.rigid import yaw_of
 from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, GroundPoints
 
-LASERS, SENSORS, PASSES = "lasers", "sensors", "passes"  # ahead against behind; one against another; one visit
+# What is compared: ahead with behind, near with far, one sensor with another, and one visit with another.
+KINDS = LASERS, RANGES, SENSORS, PASSES = "lasers", "ranges", "sensors", "passes"
 POOR = 0.9  # exact surveys stay above 0.95, and 3 cm between the views gives about this
 _BLURRED = 0.8  # for a single square, which kerbs and the remains of cars can take below POOR
 _CELL, _SQUARE = 0.2, 200  # metres; cells a side of the squares that are judged
 _REACH = 16.0  # metres: farther returns are too sparse to share cells
-_RETURNS_A_SWEEP = 6000
+_NEAR = 8.0  # metres
+_ODD_LASER, _BEHIND, _ODD_SENSOR, _FAR = 1, 2, 4, 8  # the bits of a reading's view
+_RETURNS_A_SECOND = 60_000  # of each sensor
+_ENOUGH_CELLS = 3000
 _FILL, _BACKGROUND = 0.6, 9  # cells: the blur that bridges scan lines, and the width of the one that is taken away
 _LEAST_TEXTURE = 8.0  # times what chance would give, for a comparison to mean anything
 _CORRELATED_CELLS = 4.0  # blurred cells that count as one
@@ -39,6 +43,7 @@ class Agreement(NamedTuple):
     shared: float  # one view's lasers with the other's
     texture: float  # a view's even lasers with its odd ones
     power: float  # lasers with themselves, so with their noise
+    gap: float  # metres by which the views lie apart at least. It sees what is too little to lower the sharpness.
 
     @property
     def sharpness(self) -> float:
@@ -63,18 +68,24 @@ def pooled(agreements: Iterable[Agreement]) -> Agreement | None:
     parts = [one for one in agreements if one.power > 0]
     if not parts:
         return None
-    x, y, cells, shared, texture, power = np.array([one[1:] for one in parts]).T
+    x, y, cells, shared, texture, power, gap = np.array([one[1:] for one in parts]).T
     weight = cells / power
     place = (float(np.average(axis, weights=cells)) for axis in (x, y))
     sums = (float(weight @ column) for column in (shared, texture, power))
-    return Agreement(parts[0].between, next(place), next(place), int(cells.sum()), *sums)
+    return Agreement(
+        parts[0].between, next(place), next(place), int(cells.sum()), *sums, float(np.average(gap, weights=cells))
+    )
+
+
+def by_kind(agreements: Iterable[Agreement]) -> dict[str, Agreement]:
+    listed = list(agreements)
+    return {kind: whole for kind in KINDS if (whole := pooled(one for one in listed if one.between == kind))}
 
 
 def least_sharpness(agreements: Iterable[Agreement]) -> float | None:
     """That of the kind of view that agrees least. None if the ground has too little texture or overlap to tell."""
-    listed = [one for one in agreements if one.telling]
-    kinds = (pooled(one for one in listed if one.between == kind) for kind in (LASERS, SENSORS, PASSES))
-    return min((min(max(one.sharpness, 0.0), 1.0) for one in kinds if one), default=None)
+    kinds = by_kind(one for one in agreements if one.telling).values()
+    return min((min(max(one.sharpness, 0.0), 1.0) for one in kinds), default=None)
 
 
 class Meter:
@@ -82,24 +93,31 @@ class Meter:
 
     def __init__(self) -> None:
         self._readings: list[Array] = []
+        self._stamps: dict[int, float] = {}  # each sensor's last
 
     def add(self, points: GroundPoints) -> None:
-        heading, stride = float(yaw_of(points.pose[3:])), len(points.xyz) // _RETURNS_A_SWEEP | 1
+        seconds = min(max(points.stamp - self._stamps.get(points.slot, points.stamp - 0.1), 1e-3), 1.0)
+        self._stamps[points.slot] = points.stamp
+        heading, stride = float(yaw_of(points.pose[3:])), int(len(points.xyz) / seconds / _RETURNS_A_SECOND) | 1
         vehicle = np.array([*points.pose[:2], math.cos(heading), math.sin(heading)])
         self._readings.append(_read(points.xyz, points.intensity, points.perspective, vehicle, stride))
 
     def agreements(self) -> list[Agreement]:
         if not sum(map(len, self._readings)):
             return []
-        readings, found = np.concatenate(self._readings), []
+        readings = np.concatenate(self._readings)
         _standardize(readings)
-        for column, row in _squares(readings):
-            sensor, side = 0, 1  # the axes of `images`, before the lasers' parity
-            images = _draw(readings, column * _SQUARE, row * _SQUARE).reshape(2, 2, 2, _SQUARE, _SQUARE, 2)
-            corner = np.array([column, row]) * _SQUARE * _CELL
-            for between, merged in ((LASERS, sensor), (SENSORS, side)):
-                found.append(_compare(between, images.sum(axis=merged), corner, _CELL))
-        return [one for one in found if one]
+        squares = _squares(readings)
+
+        def split(between: str, bit: int) -> list[Agreement]:
+            found = (_compare(between, _draw(readings, *corner, bit), corner * _CELL, _CELL) for corner in squares)
+            return [one for one in found if one]
+
+        # A vehicle that hardly moves never has behind it what it had ahead.
+        lasers = split(LASERS, _BEHIND)
+        if sum(one.cells for one in lasers) < _ENOUGH_CELLS:
+            lasers += split(RANGES, _FAR)
+        return lasers + (split(SENSORS, _ODD_SENSOR) if (readings["view"] & _ODD_SENSOR).any() else [])
 
 
 def compare_passes(first: Perspectives, second: Perspectives, corner: Array, resolution: float) -> Agreement | None:
@@ -109,9 +127,8 @@ def compare_passes(first: Perspectives, second: Perspectives, corner: Array, res
         readings = np.zeros(len(one.cell), _READING)
         readings["y"], readings["x"] = (axis // merged for axis in np.divmod(one.cell, SIDE))
         readings["value"], readings["perspective"] = one.mean, one.ids[one.image]
-        readings["view"] = readings["perspective"] // BANDS % 2
         _standardize(readings)
-        images.append(_draw(readings, 0, 0)[:2])
+        images.append(_draw(readings, 0, 0, _BEHIND)[0])
     return _compare(PASSES, np.array(images), corner, merged * resolution)
 
 
@@ -128,7 +145,7 @@ def _compare(between: str, images: Array, corner: Array, cell: float) -> Agreeme
     texture = math.sqrt(max(products[0, 1], 0) * max(products[2, 3], 0))
     power = math.sqrt((products[0, 0] + products[1, 1]) * (products[2, 2] + products[3, 3])) / 2
     x, y = corner + np.array([columns.mean(), rows.mean()]) * cell
-    sums = (products[0, 3] + products[1, 2]) / 2, texture, power
+    sums = (products[0, 3] + products[1, 2]) / 2, texture, power, _gap(details) * cell
     return Agreement(between, round(float(x), 1), round(float(y), 1), len(rows), *(float(f"{one:.5g}") for one in sums))
 
 
@@ -139,29 +156,34 @@ def _detail(image: Array) -> Array:
         return np.where(image[..., 1] > 0, near[..., 0] / near[..., 1] - wide[..., 0] / wide[..., 1], np.float32("nan"))
 
 
-def _squares(readings: Array) -> list[tuple[int, int]]:
+def _squares(readings: Array) -> list[Array]:
+    """The corners, in cells, of those with enough readings."""
     some = readings[::61]
     keys, counts = np.unique(some["x"] // _SQUARE + 1j * (some["y"] // _SQUARE), return_counts=True)
-    return [(int(key.real), int(key.imag)) for key in keys[counts * 61 > 20 * _SQUARE]]
+    return [np.array([key.real, key.imag], np.int64) * _SQUARE for key in keys[counts * 61 > 20 * _SQUARE]]
 
 
 @kernel
 def _read(xyz: Array, intensity: Array, perspective: Array, vehicle: Array, stride: int) -> Array:
-    """`vehicle` is x, y and the heading's cosine and sine. A view's bits are the sensor's, behind, and the laser's."""
+    """`vehicle` is x, y and the heading's cosine and sine."""
     readings, count = np.empty(len(xyz) // stride + 1, _READING), 0
     for i in range(0, len(xyz), stride):
         dx, dy, one = xyz[i, 0] - vehicle[0], xyz[i, 1] - vehicle[1], readings[count]
         one["x"], one["y"] = math.floor(xyz[i, 0] / _CELL), math.floor(xyz[i, 1] / _CELL)
         one["value"], one["perspective"] = intensity[i], perspective[i]
         behind = dx * vehicle[2] + dy * vehicle[3] < 0
-        one["view"] = perspective[i] // PER_SENSOR % 2 * 4 + behind * 2 + perspective[i] // BANDS % 2
+        far, sensor = dx * dx + dy * dy > _NEAR**2, perspective[i] // PER_SENSOR
+        one["view"] = behind * _BEHIND + sensor % 2 * _ODD_SENSOR + far * _FAR
         count += dx * dx + dy * dy < _REACH**2
     return readings[:count]
 
 
 @kernel
 def _standardize(readings: Array) -> None:
-    """Each laser to a mean of 0 and a spread of 1. What it then still gets wrong is not shared, so it cancels."""
+    """Each laser to a mean of 0 and a spread of 1. What it then still gets wrong is not shared, so it cancels.
+
+    Every other laser of those present is marked as odd, for a recording may hold only some of a sensor's rings.
+    """
     sums = np.zeros((PERSPECTIVES, 3))
     for one in readings:
         laser = sums[one["perspective"]]
@@ -169,17 +191,45 @@ def _standardize(readings: Array) -> None:
     for laser in sums:
         laser[1] /= laser[0]
         laser[2] = 1 / math.sqrt(abs(laser[2] / laser[0] - laser[1] ** 2) + 1e-6)
+    odd = np.cumsum(sums[:, 0].copy().reshape(-1, BANDS).sum(axis=1) > 0) % 2
     for one in readings:
         laser = sums[one["perspective"]]
+        one["view"] |= odd[one["perspective"] // BANDS] * _ODD_LASER
         one["value"] = min(max((one["value"] - laser[1]) * laser[2], -4.0), 4.0)
 
 
 @kernel
-def _draw(readings: Array, left: int, low: int) -> Array:
-    images = np.zeros((8, _SQUARE, _SQUARE, 2), np.float32)
+def _draw(readings: Array, left: int, low: int, bit: int) -> Array:
+    """(view, parity, rows, columns, 2) sums and counts, where that bit tells the two views apart."""
+    images = np.zeros((2, 2, _SQUARE, _SQUARE, 2), np.float32)
     for one in readings:
         column, row = one["x"] - left, one["y"] - low
         if 0 <= column < _SQUARE and 0 <= row < _SQUARE:
-            images[one["view"], row, column, 0] += one["value"]
-            images[one["view"], row, column, 1] += 1
+            view, parity = int(one["view"] & bit > 0), one["view"] & _ODD_LASER
+            images[view, parity, row, column, 0] += one["value"]
+            images[view, parity, row, column, 1] += 1
     return images
+
+
+@kernel
+def _gap(details: Array) -> float:
+    """In cells: how far the views lie apart beyond doubt, by one step of Lucas-Kanade on (4, rows, columns) details."""
+    pulls, noises, steepness = np.zeros(2), np.zeros(2), 0.0
+    for row in range(1, _SQUARE - 1):
+        for column in range(1, _SQUARE - 1):
+            change = (
+                details[0, row, column] + details[1, row, column] - details[2, row, column] - details[3, row, column]
+            )
+            for up in range(2 if not math.isnan(change) else 0):
+                ahead, behind = details[:, row + up, column + 1 - up], details[:, row - up, column - 1 + up]
+                # Two slopes from different lasers, whose product has no part from noise.
+                first, second = ahead[0] + ahead[3] - behind[0] - behind[3], ahead[1] + ahead[2] - behind[1] - behind[2]
+                pull = change / 2 * (first + second) / 8
+                if not math.isnan(pull):
+                    pulls[up], noises[up], steepness = (
+                        pulls[up] + pull,
+                        noises[up] + pull**2,
+                        steepness + first * second / 32,
+                    )
+    sure = math.hypot(pulls[0], pulls[1]) - 3 * math.sqrt(noises.max() * _CORRELATED_CELLS / 2)
+    return max(sure, 0.0) / steepness if steepness > 0 else 0.0

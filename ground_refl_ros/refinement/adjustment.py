@@ -9,12 +9,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ground_refl_ros import limits
+from ground_refl_ros.jobs import Runner
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.levelling import Levels, fit_levels, unlevelled
 from ground_refl_ros.mapping.sample import Sample
 from ground_refl_ros.refinement.ground_terms import LASERS, Lasers, Lattice, place
+from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import Certainty, solve_calibration
-from ground_refl_ros.refinement.priors import pose_prior
+from ground_refl_ros.refinement.priors import pose_prior, tilt_prior
 from ground_refl_ros.refinement.samples import Block
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.views import block_equations, views_of
@@ -27,10 +29,17 @@ class _Stage:
     looseness: Sequence[float]  # of the priors, at each step
 
 
-_STAGES = (_Stage(0.5, (30, 30, 20)), _Stage(0.3, (10, 10, 5)), _Stage(0.2, (3, 2, 1)), _Stage(0.14, (1, 1, 1)))
-_INDEPENDENT = 0.1  # the share of samples that count as independent: neighbours share their errors
+_STAGES = (_Stage(0.5, (8, 8, 5)), _Stage(0.3, (3, 3, 2)), _Stage(0.2, (1.5, 1, 1)), _Stage(0.14, (1, 1, 1)))
 _LEVELLED_BLOCKS, _LEVELLED_SAMPLES = 4, 250_000
 _BATCH = 4_000_000  # entries of the normal equations that are gathered before they are summed
+
+
+@dataclass(frozen=True)
+class Problem:
+    survey: Survey
+    start: Estimate
+    links: Links
+    blocks: Sequence[Block]
 
 
 @dataclass(frozen=True)
@@ -50,14 +59,15 @@ class _State:
         return _State(estimate, Certainty(sigmas, shown > 0), heights)
 
 
-def adjust(blocks: Sequence[Block], survey: Survey, start: Estimate, space: Workspace) -> tuple[Estimate, Certainty]:
+def adjust(problem: Problem, space: Workspace) -> tuple[Estimate, Certainty]:
+    start = problem.start
     size, steps = len(start.calibration.vector), sum(len(stage.looseness) for stage in _STAGES)
     state, done = _State(start, Certainty(np.zeros(size), np.zeros(size, bool)), np.zeros(LASERS)), 0
     for stage in _STAGES:
-        levels = _levels(blocks, survey, state.estimate, stage.cell)
+        levels = _levels(problem.blocks, problem.survey, state.estimate, stage.cell)
         for looseness in stage.looseness:
             lattice = Lattice(stage.cell, np.random.default_rng(done).random(2))
-            step = functools.partial(_step, blocks, survey, state, levels, lattice, looseness, space)
+            step = functools.partial(_step, problem, state, levels, lattice, looseness, space.run)
             state, done = state.unpacked(kept(space.file(f"step-{done}"), step)), done + 1
             space.progress("Adjusting on the ground", done, steps)
     return state.estimate, state.certainty
@@ -80,13 +90,13 @@ def _levels(blocks: Sequence[Block], survey: Survey, estimate: Estimate, cell: f
     )
 
 
-def _step(
-    blocks: Sequence[Block], survey: Survey, state: _State, levels: Levels, lattice: Lattice, looseness: float,
-    space: Workspace,
-) -> Array:  # fmt: skip
+def _step(problem: Problem, state: _State, levels: Levels, lattice: Lattice, looseness: float, run: Runner) -> Array:
     estimate, lasers = state.estimate, Lasers(levels, state.laser_heights)
-    information, pull, height_sums = _equations(blocks, survey, estimate, lattice, lasers, space)
-    prior, prior_pull = pose_prior(survey, estimate, looseness)
+    information, pull, height_sums = _equations(problem, estimate, lattice, lasers, run)
+    registered = problem.links.equations(problem.survey, estimate)
+    information, pull = (information + registered[0]).tocsr(), pull + registered[1]
+    priors = pose_prior(estimate, looseness), tilt_prior(estimate, problem.start)
+    prior, prior_pull = (sum(parts[1:], parts[0]) for parts in zip(*priors, strict=True))
 
     # The corrections are eliminated, which leaves what the drive says of the calibration alone.
     n = estimate.corrections.size
@@ -102,11 +112,11 @@ def _step(
 
 
 def _equations(
-    blocks: Sequence[Block], survey: Survey, estimate: Estimate, lattice: Lattice, lasers: Lasers, space: Workspace
+    problem: Problem, estimate: Estimate, lattice: Lattice, lasers: Lasers, run: Runner
 ) -> tuple[sparse.csr_matrix, Array, Array]:
-    size = estimate.corrections.size + len(estimate.calibration.vector)
+    size = estimate.size
     information, pull, height_sums = sparse.csr_matrix((size, size)), np.zeros(size), np.zeros((LASERS, 2))
-    jobs = ((block, views_of(block, survey, estimate), lattice, lasers) for block in blocks)
+    jobs = ((block, views_of(block, problem.survey, estimate), lattice, lasers) for block in problem.blocks)
     batch: list[tuple[Array, Array, Array]] = []
 
     def summed() -> sparse.csr_matrix:
@@ -114,14 +124,14 @@ def _equations(
         batch.clear()
         return information + sparse.csr_matrix((values, (rows, columns)), shape=(size, size))
 
-    for one in filter(None, space.run(block_equations, jobs)):
+    for one in filter(None, run(block_equations, jobs)):
         rows, columns = np.nonzero(one.information)
         batch.append((one.information[rows, columns], one.unknowns[rows], one.unknowns[columns]))
         pull[one.unknowns] += one.pull
         height_sums += one.laser_heights
         if sum(len(values) for values, _, _ in batch) > _BATCH:
             information = summed()
-    return (summed() if batch else information) * _INDEPENDENT, pull * _INDEPENDENT, height_sums
+    return summed() if batch else information, pull, height_sums
 
 
 def _laser_heights(before: Array, sums: Array) -> Array:

@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
+from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.pose import Pose
-from ground_refl_ros.refinement.registration import Link, Pair, register
+from ground_refl_ros.refinement.registration import Pair, register
 from ground_refl_ros.refinement.survey import Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
 
@@ -38,7 +39,7 @@ class _Graph:
         local = self._gtsam.Pose3(self._origin.between(pose).matrix)
         self._factors.add(self._gtsam.PriorFactorPose3(key, local, self._noise(np.diag(1 / sigmas), loss)))
 
-    def move(self, keys: tuple[int, int], move: Pose, whitening: Array, loss: str) -> None:
+    def move(self, keys: Sequence[int], move: Pose, whitening: Array, loss: str) -> None:
         """`whitening` is for offsets along the axes of the second pose."""
         self._factors.add(
             self._gtsam.BetweenFactorPose3(*keys, self._gtsam.Pose3(move.matrix), self._noise(whitening, loss))
@@ -55,13 +56,15 @@ class _Graph:
         return self._origin.compose(Pose(local))
 
 
-def solve_graph(keyframes: Sequence[Keyframe], survey: Survey, estimate: Estimate, space: Workspace) -> Estimate:
+def solve_graph(
+    keyframes: Sequence[Keyframe], survey: Survey, estimate: Estimate, space: Workspace
+) -> tuple[Estimate, Links]:
     """Corrections from one sensor's keyframes, each registered to the next and to any earlier visit."""
     clock = estimate.calibration.clock
     keyframes = [one for one in keyframes if survey.covers(np.array([one.time]), clock)[0]]
     if len(keyframes) < 3:
-        return estimate
-    times, keys = np.array([one.time for one in keyframes]), {one: key for key, one in enumerate(keyframes)}
+        return estimate, Links(np.zeros(0, LINK))
+    times = np.array([one.time for one in keyframes])
     given, mount = survey.given(times, clock), survey.mounted(estimate.calibration)[keyframes[0].slot]
     graph = _Graph(given)
     for key in range(len(keyframes)):
@@ -69,19 +72,18 @@ def solve_graph(keyframes: Sequence[Keyframe], survey: Survey, estimate: Estimat
     for first, second in pairwise(range(len(keyframes))):
         graph.move((first, second), given[first].between(given[second]), np.diag(1 / _GIVEN_MOTION), "Huber")
 
-    def add(link: Link, loss: str) -> None:
-        move = mount.compose(link.move).compose(mount.inverse())
-        to_sensor = np.kron(np.eye(2), link.move.rotation @ mount.rotation.T)
-        graph.move((keys[link.first], keys[link.second]), move, link.whitening @ to_sensor, loss)
+    def solved_with(links: Links) -> Estimate:
+        moves, keys = mount.compose(links.moves).compose(mount.inverse()), np.searchsorted(times, links.times.T)
+        whitening = links.records["whitening"] @ np.kron(np.eye(2), links.moves.rotation @ mount.rotation.T)
+        for k in range(len(links)):
+            graph.move(keys[k].tolist(), moves[k], whitening[k], "Huber")  # A loop starts out as an outlier.
+        return _corrected(survey, estimate, times, given.offset_to(graph.solve()))
 
-    for link in register(list(pairwise(keyframes)), survey, estimate, space):
-        add(link, "Huber")
-    estimate = _corrected(survey, estimate, times, given.offset_to(solved := graph.solve()))
-    # A loop starts out as an outlier, so its loss must keep pulling.
-    for link in register(_revisits(keyframes, solved), survey, estimate, space, far=True):
-        if link.overlap >= _LOOP_OVERLAP:
-            add(link, "Huber")
-    return _corrected(survey, estimate, times, given.offset_to(graph.solve()))
+    chain = register(list(pairwise(keyframes)), survey, estimate, space)
+    estimate = solved_with(chain)
+    loops = register(_revisits(keyframes, survey.body(times, estimate)), survey, estimate, space, far=True)
+    loops = Links(loops.records[loops.records["overlap"] >= _LOOP_OVERLAP])
+    return (solved_with(loops) if len(loops) else estimate), chain + loops
 
 
 def anchor(survey: Survey, estimate: Estimate, times: Array, matched: Pose) -> Estimate:

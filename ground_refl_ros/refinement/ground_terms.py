@@ -4,6 +4,9 @@ Each sample is compared with the others in its cell, in levelled reflectivity an
 changes the first by the map's slope, and lifting or tilting it changes the second. The cells' own values are
 eliminated, which leaves only terms between pairs of views: so the views move together, and no map holds them back.
 
+A laser's own pattern of errors moves with the vehicle. In the map's slope it would pass for texture, and pull a slow
+vehicle to a stop. So the even lasers are pulled by the slope of the odd ones' image, and the other way round.
+
 A view's *twist* is its small motion about the block's centre: x, y and yaw for the planar terms, and z, roll and pitch
 for the vertical ones.
 """
@@ -15,7 +18,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros import limits
-from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.mapping.levelling import CAP, Levels, effective
 from ground_refl_ros.mapping.perspectives import rows_of
 from ground_refl_ros.refinement.samples import BLOCK, SAMPLE, Block
@@ -29,8 +32,20 @@ _OUTLIER = 3.0  # standard deviations, in Cauchy's loss
 _LEAST_HEIGHT_ERROR = 0.004  # metres
 _FILL = 0.6  # cells of blur, which bridge the gaps between scan lines
 _LEAST_SAMPLES = 200
+_BACKGROUND = 7  # cells; what is broader than this differs from view to view, by range and incidence
+# The share of the samples that count as independent, in reflectivity and in height. Neighbours share their errors, and
+# most of a real sensor's error in height is the same in every sweep.
+_INDEPENDENT = np.array([0.1, 0.01])
 _PLACED = np.dtype(
-    [("value", "f4", 2), ("weight", "f4", 2), ("cell", "i4"), ("view", "i4"), ("laser", "i4"), ("index", "i4")]
+    [
+        ("value", "f4", 2),
+        ("weight", "f4", 2),
+        ("cell", "i4"),
+        ("view", "i4"),
+        ("laser", "u2"),
+        ("half", "u2"),
+        ("index", "i4"),
+    ]
 )
 
 
@@ -72,6 +87,7 @@ def place(block: Block, frames: Array, lattice: Lattice, lasers: Lasers) -> tupl
     samples = np.concatenate([part.read().view(f"V{SAMPLE.itemsize}") for part in block.parts]).view(SAMPLE)
     lines = lasers.levels.table[rows_of(np.arange(PERSPECTIVES), lasers.levels.ids), -1]
     placed = _place(samples, block.views, frames, lattice.geometry, lines, lasers.heights)
+    placed["half"] = (np.cumsum(np.bincount(placed["laser"], minlength=1) > 0) % 2)[placed["laser"]]
     return samples, _by_cell(placed, lattice.side**2)
 
 
@@ -83,11 +99,16 @@ def ground_terms(block: Block, frames: Array, lattice: Lattice, lasers: Lasers) 
     surprises = _surprises(placed, starts)
     spread = np.sqrt(np.median(surprises[:: len(surprises) // 5000 + 1], axis=0) / 0.455)  # of a squared normal
     image = _reweigh(placed, starts, np.maximum(spread, [0.1, _LEAST_HEIGHT_ERROR]), lattice.side)
-    blurred = cv2.GaussianBlur(image, (3, 3), _FILL)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        filled = blurred[..., 0] / blurred[..., 1]
-    pairs, pull, heights = _sum_terms(placed, starts, filled, lattice.geometry, len(block.views))
-    return Terms(_laplacian(pairs), pull.reshape(2, -1), heights)
+    pairs, pull, heights = _sum_terms(placed, starts, _details(image), lattice.geometry, len(block.views))
+    return Terms(_laplacian(pairs) * _INDEPENDENT[:, None, None], pull.reshape(2, -1) * _INDEPENDENT[:, None], heights)
+
+
+def _details(image: Array) -> Array:
+    """(side, side, 2): each half of the lasers' image less its surroundings, and 0 where that half saw nothing."""
+    near, wide = cv2.GaussianBlur(image, (3, 3), _FILL), cv2.blur(image, (_BACKGROUND, _BACKGROUND))
+    background = wide[..., :2] / (wide[..., 2:] + np.float32(1e-20))
+    details: Array = (near[..., :2] - near[..., 2:] * background) / (near[..., 2:] + np.float32(1e-20))
+    return details
 
 
 @kernel
@@ -157,27 +178,32 @@ def _surprises(placed: Array, starts: Array) -> Array:
 
 @kernel
 def _reweigh(placed: Array, starts: Array, spread: Array, side: int) -> Array:
-    """Make the weights robust inverse variances. Returns (side, side, 2) sums of weighted reflectivity and weight.
+    """Make the weights robust inverse variances. Returns (side, side, 4) sums: of reflectivity, and of weight.
 
     Rough cells count for less in both kinds: kerbs, grass and the remains of cars look different from every side.
     """
-    image = np.zeros((side * side, 2), np.float32)
+    image = np.zeros((side * side, 4), np.float32)
+    repeats = np.zeros(LASERS, np.float32)
     for c in range(len(starts) - 1):
         start, stop, roughness = starts[c], starts[c + 1], 0.0
         level, height = _mean(placed, start, stop, 0)[0], _mean(placed, start, stop, 1)[0]
         for i in range(start, stop):
+            repeats[placed[i]["laser"]] += 1
             roughness += (
                 placed[i]["weight"][1] * (placed[i]["value"][1] - height) ** 2 / spread[1] ** 2 / (stop - start)
             )
         for i in range(start, stop):
             one = placed[i]
-            image[one["cell"], 0] += one["weight"][0] * one["value"][0]
-            image[one["cell"], 1] += one["weight"][0]
+            share = effective(repeats[one["laser"]], np.float32(CAP)) / repeats[one["laser"]]
+            image[one["cell"], one["half"]] += share * one["weight"][0] * one["value"][0]
+            image[one["cell"], 2 + one["half"]] += share * one["weight"][0]
             for kind in range(2):
                 weight = one["weight"][kind] / spread[kind] ** 2
                 surprise = weight * (one["value"][kind] - (height if kind else level)) ** 2
-                one["weight"][kind] = weight / (1 + surprise / _OUTLIER**2) / (1 + roughness / _OUTLIER**2)
-    return image.reshape(side, side, 2)
+                one["weight"][kind] = share * weight / (1 + surprise / _OUTLIER**2) / (1 + roughness / _OUTLIER**2)
+        for i in range(start, stop):
+            repeats[placed[i]["laser"]] = 0
+    return image.reshape(side, side, 4)
 
 
 @kernel
@@ -185,6 +211,7 @@ def _sum_terms(placed: Array, starts: Array, image: Array, lattice: Array, views
     """(V, V, 12) the two symmetric 3 x 3 terms of each pair of views; (2, V, 3) pulls; each laser's height sums."""
     pairs, pull, heights = np.zeros((views, views, 12), np.float32), np.zeros((2, views, 3)), np.zeros((LASERS, 2))
     side, slopes, products = int(lattice[3]), np.empty((2, 3)), np.empty(12, np.float32)
+    rises = np.empty((2, 2))
     seen, weights, place_of = np.empty(views, np.int32), np.empty((views, 2), np.float32), np.full(views, -1)
     for c in range(len(starts) - 1):
         start, stop = starts[c], starts[c + 1]
@@ -192,8 +219,10 @@ def _sum_terms(placed: Array, starts: Array, image: Array, lattice: Array, views
             continue
         row, column = divmod(placed[start]["cell"], side)
         x, y = lattice[1] + (column + 0.5) * lattice[0], lattice[2] + (row + 0.5) * lattice[0]
-        dx = (image[row, column + 1] - image[row, column - 1]) / (2 * lattice[0])
-        dy = (image[row + 1, column] - image[row - 1, column]) / (2 * lattice[0])
+        for half in range(2):
+            rises[half, 0] = (image[row, column + 1, half] - image[row, column - 1, half]) / (2 * lattice[0])
+            rises[half, 1] = (image[row + 1, column, half] - image[row - 1, column, half]) / (2 * lattice[0])
+        dx, dy = (rises[0, 0] + rises[1, 0]) / 2, (rises[0, 1] + rises[1, 1]) / 2
         # A view that is moved forwards brings to a cell what lay behind it.
         slopes[0, 0], slopes[0, 1], slopes[0, 2] = -dx, -dy, dx * y - dy * x
         slopes[1, 0], slopes[1, 1], slopes[1, 2] = 1.0, y, -x
@@ -211,14 +240,21 @@ def _sum_terms(placed: Array, starts: Array, image: Array, lattice: Array, views
             for a in range(3):
                 for b in range(a + 1):
                     products[k], k = slopes[kind, a] * slopes[kind, b] / total, k + 1
+            net_x = net_y = 0.0
             for i in range(start, stop):
                 one = placed[i]
-                force = one["weight"][kind] * (one["value"][kind] - mean)
-                for a in range(3):
-                    pull[kind, one["view"], a] -= force * slopes[kind, a]
+                force, view = one["weight"][kind] * (one["value"][kind] - mean), one["view"]
                 if kind:
+                    for a in range(3):
+                        pull[1, view, a] -= force * slopes[1, a]
                     heights[one["laser"], 0] += force
                     heights[one["laser"], 1] += one["weight"][1]
+                else:
+                    along_x, along_y = force * rises[1 - one["half"], 0], force * rises[1 - one["half"], 1]
+                    _push(pull[0, view], along_x, along_y, x, y)
+                    net_x, net_y = net_x + along_x, net_y + along_y
+            for a in range(count if kind == 0 else 0):  # A cell cannot move all of its views together.
+                _push(pull[0, seen[a]], -net_x * weights[a, 0] / total, -net_y * weights[a, 0] / total, x, y)
         for a in range(count):
             place_of[seen[a]] = -1
             for b in range(a):
@@ -227,6 +263,11 @@ def _sum_terms(placed: Array, starts: Array, image: Array, lattice: Array, views
                     pairs[seen[a], seen[b], k] += planar * products[k]
                     pairs[seen[a], seen[b], k + 6] += vertical * products[k + 6]
     return pairs, pull, heights
+
+
+@inlined
+def _push(pull: Array, along_x: float, along_y: float, x: float, y: float) -> None:
+    pull[0], pull[1], pull[2] = pull[0] + along_x, pull[1] + along_y, pull[2] + along_y * x - along_x * y
 
 
 @kernel

@@ -12,8 +12,9 @@ from scipy.optimize import least_squares
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
+from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.pose import Pose
-from ground_refl_ros.refinement.registration import Link, Pair, register
+from ground_refl_ros.refinement.registration import Pair, register
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
 
@@ -31,7 +32,7 @@ def calibrate_roughly(keyframes: Sequence[Keyframe], primary: int, survey: Surve
     estimate = survey.unchanged()
     pairs = _pairs(keyframes, primary)
     for _ in range(_ROUNDS):
-        links, before = list(register(pairs, survey, estimate, space)), estimate.calibration
+        links, before = register(pairs, survey, estimate, space), estimate.calibration
         if not links:
             break
         estimate = replace(estimate, calibration=_fit(links, survey, estimate))
@@ -55,23 +56,14 @@ def _pairs(keyframes: Sequence[Keyframe], primary: int) -> list[Pair]:
     return motion + [pair for pair in others[:: len(others) // _MOST_PAIRS | 1] if abs(pair[0].time - pair[1].time) < 1]
 
 
-def _fit(links: Sequence[Link], survey: Survey, start: Estimate) -> Calibration:
-    slots = np.array([[link.first.slot, link.second.slot] for link in links]).T
-    times = np.array([[link.first.time, link.second.time] for link in links]).T
-    measured = Pose(np.array([link.move.matrix for link in links]))
-    whitening = np.array([link.whitening for link in links])
+def _fit(links: Links, survey: Survey, start: Estimate) -> Calibration:
     prior = np.append(np.tile(_PRIOR, len(start.calibration.mounts)), _CLOCK_PRIOR)
-
-    def errors(vector: Array) -> Array:
-        """(links, 6) in standard deviations."""
-        estimate = replace(start, calibration=Calibration.from_vector(vector))
-        first, second = (survey.sensor(slots[end], times[end], estimate) for end in (0, 1))
-        return (whitening @ measured.offset_to(first.between(second))[..., None])[..., 0]
 
     def solve(clock: float) -> tuple[float, Array]:
         # Links that the poses cover on either clock, so that two clocks are judged on the same ones.
         def residuals(vector: Array) -> Array:
-            return np.concatenate([errors(vector)[covered].ravel(), vector / prior])
+            errors = links.errors(survey, replace(start, calibration=Calibration.from_vector(vector)))
+            return np.concatenate([errors[covered].ravel(), vector / prior])
 
         first = np.append(start.calibration.mounts.ravel(), clock)
         found = least_squares(residuals, first, loss="cauchy", f_scale=_OUTLIER, x_scale=prior, ftol=1e-4, max_nfev=30)
@@ -79,16 +71,16 @@ def _fit(links: Sequence[Link], survey: Survey, start: Estimate) -> Calibration:
 
     def misfit(clock: float) -> float:
         """By the angle turned and the distance gone, which no mount changes much."""
-        covered = survey.covers(times[0], clock) & survey.covers(times[1], clock) & (slots[0] == slots[1])
-        move = survey.given(times[0], clock).between(survey.given(times[1], clock))
+        covered = links.covered(survey, clock) & (links.slots[0] == links.slots[1])
+        move = survey.given(links.times[0], clock).between(survey.given(links.times[1], clock))
         ours, theirs = (
-            np.linalg.norm(Pose(np.eye(4)).offset_to(one).reshape(-1, 2, 3), axis=2) for one in (move, measured)
+            np.linalg.norm(Pose(np.eye(4)).offset_to(one).reshape(-1, 2, 3), axis=2) for one in (move, links.moves)
         )
         gaps = ((ours - theirs) / _SETTLED[[0, 3]])[covered]
         return float(np.log1p(gaps**2).mean()) if covered.sum() > len(links) / 4 else np.inf
 
     present, other = start.calibration.clock, min(_CLOCKS, key=misfit)
-    covered = np.all([survey.covers(end, clock) for end in times for clock in (present, other)], axis=0)
+    covered = links.covered(survey, present) & links.covered(survey, other)
     cost, best = solve(present)
     if abs(other - best[-1]) > 0.1 and (rival := solve(other))[0] < _CLEARLY_BETTER * cost:
         best = rival[1]

@@ -56,6 +56,11 @@ class Pose:
         moved: Array = np.einsum("...ij,...j->...i", self.rotation, points) + self.position
         return moved
 
+    def levelled(self) -> "Pose":
+        """With its heading alone."""
+        heading = np.arctan2(self.rotation[..., 1, 0], self.rotation[..., 0, 0])
+        return Pose.of(self.position, Rotation.from_rotvec(np.multiply.outer(heading, [0, 0, 1])).as_matrix())
+
     def nudged(self, offset: Array) -> "Pose":
         """Shifted along the parent's axes, and turned about them where it stands."""
         return Pose.of(

@@ -9,16 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.survey import KNOT, Estimate, Survey
+from ground_refl_ros.refinement.survey import KNOT, Estimate
 
 # The least that is expected of an offset, of its change from knot to knot, and of the change in that.
-_FLOORS = np.outer([1.0, 0.15, 0.1], [0.004, 0.004, 0.004, 1e-4, 1e-4, 1e-4])
+_FLOORS = np.outer([1.0, 0.15, 0.1], [0.012, 0.012, 0.012, 1e-3, 1e-3, 4e-4])
 _PERSISTENCE = np.array([4.0, 1.0, 0.4]) / KNOT  # knots over which each of these is one and the same error
 _OUTLIER = 3.0
+_TILT_SECONDS, _TILT_HOLD = 3.0, 3e-4  # over which tilts are averaged; radians, far firmer than the ground pulls
+_UNTILTED = 0.006  # radians RMS: poses that need more than this do not know their tilt
 _ALIKE = ([0, 1], [2], [3, 4], [5])  # parts of an offset that share their statistics
 
 
-def pose_prior(survey: Survey, estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, Array]:
+def pose_prior(estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, Array]:
     """Information and pull on the corrections, in their flat order. `looseness` multiplies the floors."""
     errors = estimate.corrections.copy()
     information, pull = sparse.csr_matrix((errors.size,) * 2), np.zeros(errors.size)
@@ -34,3 +36,18 @@ def pose_prior(survey: Survey, estimate: Estimate, looseness: float) -> tuple[sp
         pull -= spread.T @ (weights * values).ravel()
         operator = operator[1:] - operator[:-1]
     return information, pull
+
+
+def tilt_prior(estimate: Estimate, registered: Estimate) -> tuple[sparse.spmatrix, Array]:
+    """Holds the mean roll and pitch over each few seconds, so that the ground corrects only what is quicker.
+
+    A real sensor sees flat ground as a shallow bowl or saddle. To heights alone that is the same as a road that
+    curves or twists, and the map would curl up. The given tilt is held, unless registration found it far off.
+    """
+    knots, tilts = len(estimate.corrections), registered.corrections[:, 3:5]
+    held = registered.corrections * (np.sqrt(np.mean(tilts**2)) > _UNTILTED)
+    span = np.linspace(0, max(round(knots * KNOT / _TILT_SECONDS), 1) - 1e-9, knots)
+    nodes, shares = span.astype(int)[:, None] + [0, 1], np.column_stack([1 - span % 1, span % 1])
+    means = sparse.csr_matrix((shares.ravel() * KNOT / _TILT_SECONDS, (nodes.ravel(), np.arange(knots).repeat(2))))
+    operator = sparse.kron(means, sparse.csr_matrix(np.eye(6)[3:5]), format="csr") / _TILT_HOLD
+    return operator.T @ operator, operator.T @ (operator @ (held - estimate.corrections).ravel())

@@ -9,10 +9,11 @@ from ground_refl_ros.config import Poses
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
-from ground_refl_ros.refinement.adjustment import adjust
+from ground_refl_ros.refinement.adjustment import Problem, adjust
 from ground_refl_ros.refinement.graph import solve_graph
 from ground_refl_ros.refinement.hand_eye import calibrate_roughly
 from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_slot
+from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import Certainty
 from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.samples import gather_samples
@@ -32,12 +33,11 @@ class Refinement:
 
 def refine(drive: Drive, space: Workspace) -> Refinement:
     survey = survey_of(drive)
-    rough = _register(drive, survey, space)
+    rough, links = _register(drive, survey, space)
     placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
-    blocks = gather_samples(placed, space)
-    return (
-        Refinement(survey, *adjust(blocks, survey, rough, space)) if blocks else Refinement(survey, survey.unchanged())
-    )
+    if not (blocks := gather_samples(placed, space)):
+        return Refinement(survey, survey.unchanged())
+    return Refinement(survey, *adjust(Problem(survey, rough, links, blocks), space))
 
 
 def survey_of(drive: Drive) -> Survey:
@@ -48,18 +48,20 @@ def survey_of(drive: Drive) -> Survey:
     return Survey(rows, mounts, seconds, drive.config.poses.max_gap)
 
 
-def _register(drive: Drive, survey: Survey, space: Workspace) -> Estimate:
+def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate, Links]:
     """To within a few centimetres, from any start, by the shape of the surroundings."""
     size, primary = len(survey.unchanged().calibration.vector), primary_slot(drive)
 
     def solve() -> Array:
         keyframes = gather_keyframes(drive, space)
         estimate = replace(survey.unchanged(), calibration=calibrate_roughly(keyframes, primary, survey, space))
-        estimate = solve_graph([one for one in keyframes if one.slot == primary], survey, estimate, space)
+        estimate, links = solve_graph([one for one in keyframes if one.slot == primary], survey, estimate, space)
+        kept(space.file("links"), lambda: links.records)
         return np.append(estimate.calibration.vector, estimate.corrections)
 
     packed = kept(space.file("registered"), solve)
-    return Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6))
+    links = Links(np.load(space.file("links")))
+    return Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6)), links
 
 
 def corrected(drive: Drive, refinement: Refinement, poses: Path) -> Drive:

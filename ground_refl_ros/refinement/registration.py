@@ -1,7 +1,7 @@
 """One keyframe's pose in another's frame, by small_gicp, with the directions in which the scene really fixes it."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
+from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.survey import Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
@@ -26,24 +27,6 @@ Pair = tuple[Keyframe, Keyframe]
 
 
 @dataclass(frozen=True)
-class Link:
-    """The second keyframe's sensor in the first one's frame."""
-
-    first: Keyframe
-    second: Keyframe
-    move: Pose
-    firmness: Array  # (3, 3) in the first frame: 1 along directions that the scene fixes, 0 along those it does not
-    overlap: float  # the share of the second's points that have a counterpart
-
-    @property
-    def whitening(self) -> Array:
-        """(6, 6): takes an offset of `move` to standard deviations."""
-        matrix = np.eye(6) / _TURN_ERROR
-        matrix[:3, :3] = self.firmness / _SHIFT_ERROR
-        return matrix
-
-
-@dataclass(frozen=True)
 class _Scan:
     keyframe: Keyframe
     path: Pose  # the sensor in the world at each of _SWEEP_TIMES
@@ -55,7 +38,7 @@ class _Scan:
 
 def register(
     pairs: Sequence[Pair], survey: Survey, estimate: Estimate, space: Workspace, *, far: bool = False
-) -> Iterator[Link]:
+) -> Links:
     """Starts from the estimate, which may be metres off if `far`. Pairs that do not overlap are left out."""
 
     def scan(one: Keyframe) -> _Scan:
@@ -63,12 +46,14 @@ def register(
 
     starts, reaches = range(0, len(pairs), _PAIRS_A_JOB), _FAR_REACHES if far else _REACHES
     jobs = (([(scan(a), scan(b)) for a, b in pairs[at : at + _PAIRS_A_JOB]], reaches) for at in starts)
+    found = [np.zeros(0, LINK)]
     for done, links in enumerate(space.run(_register_all, jobs), 1):
-        yield from (link for link in links if link.overlap >= _LEAST_OVERLAP)
+        found.append(links[links["overlap"] >= _LEAST_OVERLAP])
         space.progress("Registering", done, len(starts))
+    return Links(np.concatenate(found))
 
 
-def _register_all(pairs: list[tuple[_Scan, _Scan]], reaches: Sequence[float]) -> list[Link]:
+def _register_all(pairs: list[tuple[_Scan, _Scan]], reaches: Sequence[float]) -> Array:
     import small_gicp
 
     scans = {scan.keyframe: scan for pair in pairs for scan in pair}
@@ -89,11 +74,11 @@ def _register_all(pairs: list[tuple[_Scan, _Scan]], reaches: Sequence[float]) ->
             result = small_gicp.align(target, source, tree, move, max_correspondence_distance=reach, **tolerances)
             move = np.array(result.T_target_source)
         if result.num_inliers and np.isfinite(move).all():
-            firmness = move[:3, :3] @ _firmness(result.H[3:, 3:]) @ move[:3, :3].T
-            links.append(
-                Link(first.keyframe, second.keyframe, Pose(move), firmness, result.num_inliers / source.size())
-            )
-    return links
+            whitening, ends = np.eye(6) / _TURN_ERROR, (first.keyframe, second.keyframe)
+            whitening[:3, :3] = move[:3, :3] @ _firmness(result.H[3:, 3:]) @ move[:3, :3].T / _SHIFT_ERROR
+            overlap = result.num_inliers / source.size()
+            links.append(([end.slot for end in ends], [end.time for end in ends], move, whitening, overlap))
+    return np.array(links, LINK)
 
 
 def _deskewed(scan: _Scan) -> Array:
@@ -103,6 +88,7 @@ def _deskewed(scan: _Scan) -> Array:
 
 
 def _firmness(information: Array) -> Array:
+    """(3, 3): 1 along directions that the scene fixes, and 0 along those that it does not."""
     strengths, axes = np.linalg.eigh(information)
     firmness: Array = axes * np.clip(strengths / strengths[-1] / _WEAKEST - 1, 0, 1) @ axes.T
     return firmness

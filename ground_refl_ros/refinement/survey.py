@@ -34,6 +34,11 @@ class Estimate:
     calibration: Calibration
     corrections: Array  # (K, 6) the offset that nudges the given pose at each knot, in the world's axes
 
+    @property
+    def size(self) -> int:
+        """How many unknowns there are."""
+        return self.corrections.size + len(self.calibration.vector)
+
 
 class Survey:
     """The given poses less their steps, and the given mounts."""

@@ -43,4 +43,5 @@ class Slice:
 
     def read(self) -> Array:
         with files.reading(self.path, "delete it, and run again"):
-            return np.array(np.load(self.path, mmap_mode="r")[self.start : self.stop])
+            rows = np.load(self.path, mmap_mode="r")[self.start : self.stop]
+            return np.array(rows.view(np.uint8)).view(rows.dtype)  # Records would be copied field by field.

@@ -60,10 +60,12 @@ class Sharpness:
 
     def beats(self, other: "Sharpness") -> bool:
         """By the views' plain correlation, which blurring both alike cannot raise: all over, or where it was poor."""
-        ours, theirs = (sharpness.pooled(one._agreements) for one in (self, other))
-        if ours is None or theirs is None or self.value is None:
+        ours, theirs = (sharpness.by_kind(one._agreements) for one in (self, other))
+        if not (kinds := [kind for kind in ours if kind in theirs]) or self.value is None:
             return False
-        gain = ours.shared / ours.power / max(theirs.shared / theirs.power, 1e-9) - 1
+        cells = np.array([min(ours[kind].cells, theirs[kind].cells) for kind in kinds])
+        new, old = (float(cells @ [side[kind].shared / side[kind].power for kind in kinds]) for side in (ours, theirs))
+        gain = new / max(old, 1e-9) - 1
         return gain > _GAIN or (gain > -_TOLERATED_LOSS and self._blurred_cells < other._blurred_cells / 2)
 
 
