@@ -29,7 +29,7 @@ class _Stage:
     looseness: Sequence[float]  # of the priors, at each step
 
 
-_STAGES = (_Stage(0.5, (8, 8, 5)), _Stage(0.3, (3, 3, 2)), _Stage(0.2, (1.5, 1, 1)), _Stage(0.14, (1, 1, 1)))
+_STAGES = (_Stage(0.5, (8, 8, 5)), _Stage(0.3, (3, 3, 2)), _Stage(0.2, (1.5, 1)), _Stage(0.14, (1, 1)))
 _LEVELLED_BLOCKS, _LEVELLED_SAMPLES = 4, 250_000
 _BATCH = 4_000_000  # entries of the normal equations that are gathered before they are summed
 

@@ -32,6 +32,7 @@ _OUTLIER = 3.0  # standard deviations, in Cauchy's loss
 _LEAST_HEIGHT_ERROR = 0.004  # metres
 _FILL = 0.6  # cells of blur, which bridge the gaps between scan lines
 _LEAST_SAMPLES = 200
+_CROWD = 6  # views in a cell
 _BACKGROUND = 7  # cells; what is broader than this differs from view to view, by range and incidence
 # The share of the samples that count as independent, in reflectivity and in height. Neighbours share their errors, and
 # most of a real sensor's error in height is the same in every sweep.
@@ -255,10 +256,13 @@ def _sum_terms(placed: Array, starts: Array, image: Array, lattice: Array, views
                     net_x, net_y = net_x + along_x, net_y + along_y
             for a in range(count if kind == 0 else 0):  # A cell cannot move all of its views together.
                 _push(pull[0, seen[a]], -net_x * weights[a, 0] / total, -net_y * weights[a, 0] / total, x, y)
+        # Pairs cost the square of the views, and there are crowded cells to spare: so a few stand for all.
+        stands_for = count // _CROWD + 1
         for a in range(count):
             place_of[seen[a]] = -1
-            for b in range(a):
-                planar, vertical = weights[a, 0] * weights[b, 0], weights[a, 1] * weights[b, 1]
+            for b in range(a if c % stands_for == 0 else 0):
+                planar = stands_for * weights[a, 0] * weights[b, 0]
+                vertical = stands_for * weights[a, 1] * weights[b, 1]
                 for k in range(6):
                     pairs[seen[a], seen[b], k] += planar * products[k]
                     pairs[seen[a], seen[b], k + 6] += vertical * products[k + 6]

@@ -13,7 +13,7 @@ from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.clouds import Sweep
 
-VOXEL = 0.4  # metres
+VOXEL = 0.5  # metres
 _SPACING = 0.45  # seconds: close enough for poor poses to be a fair first guess
 _SECONDARY_SPACING = 1.9  # seconds; the other sensors are only registered to the first, to find their mounts
 _REVOLUTION = 0.085  # seconds of stamps whose messages make one turn

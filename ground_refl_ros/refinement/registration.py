@@ -16,7 +16,7 @@ from ground_refl_ros.refinement.workspace import Workspace
 
 _REACHES = (2.5, 0.6)  # metres between corresponding points, first to get near and then to be exact
 _FAR_REACHES = (6.0, *_REACHES)
-_NEIGHBOURS = 15
+_NEIGHBOURS = 12
 _LEAST_OVERLAP = 0.35
 _WEAKEST = 0.02  # of the firmest direction. Noise in the normals of flat ground and walls gives about half of this.
 _SHIFT_ERROR, _TURN_ERROR = 0.03, 0.002  # metres and radians, of a good registration
