@@ -143,6 +143,12 @@ def as_dict(config: Config) -> dict[str, Any]:
     return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
 
+def changed_settings(config: Config) -> dict[str, Any]:
+    """`as_dict`, less the defaults."""
+    defaults = as_dict(Config())
+    return {name: value for name, value in as_dict(config).items() if value != defaults.get(name)}
+
+
 def load_config(file: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
     """Read a plain YAML file or a ROS 2 parameter file, then apply `overrides`, which have dotted names."""
     config = Config()

@@ -15,7 +15,7 @@ from ground_refl_ros.progress import Progress
 if TYPE_CHECKING:
     from ground_refl_ros.workflows.inspection import Findings
     from ground_refl_ros.workflows.localization import LocalizationReport
-    from ground_refl_ros.workflows.mapping import MapReport
+    from ground_refl_ros.workflows.mapping import DriveReport, MapReport
 
 _LOG_EVERY = 10.0  # seconds between progress lines, when they go to a file
 
@@ -75,8 +75,12 @@ def mapping(report: "MapReport", path: Path) -> None:
         rows.insert(0, ("Recordings", f"{report.added} added ({report.seconds:.1f} s), {report.skipped} already there"))
         rows.insert(1, ("Sweeps", f"{report.sweeps} used, {report.dropped.total()} left out"))
     table(f"Map {path}", rows)
-    for drive in report.drives:
-        table(f"Drive {drive.name}", [("Sharpness", str(drive.sharpness)), *(("Found", one) for one in drive.findings)])
+    for one in report.drives:
+        drive(one)
+
+
+def drive(report: "DriveReport") -> None:
+    table(f"Drive {report.name}", [("Sharpness", str(report.sharpness)), *(("Found", one) for one in report.findings)])
 
 
 def localization(report: "LocalizationReport") -> None:

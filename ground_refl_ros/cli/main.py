@@ -59,7 +59,7 @@ def demo(
     ),
     config: ConfigFile = None,
 ) -> None:
-    """Simulate a survey, map it, and localize another vehicle on the map."""
+    """Simulate a survey, map it, mend a flawed copy of it, and localize another vehicle on the map."""
     settings = _config(config, None)
     from ground_refl_ros.workflows.demo import run_demo
 
@@ -68,8 +68,11 @@ def demo(
     display.table(
         "Map against the simulated truth", [(name, f"{value:.1f} dB") for name, value in report.decibels.items()]
     )
+    display.drive(report.mended)
     display.localization(report.localization)
-    display.line(f"Pictures: {out / 'methods.png'}, map.png, markings.png and localization/corrections.png")
+    display.line(
+        f"Pictures in {out}: methods.png, mending.png, map.png, markings.png and localization/corrections.png"
+    )
 
 
 @app.command("map")
@@ -93,6 +96,24 @@ def map_command(
             recordings, out, settings, poses=poses, align=align, workers=workers, scheduler=scheduler, progress=progress
         )
     display.mapping(report, out)
+
+
+@app.command()
+def calibrate(
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A drive with turns and changes of speed.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.yaml", help="The settings file. FILE.png goes beside it.")],
+    poses: PoseFile = None,
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Find the sensors' mounts and the poses' clock offset from an ordinary drive."""
+    settings = _config(config, sets)
+    from ground_refl_ros.workflows import calibration
+
+    with display.progress() as progress:
+        report = calibration.calibrate(recording, out, settings, poses=poses, progress=progress)
+    display.drive(report)
+    display.line(f"Wrote {out} and {out.with_suffix('.png')}")
 
 
 @app.command()

@@ -20,7 +20,8 @@ from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, Grou
 # What is compared: ahead with behind, near with far, one sensor with another, and one visit with another.
 KINDS = LASERS, RANGES, SENSORS, PASSES = "lasers", "ranges", "sensors", "passes"
 POOR = 0.9  # exact surveys stay above 0.95, and 3 cm between the views gives about this
-_BLURRED = 0.8  # for a single square, which kerbs and the remains of cars can take below POOR
+BLURRED = 0.8  # good real drives stay above this, and so do single squares with kerbs and the remains of cars
+APART = 0.007  # metres between views that cost a third of a decibel; exact surveys stay under 0.003
 _CELL, _SQUARE = 0.2, 200  # metres; cells a side of the squares that are judged
 _REACH = 16.0  # metres: farther returns are too sparse to share cells
 _NEAR = 8.0  # metres
@@ -60,7 +61,7 @@ class Agreement(NamedTuple):
 
     @property
     def blurred(self) -> bool:
-        return self.telling and self.sharpness + 3 * self.doubt < _BLURRED
+        return self.telling and self.sharpness + 3 * self.doubt < BLURRED
 
 
 def pooled(agreements: Iterable[Agreement]) -> Agreement | None:
@@ -84,8 +85,17 @@ def by_kind(agreements: Iterable[Agreement]) -> dict[str, Agreement]:
 
 def least_sharpness(agreements: Iterable[Agreement]) -> float | None:
     """That of the kind of view that agrees least. None if the ground has too little texture or overlap to tell."""
-    kinds = by_kind(one for one in agreements if one.telling).values()
-    return min((min(max(one.sharpness, 0.0), 1.0) for one in kinds), default=None)
+    return min((min(max(one.sharpness, 0.0), 1.0) for one in _witnesses(agreements)), default=None)
+
+
+def widest_gap(agreements: Iterable[Agreement]) -> float:
+    return max((one.gap for one in _witnesses(agreements)), default=0.0)
+
+
+def _witnesses(agreements: Iterable[Agreement]) -> list[Agreement]:
+    """Near and far returns differ in more than their place, so they are heard only if nothing else tells."""
+    kinds = by_kind(one for one in agreements if one.telling)
+    return [one for kind, one in kinds.items() if kind != RANGES or len(kinds) == 1]
 
 
 class Meter:

@@ -20,6 +20,7 @@ from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import WRITER, MapFolder, locked
 from ground_refl_ros.workflows.recorder import Recorder
+from ground_refl_ros.workflows.sharpness import Sharpness
 from ground_refl_ros.workflows.warm_up import warm_up_accumulation
 
 
@@ -109,15 +110,18 @@ class Mapper:
 
     def _status(self) -> runtime.Status:
         recorder = self._recorder
+        sharpness = recorder.sharpness if recorder else Sharpness([])
         values = {
             "sweeps saved": recorder.sweeps if recorder else 0,
             "sweeps lost to the disk": recorder.lost if recorder else 0,
+            "latency (ms)": 1e3 * self._latency,
+            "sharpness": str(sharpness),
         }
-        fault = self._worker.fault or (recorder.fault if recorder else "")
-        level, text = (
-            (runtime.ERROR, fault) if fault else (runtime.OK, "mapping" if recorder else "no ground points yet")
-        )
-        return level, text, {**values, "latency (ms)": 1e3 * self._latency}
+        if fault := self._worker.fault or (recorder.fault if recorder else ""):
+            return runtime.ERROR, fault, values
+        if sharpness.blurred:
+            return runtime.WARN, "the map is blurred; record a drive, and run 'ground-refl calibrate' on it", values
+        return runtime.OK, "mapping" if recorder else "no ground points yet", values
 
     def close(self) -> None:
         with self._lock:

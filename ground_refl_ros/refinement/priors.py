@@ -12,7 +12,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.survey import KNOT, Estimate
 
 # The least that is expected of an offset, of its change from knot to knot, and of the change in that.
-_FLOORS = np.outer([1.0, 0.15, 0.1], [0.012, 0.012, 0.012, 1e-3, 1e-3, 4e-4])
+_FLOORS = np.outer([1.0, 0.15, 0.1], [0.012, 0.012, 0.012, 1e-3, 1e-3, 2.5e-3])
 _PERSISTENCE = np.array([4.0, 1.0, 0.4]) / KNOT  # knots over which each of these is one and the same error
 _OUTLIER = 3.0
 _TILT_SECONDS, _TILT_HOLD = 3.0, 3e-4  # over which tilts are averaged; radians, far firmer than the ground pulls

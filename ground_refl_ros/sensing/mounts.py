@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ground_refl_ros.config import Config
+from ground_refl_ros.config import Config, Poses
 from ground_refl_ros.errors import ConfigError, InputError, NoMountError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
@@ -88,4 +88,9 @@ def find_mount(frame: str, base: str, config: Config, *lookups: Lookup) -> Array
         mount = found
     if not np.isfinite(mount).all() or abs(mount[:3, 3]).max() > 50:
         raise InputError(f"the mount of '{frame}' is not a pose within 50 m of '{base}'; set mounts.{frame}, in metres")
-    return np.diag([1.0, -1.0, -1.0, 1.0]) @ mount if config.poses.body == "frd" else mount
+    return in_body_axes(mount, config.poses)
+
+
+def in_body_axes(mount: Array, settings: Poses) -> Array:
+    """From the user's body axes to forward-left-up, or back."""
+    return np.diag([1.0, -1.0, -1.0, 1.0]) @ mount if settings.body == "frd" else mount

@@ -31,6 +31,11 @@ def missing_pieces(folder: MapFolder, drive: Drive) -> list[int]:
     return [index for index in drive.pieces() if not present(index)]
 
 
+def dropped_sweeps(written: Sequence[pieces.Piece]) -> Counter[str]:
+    """By reason."""
+    return sum((Counter[str](piece.facts["dropped"]) for piece in written), Counter[str]())
+
+
 def accumulate(folder: MapFolder, drives: Sequence[Drive], run: Runner, progress: Progress) -> None:
     """Write the pieces that are missing."""
     jobs = [(drive, folder, index) for drive in drives for index in missing_pieces(folder, drive)]

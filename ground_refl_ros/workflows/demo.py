@@ -1,4 +1,4 @@
-"""The demonstration: simulate a survey, map it, and localize another vehicle on the map."""
+"""The demonstration: simulate a survey, map it, mend a flawed copy of it, and localize another vehicle on the map."""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -7,16 +7,17 @@ from pathlib import Path
 from ground_refl_ros.config import Config, updated
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.export import comparison
-from ground_refl_ros.export.layer import Layer
+from ground_refl_ros.export.layer import Layer, Region
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.simulation import quality
 from ground_refl_ros.simulation.drive import Simulation, record
+from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.exporting import export_map, export_markings
 from ground_refl_ros.workflows.localization import LocalizationReport, localize_recording
-from ground_refl_ros.workflows.mapping import build_map, reconstruct_map
+from ground_refl_ros.workflows.mapping import DriveReport, build_map, reconstruct_map
 
 _SCENE = replace(SCENES["stop"], seconds=12.0)
 _MARK = ".ground-refl-demo"
@@ -25,6 +26,7 @@ _MARK = ".ground-refl-demo"
 @dataclass(frozen=True)
 class DemoReport:
     decibels: dict[str, float]  # by method
+    mended: DriveReport
     localization: LocalizationReport
 
 
@@ -32,7 +34,7 @@ def run_demo(out: Path, config: Config, progress: Progress = silent) -> DemoRepo
     if out.is_dir() and any(out.iterdir()) and not (out / _MARK).exists():
         raise MapError(f"{out} holds other files; choose a new or empty folder with --out")
     files.write_bytes(out / _MARK, [])
-    for name in ("survey", "visit", "map"):
+    for name in ("survey", "visit", "map", "flawed", "mended"):
         shutil.rmtree(out / name, ignore_errors=True)
     survey = Simulation(_SCENE, Vehicle(1))
     record(survey, out / "survey", progress)
@@ -44,11 +46,25 @@ def run_demo(out: Path, config: Config, progress: Progress = silent) -> DemoRepo
         reconstruct_map(out / "map", updated(config, {"mapping.method": method}), progress=progress)
         rasters[method] = Layer.of(MapFolder.open(out / "map")).raster()
     middle = survey.truth[len(survey.truth) // 2, 1:3]
-    comparison.draw([rasters], [(middle[0] - 17, middle[1] - 12, middle[0] + 17, middle[1] + 12)], out / "methods.png")
+    region = (middle[0] - 17, middle[1] - 12, middle[0] + 17, middle[1] + 12)
+    comparison.draw([rasters], [region], out / "methods.png")
+    mended = _mend(out, config, region, progress)
     export_map(out / "map", out / "map.png")
     export_markings(out / "map", out / "markings.png", config)
 
     localization = localize_recording(
         out / "visit", out / "map", out / "localization", config, reference=out / "visit.tum", progress=progress
     )
-    return DemoReport({method: truth.decibels(raster) for method, raster in rasters.items()}, localization)
+    return DemoReport({method: truth.decibels(raster) for method, raster in rasters.items()}, mended, localization)
+
+
+def _mend(out: Path, config: Config, region: Region, progress: Progress) -> DriveReport:
+    """The survey again, with mounts by tape measure and a clock that is 50 ms off."""
+    flaws = Flaws(["tape", "clock"])
+    settings = {f"mounts.{frame}": mount for frame, mount in Simulation(_SCENE, Vehicle(1), flaws).given_mounts.items()}
+    flawed, rasters = updated(config, {**settings, "poses.time_offset": flaws.clock_lead}), {}
+    for name, mode in {"flawed": "never", "mended": "auto"}.items():
+        report = build_map([out / "survey"], out / name, updated(flawed, {"mapping.refine": mode}), progress=progress)
+        rasters[f"{name}: sharpness {report.drives[0].sharpness}"] = Layer.of(MapFolder.open(out / name)).raster()
+    comparison.draw([rasters], [region], out / "mending.png", inches=6.6)
+    return replace(report.drives[0], name="with mounts by tape measure and a clock 50 ms off")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ground_refl_ros.config import Config, as_dict
+from ground_refl_ros.config import Config, changed_settings
 from ground_refl_ros.errors import GroundReflError, InputError, MapError, NoMountError
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
@@ -41,8 +41,7 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
     seconds = (bag.end - bag.start) / SECOND
     found.sections["Recording"] = [("Messages", "ROS 1" if bag.ros1 else "ROS 2"), ("Length", f"{seconds:.2f} s")]
     found.sections["Topics"] = [(name, f"{kind}, {counts[name]} messages") for name, kind in sorted(bag.topics.items())]
-    defaults = as_dict(Config())
-    found.settings = {name: value for name, value in as_dict(config).items() if value != defaults.get(name)}
+    found.settings = changed_settings(config)
     tree = frame_tree(bag)
     tree.add_files(config.sensors.mount_files, bag.path.parent)
 

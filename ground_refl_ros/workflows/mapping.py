@@ -18,7 +18,7 @@ from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.store.catalog import Catalog, digest
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, Verdict, drive_record, locked
 from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.workflows.accumulation import accumulate, missing_pieces
+from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
 from ground_refl_ros.workflows.workers import runner
@@ -170,17 +170,17 @@ class _Addition:
     def _finish(self, drive: Drive, record: dict[str, Any]) -> None:
         written = pieces_of(self.folder, drive.identity)
         if not any(piece.blocks for piece in written):
-            dropped = _dropped(written)
+            dropped = dropped_sweeps(written)
             cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
             raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
         sharpness = self._mend(drive, record, written)
         written, verdict = pieces_of(self.folder, drive.identity), record["refinement"]
-        sweeps, dropped = sum(piece.facts["sweeps"] for piece in written), _dropped(written)
+        sweeps, dropped = sum(piece.facts["sweeps"] for piece in written), dropped_sweeps(written)
         drive.warn([line for piece in written for line in piece.facts["warnings"]], dropped)
         for line in verdict.warnings:
             log.warning("%s: %s", drive.bag.path, line)
-        if drive.config.mapping.refine == "never" and sharpness.value is not None and sharpness.poor:
-            log.warning("%s is blurred in places; mapping.refine: auto would try to mend it", drive.bag.path)
+        if drive.config.mapping.refine == "never" and sharpness.blurred:
+            log.warning("%s is blurred; mapping.refine: auto would try to mend it", drive.bag.path)
         self.folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps})
         self.folder.clear_refining(drive.identity)
         report = self.report
@@ -206,7 +206,7 @@ class _Addition:
         from ground_refl_ros.workflows.mending import Mender, Trial
 
         path = folder.refining_path(drive.identity) / digest(record["inputs"], record["seconds"], drive.bag.warnings)
-        mender, best = Mender(folder, Workspace(path, self.run, self.progress)), Trial(drive, written)
+        mender, best = Mender(folder, Workspace(path, self.run, self.progress)), Trial(drive, folder, written)
         if refining:
             best, own = mender.refined(best, own)
             shared = measure_against(best.pieces, others, folder.resolution, self.run)
@@ -235,10 +235,6 @@ def _as_settled(drive: Drive, folder: MapFolder, verdict: Verdict) -> Drive:
     from ground_refl_ros.refinement.refine import with_poses
 
     return with_poses(drive, folder.poses_path(drive.identity), np.array(verdict.mounts))
-
-
-def _dropped(pieces: Sequence[Piece]) -> Counter[str]:
-    return sum((Counter[str](piece.facts["dropped"]) for piece in pieces), Counter[str]())
 
 
 def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:

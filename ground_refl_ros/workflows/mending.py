@@ -32,9 +32,13 @@ class Trial:
     """A drive with some poses, and the pieces that they give."""
 
     drive: Drive
+    folder: MapFolder
     pieces: list[Piece]
     refinement: Refinement | None = None  # None for the poses as given
-    poses: Path | None = None
+
+    @property
+    def poses(self) -> Path | None:
+        return self.folder.poses_path(self.drive.identity) if self.refinement else None
 
 
 @dataclass
@@ -49,10 +53,12 @@ class Mender:
     def refined(self, given: Trial, before: Sharpness) -> tuple[Trial, Sharpness]:
         """The drive made to agree with itself, if that can be done."""
         refinement = refine(given.drive, self.space)
-        trial = self._tried(given.drive, refinement, "refined")
+        trial = self.tried(given.drive, refinement, "refined")
         after = measure_drive(trial.pieces, self.folder.resolution, self.space.run)
         if not after.beats(before):
-            self.warnings.append(f"refining did not make it sharper ({before}), so its poses and mounts are kept")
+            expected = before.blurred or given.drive.config.mapping.refine == "always"
+            lines = self.warnings if expected else self.findings
+            lines.append(f"refining did not make it sharper ({before}), so its poses and mounts are kept")
             return given, before
         self.findings += [*findings.describe(given.drive, refinement), f"as given, its sharpness was {before}"]
         return trial, after
@@ -69,7 +75,7 @@ class Mender:
             return best
         start = best.refinement or Refinement(survey := survey_of(given), survey.unchanged())
         estimate = anchor(start.survey, start.estimate, matches[:, 0] - given.stamp, Pose.from_columns(matches[:, 1:]))
-        trial = self._tried(given, replace(start, estimate=estimate), name)
+        trial = self.tried(given, replace(start, estimate=estimate), name)
         if before and not measure_against(trial.pieces, others, self.folder.resolution, self.space.run).beats(before):
             self.warnings.append(f"aligning did not make it agree better with the map ({before}), so it is not moved")
             return best
@@ -77,11 +83,18 @@ class Mender:
         self.findings.append(f"it is moved by {move:.2f} m onto the map, which it fits at {len(matches)} revolutions")
         return trial
 
-    def _tried(self, given: Drive, refinement: Refinement, name: str) -> Trial:
-        staging = MapFolder(self.space.path / name, self.folder.description)
-        drive = corrected(given, refinement, poses := staging.poses_path(given.identity))
+    def tried(self, given: Drive, refinement: Refinement, name: str) -> Trial:
+        drive = corrected(given, refinement, self._staging(name).poses_path(given.identity))
+        return replace(self.accumulated(drive, name), refinement=refinement)
+
+    def accumulated(self, drive: Drive, name: str) -> Trial:
+        staging = self._staging(name)
+        staging.path.mkdir(parents=True, exist_ok=True)
         accumulate(staging, [drive], self.space.run, self.space.progress)
-        return Trial(drive, pieces_of(staging, given.identity), refinement, poses)
+        return Trial(drive, staging, pieces_of(staging, drive.identity))
+
+    def _staging(self, name: str) -> MapFolder:
+        return MapFolder(self.space.path / name, self.folder.description)
 
     def settle(self, best: Trial, store: Callable[[Verdict], None]) -> Verdict:
         """Put the trial's poses in the map, then the verdict, and only then its pieces."""

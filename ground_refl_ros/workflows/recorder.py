@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -9,13 +10,16 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.mapping.sharpness import Meter
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import MapFolder, drive_record
 from ground_refl_ros.store.mosaic import tile_of
+from ground_refl_ros.workflows.sharpness import Sharpness, Stretch
 
 PIECE_SECONDS = 3.0  # the most that a killed mapper loses
 _RETRY_SECONDS = 30.0  # of driving that is kept in memory while the disk refuses it
+_JUDGED_PIECES = 10  # the latest, whose sharpness is reported
 
 
 class Recorder:
@@ -29,15 +33,18 @@ class Recorder:
         self.fault = ""
         self._open: set[Key] = set()
         self._first_stamp = 0.0
+        self._judged: deque[list[Stretch]] = deque(maxlen=_JUDGED_PIECES)
+        self.sharpness = Sharpness([])
         self.discard()
 
     def discard(self) -> None:
-        self._accumulator = Accumulator(self.folder.resolution)
+        self._accumulator, self._meter = Accumulator(self.folder.resolution), Meter()
         self._since: tuple[float, float] | None = None  # stamp and steady time at which the next write was put off
         self._stamp, self._failures = 0.0, 0
 
     def add(self, points: GroundPoints) -> None:
         self._accumulator.add(points)
+        self._meter.add(points)
         self._first_stamp = self._first_stamp or points.stamp
         self._since, self._stamp = self._since or (points.stamp, time.monotonic()), points.stamp
         self.position = float(points.pose[0]), float(points.pose[1])
@@ -58,12 +65,12 @@ class Recorder:
             sensors,
             self._config,
         )
-        path = self.folder.piece_path(self.drive, self.pieces)
+        path, agreements = self.folder.piece_path(self.drive, self.pieces), self._meter.agreements()
         try:
             if not self.pieces:
                 self.folder.save()
             self.folder.save_drive(self.drive, {**record, "pieces": self.pieces, "sweeps": self.sweeps + sweeps})
-            pieces.write_piece(path, self._accumulator.tiles(), {"sweeps": sweeps})
+            pieces.write_piece(path, self._accumulator.tiles(), {"sweeps": sweeps, "agreements": agreements})
             self._open.update(pieces.read_piece(path).blocks)
         except MapError as error:
             self.fault, self._since, self._failures = str(error), (self._stamp, time.monotonic()), self._failures + 1
@@ -72,6 +79,8 @@ class Recorder:
                 self.discard()
             return
         self.pieces, self.sweeps, self.fault = self.pieces + 1, self.sweeps + sweeps, ""
+        self._judged.append([Stretch(path.stem, one) for one in agreements])
+        self.sharpness = Sharpness([one for stretches in self._judged for one in stretches])
         self.discard()
         with suppress(MapError):  # The piece is safe whether or not it is counted.
             self.folder.save_drive(self.drive, {**record, "pieces": self.pieces, "sweeps": self.sweeps})

@@ -25,7 +25,8 @@ class Stretch:
 
     def __str__(self) -> str:
         one = self.agreement
-        return f"{max(one.sharpness, 0):.2f} between {one.between} at x {one.x:.0f}, y {one.y:.0f} (piece {int(self.piece)})"
+        place = f"x {one.x:.0f}, y {one.y:.0f} (piece {int(self.piece)})"
+        return f"{max(one.sharpness, 0):.2f} between {one.between} at {place}"
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,19 @@ class Sharpness:
 
     @property
     def poor(self) -> bool:
-        """As a whole, or in any one place. A map may also be too smeared to show its own texture."""
+        """Worth refining: as a whole, or in any one place. A map may also be too smeared to show its own texture."""
         if self.value is None:
             return bool(self.stretches)
-        return self.value < sharpness.POOR or self._blurred_cells > 0
+        return self.value < sharpness.POOR or self._blurred_cells > 0 or self._gap > sharpness.APART
+
+    @property
+    def blurred(self) -> bool:
+        """Worth a warning."""
+        return self.value is not None and self.value < sharpness.BLURRED
+
+    @property
+    def _gap(self) -> float:
+        return sharpness.widest_gap(self._agreements)
 
     @property
     def _blurred_cells(self) -> int:
@@ -66,7 +76,8 @@ class Sharpness:
         cells = np.array([min(ours[kind].cells, theirs[kind].cells) for kind in kinds])
         new, old = (float(cells @ [side[kind].shared / side[kind].power for kind in kinds]) for side in (ours, theirs))
         gain = new / max(old, 1e-9) - 1
-        return gain > _GAIN or (gain > -_TOLERATED_LOSS and self._blurred_cells < other._blurred_cells / 2)
+        mended = self._blurred_cells < other._blurred_cells / 2 or other._gap > max(2 * self._gap, sharpness.APART)
+        return gain > _GAIN or (gain > -_TOLERATED_LOSS and mended)
 
 
 def pieces_of(folder: MapFolder, drive: str) -> list[Piece]:

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ground_refl_ros.config import FEATURES, METHODS, Config, updated
+from ground_refl_ros.jobs import in_turn
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.mapping.sharpness import Meter
+from ground_refl_ros.progress import silent
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
@@ -58,6 +60,19 @@ def warm_up_everything(config: Config) -> None:
         warm_up_reconstruction(Description(method=method, paper=config.paper))
     for features in FEATURES:
         warm_up_localization(updated(config, {"localization.features": features}))
+    _warm_up_refinement()
+
+
+def _warm_up_refinement() -> None:
+    from ground_refl_ros.recordings.preparation import open_drive
+    from ground_refl_ros.refinement.refine import refine
+    from ground_refl_ros.refinement.workspace import Workspace
+    from ground_refl_ros.simulation.drive import Simulation, write_bag
+    from ground_refl_ros.simulation.scenes import Scene, Vehicle
+
+    with _scratch_map(Description()) as folder:
+        write_bag(folder.path / "bag", Simulation(Scene(seconds=0.6), Vehicle(sensors=1)).messages())
+        refine(open_drive(folder.path / "bag", Config()), Workspace(folder.path, in_turn, silent))
 
 
 def warm_up_accumulation() -> None:
