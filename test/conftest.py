@@ -12,6 +12,7 @@ import subprocess
 import sys
 
 import pytest
+from corner import Corner
 from hypothesis import HealthCheck, settings
 
 import helpers
@@ -65,6 +66,11 @@ def short_bag(shelf, short):
 def short_map(shelf, short_bag):
     build_map(short_bag, shelf / "short_map")
     return shelf / "short_map"
+
+
+@pytest.fixture(scope="session")
+def corner(tmp_path_factory):
+    return Corner(tmp_path_factory.mktemp("corner"))
 
 
 @pytest.fixture(scope="session")

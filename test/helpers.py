@@ -1,6 +1,7 @@
 import hashlib
 import io
 import sys
+import time
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,8 @@ from ground_refl_ros.errors import log
 from ground_refl_ros.export.layer import Layer
 from ground_refl_ros.mapping.perspectives import CELLS, Perspectives
 from ground_refl_ros.simulation.drive import Simulation
+from ground_refl_ros.simulation.flaws import Flaws
+from ground_refl_ros.simulation.judgement import Placement, judge
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store.folder import MapFolder
 
@@ -22,13 +25,27 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 
 
-def simulation(scene, *, vehicle=1, sensors=1, seconds=4.0, **options):
+def simulation(scene, *, vehicle=1, sensors=1, seconds=4.0, flaws=(), **options):
     chosen = SCENES[scene] if isinstance(scene, str) else scene
-    return Simulation(replace(chosen, seconds=seconds), Vehicle(vehicle, sensors, **options))
+    return Simulation(replace(chosen, seconds=seconds), Vehicle(vehicle, sensors, **options), Flaws(flaws))
 
 
 def raster(path, layer="reflectivity"):
     return Layer.of(MapFolder.open(path), layer).raster()
+
+
+def judged(path, simulated):
+    """A map of one drive against the truth, wherever its poses have put it."""
+    poses = next(map(np.loadtxt, path.glob("poses/*.tum")), simulated.ins)
+    return judge(raster(path), simulated.scene.road, Placement.of_drive(poses, simulated.truth))
+
+
+def until(condition, process):
+    end = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None
+        assert time.monotonic() < end
+        time.sleep(0.002)
 
 
 def likeness(path, other, shift=(0, 0)):

@@ -70,9 +70,7 @@ def demo(
     )
     display.drive(report.mended)
     display.localization(report.localization)
-    display.line(
-        f"Pictures in {out}: methods.png, mending.png, map.png, markings.png and localization/corrections.png"
-    )
+    display.line(f"Pictures in {out}: methods.png, mending.png, map.png, markings.png and localization/corrections.png")
 
 
 @app.command("map")

@@ -10,6 +10,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.steps import Steps, find_steps
+from ground_refl_ros.sensing.trajectory import TOLERANCE
 
 KNOT = 0.2  # seconds between the corrections of the poses, which are joined by straight lines
 _LONGEST_SWEEP = 0.7  # seconds by which points may lie outside the stamps of the first and last cloud
@@ -95,4 +96,10 @@ class Survey:
             times[np.searchsorted(times, self.knots).clip(1, len(times) - 1)[:, None] - [0, 1]].T - self.knots
         )
         times = np.union1d(times, self.knots[self.covers(self.knots, clock) & (nearest.min(axis=0) > KNOT / 10)])
-        return np.column_stack([times, self.body(times, estimate).columns()])
+        columns = self.body(times, estimate).columns()
+        # The clock's correction must not leave the first or the last sweep without poses.
+        end, carried = (-1 if clock < 0 else 0), np.clip(-clock, -KNOT, KNOT)
+        inner, outer = (self.body(times[[end]] - back, estimate) for back in (carried, 0.0))
+        rows = np.column_stack([times, columns])
+        beyond = np.column_stack([times[[end]] + carried, outer.compose(inner.between(outer)).columns()])
+        return np.vstack([rows, beyond] if end else [beyond, rows]) if abs(clock) > TOLERANCE else rows

@@ -86,11 +86,8 @@ class Simulation:
         self.truth = self._rows(np.zeros((len(self._motion), 4)))  # t x y z qx qy qz qw
         flaws, mounts = flaws or Flaws(), np.array(MOUNTS[: vehicle.sensors])
         self.ins = flaws.poses(self._rows(ins_error(self._motion[:, 0], vehicle)))
-        self.mounts, self.given_mounts, self._clock_lead = (
-            _named(mounts),
-            _named(flaws.mounts(mounts)),
-            flaws.clock_lead,
-        )
+        self.mounts, self.given_mounts = _named(mounts), _named(flaws.mounts(mounts))
+        self.clock_lead = flaws.clock_lead
         draw = np.random.default_rng([vehicle.number, 7])
         self._responses = [lasers.Responses.draw(draw, curved=vehicle.curved, gain=vehicle.gain) for _ in self.mounts]
 
@@ -135,19 +132,22 @@ class Simulation:
 
     def messages(self, progress: Progress = silent) -> Iterator[Message]:
         """In the order of a recording."""
+        return heapq.merge(self.navigation(), self.clouds(progress), key=lambda message: message[0])
 
-        def clouds() -> Iterator[Message]:
-            for revolution in range(self.revolutions):
-                for sensor, frame in reversed(list(enumerate(self.mounts))):
-                    stamp, points = self.sweep(sensor, revolution)
-                    yield _received(stamp, 0.002), f"/{frame}/points", cloud_message(stamp, frame, points)
-                progress(f"Simulating vehicle {self.vehicle.number}", revolution + 1, self.revolutions)
+    def clouds(self, progress: Progress = silent) -> Iterator[Message]:
+        for revolution in range(self.revolutions):
+            for sensor, frame in reversed(list(enumerate(self.mounts))):
+                stamp, points = self.sweep(sensor, revolution)
+                yield _received(stamp, 0.002), f"/{frame}/points", cloud_message(stamp, frame, points)
+            progress(f"Simulating vehicle {self.vehicle.number}", revolution + 1, self.revolutions)
 
-        start = self.ins[0, 0] - self._clock_lead
+    def navigation(self) -> Iterator[Message]:
+        """The mounts and the poses, which is all that the flaws change."""
+        start = self.ins[0, 0] - self.clock_lead
         mounts = [transform_message(start, "base_link", frame, pose) for frame, pose in self.given_mounts.items()]
         yield _received(start, 0), "/tf_static", new("tf2_msgs/TFMessage", mounts)
-        poses = ((_received(row[0] - self._clock_lead, 0.004), "/ins/odom", odometry_message(row)) for row in self.ins)
-        yield from heapq.merge(poses, clouds(), key=lambda message: message[0])
+        for row in self.ins:
+            yield _received(row[0] - self.clock_lead, 0.004), "/ins/odom", odometry_message(row)
 
     def true_map(self) -> dict[str, Array]:
         """Reflectivity, paint and road on the map's grid, row 0 at the lowest y, with the corner of cell (0, 0)."""

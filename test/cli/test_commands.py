@@ -14,9 +14,10 @@ from helpers import ok, refused
 def test_the_demo(tmp_path):
     said = ok("demo", "--out", tmp_path / "demo").out
     assert "120 tracking" in said
+    assert "the mount of velodyne_1 is corrected" in said
     assert all(
         (tmp_path / "demo" / name).stat().st_size > 5000
-        for name in ("methods.png", "map.png", "markings.png", "localization/corrections.png")
+        for name in ("methods.png", "mending.png", "map.png", "markings.png", "localization/corrections.png")
     )
     assert "holds other files" in refused("demo", "--out", tmp_path)
 

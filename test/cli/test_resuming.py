@@ -6,7 +6,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ import forms
 from ground_refl_ros import Config
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import odometry_message, write_bag
-from helpers import assert_same_map, fingerprint, ok, refused, simulation
+from helpers import assert_same_map, fingerprint, ok, refused, simulation, until
 
 COMMAND = [sys.executable, "-m", "ground_refl_ros", "map"]
 
@@ -32,14 +31,6 @@ def drives(shelf):
         )
     ok("map", shelf / "drive1", shelf / "drive2", "--out", shelf / "both")
     return [shelf / "drive1", shelf / "drive2"], shelf / "both"
-
-
-def until(condition, process):
-    end = time.monotonic() + 120
-    while not condition():
-        assert process.poll() is None
-        assert time.monotonic() < end
-        time.sleep(0.002)
 
 
 @pytest.mark.parametrize("sign", ["map.json", "drives/*.json", "perspectives/*/[!.]*.piece", "tiles/[!.]*.tile"])

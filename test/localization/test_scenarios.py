@@ -173,11 +173,11 @@ def test_parts_of_revolutions_are_gathered(drive, survey_map):
 def test_a_drive_merged_with_align_leaves_the_lines_sharp(tmp_path, survey, visit, survey_map):
     truth, cells = Truth.load(survey), None
     quality = {}
-    for name, options in {"aligned": ["--align"], "plain": []}.items():
+    for name, options in {"aligned": ["--align"], "auto": [], "plain": ["--set", "mapping.refine=never"]}.items():
         ok("map", survey, visit, "--out", tmp_path / name, *options)
         cells = np.isfinite(truth.under(raster(survey_map)))
         quality[name] = truth.decibels(raster(tmp_path / name), cells)
-    assert quality["aligned"] >= truth.decibels(raster(survey_map)) > quality["plain"] + 2
+    assert min(quality["aligned"], quality["auto"]) >= truth.decibels(raster(survey_map)) > quality["plain"] + 2
     lift = truth.under(raster(tmp_path / "aligned", "height")) - truth.under(raster(survey_map, "height"))
     assert np.nanmedian(abs(lift)) < 0.02
 
@@ -189,7 +189,7 @@ def test_a_drive_merged_with_align_leaves_the_lines_sharp(tmp_path, survey, visi
 
 @pytest.mark.parametrize(("name", "limits"), [("town", (0.025, 0.025, 1.5e-3)), ("carpark", (0.08, 0.08, 5e-3))])
 def test_real_drives_odd_lasers_on_the_even_ones_map(tmp_path, real_bag, name, limits):
-    build_map(real_bag(name, "--lasers", "even"), tmp_path / "map")
+    ok("map", real_bag(name, "--lasers", "even"), "--out", tmp_path / "map", "--set", "mapping.refine=never")
     visit = real_bag(name, "--lasers", "odd", "--drift")
     _, errors = run(visit, tmp_path / "map", np.loadtxt(f"{visit}.tum"))
     assert (errors.after(2).rms < limits).all()

@@ -128,6 +128,15 @@ def test_a_full_disk_is_reported_and_nothing_is_lost(graph, tmp_path, short, sho
     assert_same_map(out, short_map, 0.9999)
 
 
+def test_a_blurred_map_points_to_calibrate(graph, tmp_path):
+    messages = list(simulation("cruise", seconds=3.5).messages())
+    graph.start("mapper_node", {"map": tmp_path / "map", "mounts.velodyne_0": [1.1, 0.35, 1.9, 0.4, -0.6, 4.5]})
+    graph.advertise(messages)
+    graph.play(messages)
+    graph.says("mapper_node: map", "ground-refl calibrate")
+    assert float(graph.value("mapper_node: map", "sharpness")) < 0.8
+
+
 def test_a_wrong_clock_or_a_missing_mount_is_named_and_maps_nothing(graph, tmp_path, short):
     mapper = graph.start("mapper_node", {"map": tmp_path / "map"})
     graph.advertise(short[1])

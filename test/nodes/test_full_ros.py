@@ -14,7 +14,7 @@ from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2
 
 import forms
-from ground_refl_ros import build_map
+from ground_refl_ros import build_map, load_config
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import GSOF
 from ground_refl_ros.simulation.drive import new, odometry_message, transform_message, write_bag
@@ -65,7 +65,7 @@ def test_mapping_ends_by_itself_with_the_command_lines_map(graph, launch, tmp_pa
 
 
 def test_mapping_a_real_drive(graph, launch, tmp_path, real_bag):
-    build_map(real_bag("town"), tmp_path / "offline")
+    build_map(real_bag("town"), tmp_path / "offline", config=load_config(overrides={"mapping.refine": "never"}))
     names = {"params_file": "hdl32e", "namespace": "car"}
     run_to_the_end(graph, launch("mapping.launch.py", bag=real_bag("town"), map=tmp_path / "map", **names))
     assert_same_map(tmp_path / "map", tmp_path / "offline", 0.99)
