@@ -15,7 +15,8 @@ from ground_refl_ros.store.pieces import Block, Piece, read_piece
 
 _LEAST_ENTRIES = 15_000  # in each of two blocks, for them to be worth comparing
 _COMPARISONS = 2  # of a piece with earlier passes, besides that with the piece before it
-_GAIN, _TOLERATED_LOSS = 0.01, 0.002  # in agreement, as shares
+# In agreement, as shares. Fitting good poses to a real drive's own noise gains up to 2%, and sharpens nothing.
+_GAIN, _TOLERATED_LOSS = 0.03, 0.002
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ class Sharpness:
         cells = np.array([min(ours[kind].cells, theirs[kind].cells) for kind in kinds])
         new, old = (float(cells @ [side[kind].shared / side[kind].power for kind in kinds]) for side in (ours, theirs))
         gain = new / max(old, 1e-9) - 1
-        mended = self._blurred_cells < other._blurred_cells / 2 or other._gap > max(2 * self._gap, sharpness.APART)
+        closed = self.value >= sharpness.POOR and other._gap > max(2 * self._gap, sharpness.APART)
+        mended = closed or self._blurred_cells < other._blurred_cells / 2
         return gain > _GAIN or (gain > -_TOLERATED_LOSS and mended)
 
 
