@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from ground_refl_ros.process import spare_the_cores
@@ -22,10 +23,21 @@ OUT = HERE / "out"
 SHARED = HERE.parents[1] / "shared" / "data"
 REAL = ("town", "stop", "carpark") if SHARED.is_dir() else ()
 SCRATCH = Path(tempfile.mkdtemp(prefix="ground-refl-benchmark-"))
+# A child's own peak: the one that wait4 gives starts from its parent's size.
+PEAK = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))\n"
+COMMAND = "from ground_refl_ros.cli.main import main; main()"
 atexit.register(shutil.rmtree, SCRATCH, ignore_errors=True)
 logging.getLogger("ground_refl_ros").setLevel(logging.ERROR)
 if not REAL:
     print(f"There are no real drives in {SHARED}, so only simulated ones are measured.", file=sys.stderr)
+
+
+def measured(script, *arguments):
+    """Seconds from start to exit, and peak megabytes."""
+    began = time.perf_counter()
+    command = [sys.executable, "-c", PEAK + script, *map(str, arguments)]
+    done = subprocess.run(command, check=True, capture_output=True, env=USERS_ENVIRONMENT)
+    return time.perf_counter() - began, int(done.stdout.split()[-1]) / 1024
 
 
 def real_bag(drive: str, *options: str) -> Path:
@@ -42,7 +54,7 @@ def simulated_bag(name: str, simulation: Simulation) -> Path:
 
 def mapped(bag: Path, method: str = "fused") -> Path:
     path = bag.with_name(f"{bag.name}.{method}.map")
-    build_map(bag, path, config=load_config(overrides={"mapping.method": method}))
+    build_map(bag, path, config=load_config(overrides={"mapping.method": method, "mapping.refine": "never"}))
     return path
 
 

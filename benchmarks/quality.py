@@ -3,7 +3,6 @@
 import shutil
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 import common
@@ -23,6 +22,9 @@ from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds, stitch
 from ground_refl_ros.workflows.reconstruction import compare_lasers, read_blocks
+from real_sharpness import detail
+
+BLUR = 8  # cells
 
 
 def by_paper(**settings):
@@ -88,14 +90,8 @@ class Perspectives:
         )
 
 
-def detail(values):
-    seen = np.isfinite(values)
-    blur = [cv2.GaussianBlur(one.astype(np.float32), (0, 0), 8) for one in (np.nan_to_num(values), seen)]
-    return values - blur[0] / np.maximum(blur[1], 1e-6)
-
-
 def agreement(even, odd, cells):
-    a, b = detail(even.values), detail(odd.window(even.corner, even.values.shape))
+    a, b = detail(even.values, BLUR), detail(odd.window(even.corner, even.values.shape), BLUR)
     return np.corrcoef(a[cells], b[cells])[0, 1]
 
 
@@ -107,7 +103,7 @@ def paint_contrast(even, odd):
         for run in (METHODS["`fused`"], METHODS["`calibrated`"], lambda legs: legs[0][0].height)
     )
     paint = extract((fused + calibrated) / 2, height, 0.1, Markings())
-    shares = [np.nanmean(detail(one.values)[paint]) / np.ptp(display_range(one.values)) for one in rasters]
+    shares = [np.nanmean(detail(one.values, BLUR)[paint]) / np.ptp(display_range(one.values)) for one in rasters]
     return f"{shares[0]:.0%} ({shares[1]:.0%})"
 
 

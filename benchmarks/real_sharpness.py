@@ -16,9 +16,9 @@ def raster(path: Path):
     return Layer.of(MapFolder.open(path)).raster()
 
 
-def detail(values):
+def detail(values, cells=BLUR):
     seen = np.isfinite(values)
-    blur = [cv2.GaussianBlur(one.astype(np.float32), (0, 0), BLUR) for one in (np.nan_to_num(values), seen)]
+    blur = [cv2.GaussianBlur(one.astype(np.float32), (0, 0), cells) for one in (np.nan_to_num(values), seen)]
     return values - blur[0] / np.maximum(blur[1], 1e-6)
 
 

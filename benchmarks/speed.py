@@ -5,7 +5,6 @@ Give `quick` to leave out the drive of ten minutes.
 
 import os
 import shutil
-import subprocess
 import sys
 import time
 from dataclasses import replace
@@ -37,23 +36,12 @@ with AnyReader([Path(sys.argv[1])]) as reader:
     for connection, _, data in reader.messages():
         reader.deserialize(data, connection.msgtype)
 """
-# A child's own peak: the one that wait4 gives starts from its parent's size.
-PEAK = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))\n"
-MAP = "from ground_refl_ros.cli.main import main; main()"
-
-
-def measured(script, *arguments):
-    """Seconds from start to exit, and peak megabytes."""
-    began = time.perf_counter()
-    command = [sys.executable, "-c", PEAK + script, *map(str, arguments)]
-    done = subprocess.run(command, check=True, capture_output=True, env=common.USERS_ENVIRONMENT)
-    return time.perf_counter() - began, int(done.stdout.split()[-1]) / 1024
 
 
 def map_once(bag):
     shutil.rmtree(f"{bag}.map", ignore_errors=True)
     os.sync()
-    return measured(MAP, "map", bag, "--out", f"{bag}.map")
+    return common.measured(common.COMMAND, "map", bag, "--out", f"{bag}.map")
 
 
 def drive_of(seconds):
@@ -62,7 +50,7 @@ def drive_of(seconds):
 
 def mapping(bag):
     map_once(bag)  # Compiles the kernels, and brings the bag into the page cache.
-    read, ours = np.median([(measured(BARE_READ, bag), map_once(bag)) for _ in range(5)], axis=0)
+    read, ours = np.median([(common.measured(BARE_READ, bag), map_once(bag)) for _ in range(5)], axis=0)
     return [
         "`map`, 60 s",
         f"{ours[0]:.2f} s",
@@ -150,7 +138,7 @@ def localization(name, survey, visit):
         times = [spent for _, spent, _ in follow(open_drive(visit, Config()), MapFolder.open(path))]
         runs.append([np.mean(times), np.quantile(times, 0.99), np.mean(list(gicp_times(visit, target, tree)))])
     ours, worst, theirs = np.median(runs, axis=0)
-    peak = measured(MAP, "localize", visit, "--map", path, "--out", common.SCRATCH / "out")[1]
+    peak = common.measured(common.COMMAND, "localize", visit, "--map", path, "--out", common.SCRATCH / "out")[1]
     spent = f"{ours:.1f} ms (99th percentile {worst:.0f})"
     return [f"A revolution, {name}", spent, f"small_gicp, {theirs:.0f} ms", f"{ours / theirs:.2f}", f"{peak:.0f} MB"]
 
@@ -158,7 +146,7 @@ def localization(name, survey, visit):
 def growth(short):
     bag = drive_of(600)
     seconds, peak = map_once(bag)
-    read, kilometres = measured(BARE_READ, bag)[0], 600 * SCENES["cruise"].speed / 1000
+    read, kilometres = common.measured(BARE_READ, bag)[0], 600 * SCENES["cruise"].speed / 1000
     tiles, pieces = (
         sum(one.stat().st_size for one in bag.with_suffix(".map").rglob(name)) / 1e6 / kilometres
         for name in ("*.tile", "*.piece")

@@ -12,10 +12,10 @@ import subprocess
 import sys
 
 import pytest
-from corner import Corner
 from hypothesis import HealthCheck, settings
 
 import helpers
+from corner import Corner
 from ground_refl_ros import build_map
 from ground_refl_ros.simulation.drive import record, write_bag
 

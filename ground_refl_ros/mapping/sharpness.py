@@ -71,11 +71,9 @@ def pooled(agreements: Iterable[Agreement]) -> Agreement | None:
         return None
     x, y, cells, shared, texture, power, gap = np.array([one[1:] for one in parts]).T
     weight = cells / power
-    place = (float(np.average(axis, weights=cells)) for axis in (x, y))
-    sums = (float(weight @ column) for column in (shared, texture, power))
-    return Agreement(
-        parts[0].between, next(place), next(place), int(cells.sum()), *sums, float(np.average(gap, weights=cells))
-    )
+    x, y, gap = (float(np.average(column, weights=cells)) for column in (x, y, gap))
+    shared, texture, power = (float(weight @ column) for column in (shared, texture, power))
+    return Agreement(parts[0].between, x, y, int(cells.sum()), shared, texture, power, gap)
 
 
 def by_kind(agreements: Iterable[Agreement]) -> dict[str, Agreement]:
@@ -120,7 +118,7 @@ class Meter:
         squares = _squares(readings)
 
         def split(between: str, bit: int) -> list[Agreement]:
-            found = (_compare(between, _draw(readings, *corner, bit), corner * _CELL, _CELL) for corner in squares)
+            found = (_compare(between, _draw(readings, at[0], at[1], bit), at * _CELL, _CELL) for at in squares)
             return [one for one in found if one]
 
         # A vehicle that hardly moves never has behind it what it had ahead.

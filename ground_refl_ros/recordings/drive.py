@@ -25,6 +25,7 @@ from ground_refl_ros.sensing.trajectory import Trajectory
 
 SECOND = 10**9
 PIECE = 10 * SECOND  # of a recording, which one job reads
+_LONGEST_PAUSE = 3600.0  # seconds
 _FILE_SPAN = 12.0  # seconds of a pose file that are converted at a time, on either side of a sweep
 
 
@@ -37,6 +38,7 @@ class Drive:
     identity: str  # of the first clouds, so that a renamed or converted copy is still known
     start: int  # receive time of the first cloud, in nanoseconds
     stamp: float  # its stamp
+    seconds: float  # from there to the last cloud's
     sensors: dict[str, Sensor]
     poses: TopicPoses | PoseFile
     first_pose: Array  # raw
@@ -60,6 +62,11 @@ class Drive:
         """Which pieces, counted from the start, hold messages. A clock may leap by years."""
         busy = ((max(low - self.start, 0) // PIECE, (high - self.start) // PIECE) for low, high in self.bag.busy())
         return sorted({index for low, high in busy for index in range(low, high + 1)})
+
+    @property
+    def leaps(self) -> bool:
+        """Whether the clouds' clock jumps so far that the drive cannot be treated as one."""
+        return not 0 <= self.seconds < _LONGEST_PAUSE + len(self.pieces()) * PIECE / SECOND
 
     def _span(self, piece: int) -> tuple[int, int]:
         return self.start + piece * PIECE, self.start + (piece + 1) * PIECE

@@ -81,13 +81,13 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
     if not config.sensors.topics:
         topics.check_distinct(frames)
     first = min(probes.values(), key=lambda probe: probe.received)
-    stamp, tree = first.sweeps[0].stamp, frame_tree(bag)
+    stamp, last, tree = first.sweeps[0].stamp, _last_stamp(bag, probes), frame_tree(bag)
     tree.add_files(config.sensors.mount_files, bag.path.parent)
 
     poses: TopicPoses | PoseFile
     if pose_file is not None:
         poses, named, delay = read_pose_file(pose_file, stamp), "", 0.0
-        stretches = [pose_clock.check_span(poses, stamp, _last_stamp(bag, probes), config.poses)]
+        stretches = [pose_clock.check_span(poses, stamp, last, config.poses)]
     else:
         topic = topics.choose_poses(bag.topics, config.poses.topic)
         poses = TopicPoses.find(bag, topic, config, tree, first.sweeps[0].frame)
@@ -129,6 +129,7 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
         identity=_digest(b"".join(sorted(digests))).hex()[:16],
         start=first.received,
         stamp=stamp,
+        seconds=last - stamp,
         sensors=sensors,
         poses=poses,
         first_pose=first_pose,
@@ -189,12 +190,15 @@ def _check_ground_somewhere(bag: Bag, probe: Probe, mount: Array, config: Config
 
 def _last_stamp(bag: Bag, probes: dict[str, Probe]) -> float:
     """Read, not reckoned from receive times: a bag may have been recorded from a replay at another rate."""
-    stamps = [bag.end / SECOND + probe.lead for probe in probes.values()]
-    read = []
-    for record in itertools.islice(bag.records(probes, bag.end - SECOND // 2), 200):
-        with suppress(InputError):
-            read.append(seconds(bag.message(record).header.stamp))
-    return max(read or stamps)
+    for low, high in sorted(bag.busy(), reverse=True):
+        for end in range(high + 1, low, -SECOND // 2):
+            read = []
+            for record in bag.records(probes, end - SECOND // 2, end):
+                with suppress(InputError):
+                    read.append(seconds(bag.message(record).header.stamp))
+            if read:
+                return max(read)
+    return max(probe.sweeps[-1].stamp for probe in probes.values())
 
 
 def _sample_poses(bag: Bag, source: TopicPoses) -> tuple[list[Array], float]:

@@ -23,7 +23,7 @@ def unshown(refinement: Refinement) -> list[str]:
     if refinement.certainty is None:
         return [*AXES, "the clock"]
     shown = refinement.certainty.shown
-    axes = [name for name, seen in zip(AXES, shown[:-1].reshape(-1, 6).all(axis=0), strict=True) if not seen]
+    axes = [name for k, name in enumerate(AXES) if not shown[k:-1:6].all()]
     return axes + ["the clock"] * (not shown[-1])
 
 

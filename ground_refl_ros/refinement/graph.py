@@ -41,9 +41,8 @@ class _Graph:
 
     def move(self, keys: Sequence[int], move: Pose, whitening: Array, loss: str) -> None:
         """`whitening` is for offsets along the axes of the second pose."""
-        self._factors.add(
-            self._gtsam.BetweenFactorPose3(*keys, self._gtsam.Pose3(move.matrix), self._noise(whitening, loss))
-        )
+        between, noise = self._gtsam.Pose3(move.matrix), self._noise(whitening, loss)
+        self._factors.add(self._gtsam.BetweenFactorPose3(keys[0], keys[1], between, noise))
 
     def _noise(self, whitening: Array, loss: str) -> Any:
         models, rotation_first = self._gtsam.noiseModel, np.roll(whitening, 3, axis=1)

@@ -53,7 +53,8 @@ class Links:
     def errors(self, survey: Survey, estimate: Estimate) -> Array:
         """(N, 6) in standard deviations."""
         first, second = self._ends(survey, estimate)
-        return (self.records["whitening"] @ self.moves.offset_to(first.between(second))[..., None])[..., 0]
+        errors: Array = self.records["whitening"] @ self.moves.offset_to(first.between(second))[..., None]
+        return errors[..., 0]
 
     def equations(self, survey: Survey, estimate: Estimate) -> tuple[sparse.spmatrix, Array]:
         """Information and pull on all the unknowns."""

@@ -41,4 +41,4 @@ def solve_calibration(information: Array, pull: Array, present: Array, lenience:
         information[np.ix_(free, free)], pull[free] - information[np.ix_(free, ~free)] @ step[~free]
     )
     sigmas = np.sqrt(abs(np.diag(directions[:, free] @ covariance[np.ix_(free, free)] @ directions[:, free].T)))
-    return directions @ step, Certainty(sigmas, ~(abs(directions[:, ~free]) > 1e-9).any(axis=1))
+    return directions @ step, Certainty(sigmas, abs(directions[:, ~free]).sum(axis=1) < 1e-9)

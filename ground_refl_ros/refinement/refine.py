@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ground_refl_ros.config import Poses
+from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.refinement.adjustment import Problem, adjust
 from ground_refl_ros.refinement.graph import solve_graph
@@ -41,7 +42,9 @@ def refine(drive: Drive, space: Workspace) -> Refinement:
 
 
 def survey_of(drive: Drive) -> Survey:
-    seconds = (drive.bag.end - drive.start) / SECOND
+    if drive.leaps:
+        raise InputError(f"{drive.bag.path} cannot be refined, because its clouds' clock leaps; split it there")
+    seconds = drive.seconds
     rows = drive.all_poses() - np.eye(8)[0] * drive.stamp
     rows = rows[(rows[:, 0] > -_POSE_MARGIN) & (rows[:, 0] < seconds + _POSE_MARGIN)]
     mounts = Pose(np.array([sensor.mount for sensor in drive.sensors.values()]))

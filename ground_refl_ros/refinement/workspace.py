@@ -44,4 +44,5 @@ class Slice:
     def read(self) -> Array:
         with files.reading(self.path, "delete it, and run again"):
             rows = np.load(self.path, mmap_mode="r")[self.start : self.stop]
-            return np.array(rows.view(np.uint8)).view(rows.dtype)  # Records would be copied field by field.
+            copy: Array = np.array(rows.view(np.uint8)).view(rows.dtype)  # Records would be copied field by field.
+            return copy

@@ -37,7 +37,7 @@ class Flaws:
     def clock_lead(self) -> float:
         """Seconds by which the poses' stamps are ahead."""
         wild = self._random("guess").uniform(1.0, 1.5) * (-1) ** self._seed
-        return 0.05 * ("clock" in self._names) + wild * ("guess" in self._names)
+        return float(0.05 * ("clock" in self._names) + wild * ("guess" in self._names))
 
     def mounts(self, true: Array) -> Array:
         """(S, 6) as the user believes them: metres, then degrees."""

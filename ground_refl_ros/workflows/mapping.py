@@ -197,6 +197,7 @@ class _Addition:
         folder, mode, others = self.folder, drive.config.mapping.refine, self._other_pieces()
         own = measure_drive(written, folder.resolution, self.run)
         shared = measure_against(written, others, folder.resolution, self.run)
+        mode = "never" if drive.leaps and mode == "auto" else mode
         refining = mode == "always" or (mode == "auto" and own.poor)
         if "refinement" in record or not (refining or self._should_align(mode, others, shared)):
             record.setdefault("refinement", Verdict())
