@@ -1,5 +1,6 @@
 """Where a refinement keeps its samples and its progress, so that memory stays flat and a killed run goes on."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,8 @@ from ground_refl_ros.jobs import Runner
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.store import files
+
+_PARSING = threading.Lock()  # NumPy reads a file's header with `ast`, which fails at random in Python 3.11's threads.
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Workspace:
 def kept(path: Path, make: Callable[[], Array]) -> Array:
     """The array in that file, which is made and written if it is not there whole."""
     try:
-        found: Array = np.load(path)
+        found = _read(path)
     except (OSError, ValueError, EOFError):
         found = make()
         with files.replacing(path) as partial:
@@ -43,6 +46,11 @@ class Slice:
 
     def read(self) -> Array:
         with files.reading(self.path, "delete it, and run again"):
-            rows = np.load(self.path, mmap_mode="r")[self.start : self.stop]
-            copy: Array = np.array(rows.view(np.uint8)).view(rows.dtype)  # Records would be copied field by field.
-            return copy
+            return _read(self.path, np.s_[self.start : self.stop])
+
+
+def _read(path: Path, rows: slice = np.s_[:]) -> Array:
+    with _PARSING:
+        stored = np.load(path, mmap_mode="r")[rows]
+    copy: Array = np.array(np.ascontiguousarray(stored).view(np.uint8))  # Records would be copied field by field.
+    return copy.view(stored.dtype)

@@ -1,5 +1,6 @@
 """Flawed surveys, mapped as a user maps them."""
 
+import functools
 import re
 import shutil
 import subprocess
@@ -38,7 +39,7 @@ def test_all_flaws_together_are_mended_and_named(corner, mended):
     result = judged(path, corner.simulation)
     assert result.decibels > corner.decibels - 1
     assert result.shape < 0.06
-    assert result.displacement < 0.4
+    assert result.displacement < 0.8  # The poses end on the far side of their step.
     for words in ("mount of velodyne_0", "mount of velodyne_1", r"step by 0\.70 m", "as given, its sharpness was 0"):
         assert re.search(words, said.out)
         assert re.search(words, ok("inspect", path).out)
@@ -99,7 +100,7 @@ def test_calibrate_keeps_the_users_axes_and_what_is_right(tmp_path, short):
     assert ".yaml" in refused("calibrate", tmp_path / "bag", "--out", tmp_path / "a.png")
 
 
-@pytest.mark.parametrize("scene", ["motorway", "tunnel", "parked", "traffic"])
+@pytest.mark.parametrize("scene", ["motorway", "tunnel", "traffic"])
 def test_where_little_can_be_seen_the_map_gets_no_worse(tmp_path, scene):
     drive = simulation(scene, seconds=2.5, flaws=["tape", "clock"])
     write_bag(tmp_path / "bag", drive.messages())
@@ -108,11 +109,18 @@ def test_where_little_can_be_seen_the_map_gets_no_worse(tmp_path, scene):
     assert judged(tmp_path / "always", drive).decibels > judged(tmp_path / "never", drive).decibels - 0.1
 
 
-def test_a_refined_drive_is_added_to_the_stored_map_of_format_1(tmp_path, short):
+def test_a_vehicle_that_never_moves_keeps_its_map(tmp_path):
+    write_bag(tmp_path / "bag", simulation("parked", seconds=2.5, flaws=["tape", "clock"]).messages())
+    for mode in ("never", "always"):
+        ok("map", tmp_path / "bag", "--out", tmp_path / mode, "--set", f"mapping.refine={mode}")
+    assert_same_map(tmp_path / "always", tmp_path / "never")
+
+
+def test_a_refined_drive_is_added_to_the_stored_map_of_format_1(tmp_path, corner):
     out = shutil.copytree(ROOT / "test" / "store" / "version_1", tmp_path / "map")
     old, origin = fingerprint(out / "perspectives"), MapFolder.open(out).description.georeference.origin
-    away = forms.with_poses(short[1], lambda row: odometry_message(row + 500 * np.eye(8)[1]))
-    write_bag(tmp_path / "bag", forms.with_mount(away, Rotation.from_euler("xyz", [0.4, 0.2, 4], degrees=True)))
+    away = functools.partial(forms.with_poses, change=lambda row: odometry_message(row + 500 * np.eye(8)[1]))
+    corner.bag(tmp_path / "bag", "tape", change=away)
     assert "mount of" in ok("map", tmp_path / "bag", "--out", out, "--set", f"poses.origin={list(origin)}").out
     assert old.items() < fingerprint(out / "perspectives").items()
     assert "No problems" in ok("inspect", out).out
