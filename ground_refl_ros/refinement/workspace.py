@@ -52,5 +52,6 @@ class Slice:
 def _read(path: Path, rows: slice = np.s_[:]) -> Array:
     with _PARSING:
         stored = np.load(path, mmap_mode="r")[rows]
-    copy: Array = np.array(np.ascontiguousarray(stored).view(np.uint8))  # Records would be copied field by field.
-    return copy.view(stored.dtype)
+    # As bytes, because records would be copied field by field.
+    copy: Array = np.array(np.ascontiguousarray(stored).view(np.uint8)).view(stored.dtype)
+    return copy
