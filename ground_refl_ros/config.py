@@ -26,13 +26,13 @@ def _setting(default: _T, description: str, **rules: Any) -> _T:
 
 @dataclass(frozen=True)
 class Sensors:
-    topics: tuple[str, ...] = _setting((), "PointCloud2 or VelodyneScan topics. Empty: find them.")
+    topics: tuple[str, ...] = _setting((), "PointCloud2, Livox or packet topics. Empty: find them.")
     mount_files: tuple[str, ...] = _setting((), "YAML files of one TransformStamped each. Wildcards work.")
     max_range: float = _setting(30.0, "Farthest ground return used, in metres.", range=(5.0, 60.0))
     intensity_max: float = _setting(0.0, "Intensity at full scale. 0: tell it from the first cloud.", range=(0.0, 1e9))
     point_time: str = _setting(
         "field",
-        "Each point's time: its time field, its azimuth (a clockwise 10 Hz turn that ends at the stamp), or none.",
+        "Each point's time: its time field, its azimuth (a clockwise turn that ends at the stamp), or none.",
         choices=("field", "azimuth", "none"),
     )
     seam: float = _setting(
@@ -41,6 +41,7 @@ class Sensors:
         range=(-360.0, 360.0),
     )
     model: str = _setting("", "Velodyne model of raw packets, such as HDL32E. Empty: read it from the packets.")
+    calibration: str = _setting("", "A Velodyne's calibration file, in ROS's YAML. An HDL-64E's packets need one.")
     reliability: str = _setting(
         "auto",
         "QoS of the input subscriptions. auto follows the publisher.",
@@ -50,7 +51,7 @@ class Sensors:
 
 @dataclass(frozen=True)
 class Poses:
-    topic: str = _setting("", "The pose topic, or /tf. Empty: find it.")
+    topic: str = _setting("", "The pose topic, /tf, or none for LiDAR odometry alone. Empty: find it.")
     world: str = _setting("enu", "Axes of the poses' world: z up (enu) or z down (ned).", choices=("enu", "ned"))
     body: str = _setting(
         "flu", "Axes of the body that poses and mounts refer to: forward-left-up or forward-right-down.",

@@ -25,6 +25,10 @@ class NoMountError(InputError):
     """A sensor's place on the vehicle is unknown. Live, it may yet come."""
 
 
+class NoReflectivityError(InputError):
+    """A cloud holds nothing that could be mapped. Beside a LiDAR's, it is left out."""
+
+
 class ClockError(InputError):
     """Clouds and poses seem to be on different clocks. Live, one of them may only be late."""
 

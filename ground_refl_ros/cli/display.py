@@ -15,7 +15,7 @@ from ground_refl_ros.progress import Progress
 if TYPE_CHECKING:
     from ground_refl_ros.workflows.inspection import Findings
     from ground_refl_ros.workflows.localization import LocalizationReport
-    from ground_refl_ros.workflows.mapping import DriveReport, MapReport
+    from ground_refl_ros.workflows.reports import DriveReport, MapReport
 
 _LOG_EVERY = 10.0  # seconds between progress lines, when they go to a file
 

@@ -128,6 +128,11 @@ class Meter:
         return lasers + (split(SENSORS, _ODD_SENSOR) if (readings["view"] & _ODD_SENSOR).any() else [])
 
 
+def warm_up() -> None:
+    """A made-up sweep shares too few cells to reach this kernel."""
+    _gap(np.zeros((4, _SQUARE, _SQUARE), np.float32))
+
+
 def compare_passes(first: Perspectives, second: Perspectives, corner: Array, resolution: float) -> Agreement | None:
     """Two visits' perspectives of one tile, whose margin begins at `corner`."""
     images, merged = [], max(round(_CELL / resolution), math.ceil(SIDE / _SQUARE / 1.1))

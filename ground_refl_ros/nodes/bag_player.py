@@ -15,7 +15,8 @@ from ground_refl_ros.nodes import conversions, fastdds, optional, runtime
 from ground_refl_ros.nodes.parameters import declare, required_path
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import Record
-from ground_refl_ros.sensing.messages import CLOUD, PACKETS, POSES, TF, typestore
+from ground_refl_ros.sensing.layouts import CLOUD, PACKETS, POSES, TF
+from ground_refl_ros.sensing.messages import typestore
 from ground_refl_ros.sensing.topics import is_static
 
 _CLOCK_PERIOD = 0.02

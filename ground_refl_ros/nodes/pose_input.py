@@ -15,8 +15,9 @@ from ground_refl_ros.nodes.receiving import Arrival
 from ground_refl_ros.sensing import clocks
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.lateness import Transit
+from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.sensing.live import Stream
-from ground_refl_ros.sensing.messages import GSOF, deserialize, seconds
+from ground_refl_ros.sensing.messages import deserialize, seconds
 from ground_refl_ros.sensing.poses import UNUSABLE, PoseConverter, frames_of, gps_stamp, raw_pose
 
 Place = Callable[[Array | None], Georeference]  # the map's, for the first geodetic fix; for None if there is none

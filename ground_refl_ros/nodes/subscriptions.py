@@ -14,7 +14,7 @@ from ground_refl_ros.nodes import optional
 from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.sensing import topics
-from ground_refl_ros.sensing.messages import CLOUD, PACKETS, POSES, TF
+from ground_refl_ros.sensing.layouts import CLOUD, PACKETS, POSES, TF
 
 Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized messages
 _SENSOR_DEPTH, _POSE_DEPTH = 40, 1000

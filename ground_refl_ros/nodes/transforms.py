@@ -11,7 +11,8 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes import conversions, optional
 from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.messages import TF, seconds
+from ground_refl_ros.sensing.layouts import TF
+from ground_refl_ros.sensing.messages import seconds
 
 _JUMP = 1.0
 _MOVING = QoSProfile(depth=1000)  # tf2's own 100 is half a second of one INS.

@@ -10,14 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from ground_refl_ros.errors import InputError, one_line
-from ground_refl_ros.recordings import mcap_file, pcap_file, ros1_file, sqlite_file
+from ground_refl_ros.recordings import cloud_folder, mcap_file, pcap_file, ros1_file, sqlite_file
 from ground_refl_ros.recordings.compression import ZSTD_MAGIC, blocks, decompress
 from ground_refl_ros.recordings.parts import NEVER, Part, Record, check_size
-from ground_refl_ros.sensing.messages import CLOUD, deserialize
+from ground_refl_ros.sensing.layouts import CLOUD
+from ground_refl_ros.sensing.messages import deserialize
 
 _SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".pcap", ".pcapng", ".zstd")
 _HOUR = 3600 * 10**9
-_EXPECTED = "expected a ROS 2 bag folder, or an .mcap, .db3, .bag or .pcap file"
+_EXPECTED = "expected a ROS 2 bag folder, an .mcap, .db3, .bag or .pcap file, or a folder of .pcd or .bin files"
+
+
+def is_recording(path: Path) -> bool:
+    return path.is_dir() or path.suffix in _SUFFIXES or path.name == "metadata.yaml"
 
 
 class Bag:
@@ -34,6 +39,9 @@ class Bag:
         if not self._parts:
             raise InputError(self._unreadable[0] if self._unreadable else f"{path} holds no readable messages")
         self.topics = {name: kind for part in self._parts for name, kind in part.topics.items()}
+        self.notes = [note for part in self._parts for note in part.notes]
+        self.clouds = next((part for part in self._parts if isinstance(part, cloud_folder.CloudFolder)), None)
+        self._definitions = {kind: text for part in self._parts for kind, text in part.definitions.items()}
         self.start, self.end = self._parts[0].start, max(part.end for part in self._parts)
         self.ros1 = self._parts[0].ros1
         if any(part.ros1 != self.ros1 for part in self._parts):
@@ -81,7 +89,8 @@ class Bag:
         return record.data
 
     def message(self, record: Record) -> Any:
-        return deserialize(self.payload(record), self.topics[record.topic], ros1=self.ros1)
+        kind = self.topics[record.topic]
+        return deserialize(self.payload(record), kind, ros1=self.ros1, definition=self._definitions.get(kind, ""))
 
     def _open_all(self) -> Iterator[Part]:
         if not self.path.is_dir():
@@ -89,7 +98,9 @@ class Bag:
             return
         files = [file for file in sorted(self.path.iterdir()) if file.suffix in _SUFFIXES and file.is_file()]
         if not files:
-            raise InputError(f"{self.path} is not a bag: {_EXPECTED}")
+            if not (clouds := cloud_folder.find_clouds(self.path)):
+                raise InputError(f"{self.path} is not a bag: {_EXPECTED}")
+            yield cloud_folder.CloudFolder(self.path, clouds)
         for file in files:
             if file.suffix != ".zstd" or file.with_suffix("") not in files:  # A player leaves unpacked copies behind.
                 try:

@@ -2,9 +2,9 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from ground_refl_ros.recordings.parts import NEVER, Record
 from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.pose_sources import TopicPoses
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.geodesy import Georeference
-from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
+from ground_refl_ros.sensing.intake import NO_POSE, Intake
+from ground_refl_ros.sensing.lacks import Lack, find_gaps
 from ground_refl_ros.sensing.packets import decode_sweep
-from ground_refl_ros.sensing.poses import PoseConverter
+from ground_refl_ros.sensing.poses import Levelling, PoseConverter
+from ground_refl_ros.sensing.quirks import moved_back
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
 
@@ -27,6 +29,32 @@ SECOND = 10**9
 PIECE = 10 * SECOND  # of a recording, which one job reads
 _LONGEST_PAUSE = 3600.0  # seconds
 _FILE_SPAN = 12.0  # seconds of a pose file that are converted at a time, on either side of a sweep
+
+
+@dataclass(frozen=True)
+class Rig:
+    """What else the LiDAR needs to know, where it has to navigate."""
+
+    footed: bool = False  # whether the mounts come from the ground, so that the body's heading is still arbitrary
+    antenna: Array = field(default_factory=lambda: np.zeros(3))  # the point of the body whose positions are given
+    imu: str = ""  # its topic
+    imu_mount: Array | None = None
+
+
+@dataclass(frozen=True)
+class Registration:
+    """The poses by which clouds were put in a world's frame before they were recorded."""
+
+    frames: frozenset[str]
+    body: str
+    trajectory: Trajectory
+
+    def undone(self, sweep: Sweep) -> Sweep:
+        if sweep.frame not in self.frames:
+            return sweep
+        if (poses := self.trajectory.at(np.array([sweep.stamp]))) is None:
+            raise InputError(NO_POSE)
+        return moved_back(sweep, poses[0], self.body)
 
 
 @dataclass(frozen=True)
@@ -40,12 +68,16 @@ class Drive:
     stamp: float  # its stamp
     seconds: float  # from there to the last cloud's
     sensors: dict[str, Sensor]
-    poses: TopicPoses | PoseFile
+    poses: TopicPoses | PoseFile  # an empty file if there are none
     first_pose: Array  # raw
     delay: float  # the most that poses and the clouds they cover are received apart, in seconds
     notes: tuple[str, ...]
     pose_digest: str  # of a sample of the poses
     cloud_digests: list[str]  # of each sensor's first cloud
+    lack: Lack | None = None  # what keeps the poses from being used as they are
+    rig: Rig = field(default_factory=Rig)
+    levelling: Levelling | None = None
+    registration: Registration | None = None
     georeference: Georeference = field(default_factory=Georeference)
     refined: bool = False  # whether the poses and mounts have been corrected
 
@@ -56,7 +88,7 @@ class Drive:
 
     @property
     def converter(self) -> PoseConverter:
-        return PoseConverter(self.config.poses, self.georeference if self.poses.geodetic else None)
+        return PoseConverter(self.config.poses, self.georeference if self.poses.geodetic else None, self.levelling)
 
     def pieces(self) -> list[int]:
         """Which pieces, counted from the start, hold messages. A clock may leap by years."""
@@ -72,28 +104,31 @@ class Drive:
         return self.start + piece * PIECE, self.start + (piece + 1) * PIECE
 
     def _decode(self, record: Record) -> Sweep:
-        return decode_sweep(self.bag.message(record), self.bag.topics[record.topic], record.topic, self.config.sensors)
+        sweep = decode_sweep(self.bag.message(record), self.bag.topics[record.topic], record.topic, self.config.sensors)
+        return self.registration.undone(sweep) if self.registration else sweep
 
-    def sweeps(self, piece: int) -> Iterator[Sweep]:
+    def sweeps(self, piece: int, topics: Collection[str] = ()) -> Iterator[Sweep]:
         """Those that can be decoded, without poses."""
-        for record in self.bag.records(self.sensors, *self._span(piece)):
+        for record in self.bag.records(topics or self.sensors, *self._span(piece)):
             with suppress(InputError):
-                yield self._decode(record)
+                yield self.sensors[record.topic].quirks.mended(self._decode(record))
 
     def all_poses(self) -> Array:
         """Rows in the map's conventions, in rising time."""
-        if isinstance(self.poses, PoseFile):
-            rows = self.converter(self.poses.rows)
-        else:
-            source = self.poses.fresh()
-            raw = (
-                value
-                for record in self.bag.records([source.topic])
-                for row in source.rows(self.bag, record)
-                for value in row
-            )
-            rows = self.converter(np.fromiter(raw, np.float64))
-        return Trajectory(self.config.poses.max_gap, rows).rows
+        raw = self.poses.rows if isinstance(self.poses, PoseFile) else self.poses.all_rows(self.bag)
+        return Trajectory(self.config.poses.max_gap, self.converter(raw)).rows
+
+    def gaps(self) -> Array:
+        """(N, 2) seconds from the first cloud."""
+        return (
+            find_gaps(self.all_poses(), self.stamp, self.stamp + self.seconds, self.config.poses.max_gap) - self.stamp
+        )
+
+    def placed_on(self, stored: Georeference | None) -> "Drive":
+        """In the frame of a map that has this georeference, or of a new one. With no poses it fits any."""
+        if self.lack is Lack.POSES and stored is not None:
+            return replace(self, georeference=stored)
+        return replace(self, georeference=choose_georeference(stored, self.config.poses, self.fix))
 
     def feed(self, intake: Intake, start: int = 0, stop: int = NEVER) -> Iterator[float]:
         """Feed `intake` with the clouds received in a span and the poses around it.

@@ -19,7 +19,8 @@ _LOOSE_BYTES = 2**22  # Messages outside any chunk are read in runs of this size
 
 class McapFile(ChunkedPart):
     def __init__(self, path: Path) -> None:
-        self._schemas: dict[int, str] = {}
+        self._schemas = {0: ("", "")}  # type and definition; 0 stands for none
+        self._schema_of: dict[int, int] = {}  # by channel
         super().__init__(path)
 
     def _survey(self, file: int) -> None:
@@ -46,10 +47,22 @@ class McapFile(ChunkedPart):
             offset += size
             if offset >= self.size:
                 break
+        self._learn_channels(file)
+
+    def _learn_channels(self, file: int) -> None:
+        """With the summary lost, a channel or its schema may be in any chunk up to its first message."""
+        unread = list[Chunk]()
         for chunk in self.chunks:
-            unsure = self.damaged and chunk is self.chunks[-1]
-            if unsure or not chunk.channels or not chunk.channels <= self.channels.keys():
+            if not chunk.channels or (self.damaged and chunk is self.chunks[-1]):
                 self._index(file, chunk)
+            unread.append(chunk)
+            while unread and not self._knows(chunk.channels):
+                self._index(file, unread.pop())
+        for channel, topic in self.channels.items():
+            self.declare(topic, *self._schemas.get(self._schema_of[channel], self._schemas[0]))
+
+    def _knows(self, channels: set[int]) -> bool:
+        return all(self._schema_of.get(channel) in self._schemas for channel in channels)
 
     def _unpack(self, data: memoryview, nested: bool = False) -> Iterator[tuple[int, int, memoryview]]:
         offset, end = 0, len(data)
@@ -67,7 +80,7 @@ class McapFile(ChunkedPart):
                     channel, received = _MESSAGE_HEAD.unpack_from(data, offset)
                     yield received, channel, data[offset + _MESSAGE_HEAD.size : offset + length]
                 elif code == _SCHEMA:
-                    self._schemas[struct.unpack_from("<H", data, offset)[0]] = _string(data, offset + 2)[0]
+                    self._register_schema(data[offset : offset + length])
                 elif code == _CHANNEL:
                     self._register(data[offset : offset + length])
                 offset += length
@@ -90,11 +103,14 @@ class McapFile(ChunkedPart):
         if channel in self.channels:
             return
         topic, offset = _string(body, 4)
-        kind = self._schemas.get(schema, "")
-        if _string(body, offset)[0] == "ros1":
-            self.ros1 = True
-        self.channels[channel] = topic
-        self.topics[topic] = kind if "/msg/" in kind else kind.replace("/", "/msg/")
+        self.ros1 |= _string(body, offset)[0] == "ros1"
+        self._schema_of[channel], self.channels[channel] = schema, topic
+
+    def _register_schema(self, body: memoryview) -> None:
+        kind, offset = _string(body, 2)
+        encoding, offset = _string(body, offset)
+        text = _string(body, offset)[0] if encoding in ("ros1msg", "ros2msg") else ""
+        self._schemas[struct.unpack_from("<H", body)[0]] = kind, text
 
 
 def _string(data: memoryview, offset: int) -> tuple[str, int]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ground_refl_ros import limits
 from ground_refl_ros.errors import InputError
+from ground_refl_ros.sensing.layouts import OPEN_ENDED, type_name
 
 NEVER = 2**63 - 1
 
@@ -27,6 +28,8 @@ class Part(ABC):
         self.path = path
         self.name = path  # what the user calls it, when `path` is an unpacked copy
         self.topics: dict[str, str] = {}  # name -> type
+        self.definitions: dict[str, str] = {}  # type -> its text, where drivers' releases differ
+        self.notes: list[str] = []  # what had to be assumed
         self.ros1 = False
         self.start, self.end = NEVER, 0  # first and last receive time
         self.damaged = False
@@ -34,6 +37,11 @@ class Part(ABC):
     @abstractmethod
     def records(self, topics: Set[str], start: int, stop: int) -> Iterator[Record]:
         """The messages received from `start` up to `stop`, in order."""
+
+    def declare(self, topic: str, kind: str, definition: str = "") -> None:
+        self.topics[topic] = kind = type_name(kind)
+        if definition and kind in OPEN_ENDED:
+            self.definitions[kind] = definition
 
     def seconds(self) -> set[int]:
         """The whole seconds in which messages may have been received."""

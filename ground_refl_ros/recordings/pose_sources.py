@@ -6,14 +6,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import InputError, NoPosesError
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import NEVER, Record
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.messages import GSOF, TF, frame_name, seconds
+from ground_refl_ros.sensing.layouts import GEODETIC, TF
+from ground_refl_ros.sensing.messages import frame_name, seconds
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.poses import frames_of, raw_pose
+from ground_refl_ros.sensing.receivers import stated_errors
 from ground_refl_ros.sensing.topics import is_static
 
 _TF_SURVEY = 3 * 10**9
@@ -47,6 +52,7 @@ class TopicPoses:
     tree: FrameTree = field(default_factory=FrameTree)
     mover: str = ""  # on tf, the frame whose link to its parent is the vehicle's motion
     by_gps_time: bool = False  # GSOF 49 alone has a time beside its header's
+    ned: bool = False  # Septentrio's driver alone may use either kind of axes
 
     @classmethod
     def find(cls, bag: Bag, topic: str, config: Config, tree: FrameTree, sensor_frame: str) -> "TopicPoses":
@@ -78,20 +84,34 @@ class TopicPoses:
         below = chain[: chain.index(asked)] if asked in chain else [] if asked else chain
         movers = [frame for frame in below if frame in moving]
         if not movers:
-            raise InputError(
+            raise NoPosesError(
                 f"no poses: {topic} does not place '{body}' in {f'the frame {asked}' if asked else 'any frame'}; "
-                "set base_frame_id and odom_frame_id, or give a pose file with --poses"
+                "set base_frame_id and odom_frame_id, give a pose file with --poses, or set poses.topic to none"
             )
         mover = next((frame for frame in movers if "odom" in tree.links[frame][0]), movers[-1])
         return cls(topic, TF, asked or tree.links[mover][0], body, tree, mover)
 
     @property
     def geodetic(self) -> bool:
-        return self.kind in GSOF
+        return self.kind in GEODETIC
 
     def fresh(self) -> "TopicPoses":
         """A copy for one pass over the bag, because following tf changes the tree."""
         return copy.deepcopy(self)
+
+    def all_rows(self, bag: Bag) -> Array:
+        reader = self.fresh()
+        values = (value for record in bag.records([self.topic]) for row in reader.rows(bag, record) for value in row)
+        return np.fromiter(values, np.float64).reshape(-1, 8)
+
+    def stated_errors(self, bag: Bag) -> Array:
+        """Rows of t, and a receiver's standard deviations sideways and in height."""
+        rows = []
+        for record in bag.records([self.topic] if self.geodetic else []):
+            with suppress(InputError):
+                message = bag.message(record)
+                rows.append([seconds(message.header.stamp), *stated_errors(message, self.kind)])
+        return np.array(rows).reshape(-1, 3)
 
     def rows(self, bag: Bag, record: Record) -> Iterator[list[float]]:
         try:
@@ -99,7 +119,7 @@ class TopicPoses:
         except InputError:
             return
         if self.kind != TF:
-            if row := raw_pose(message, self.kind, by_gps_time=self.by_gps_time):
+            if row := raw_pose(message, self.kind, by_gps_time=self.by_gps_time, ned=self.ned):
                 yield row
             return
         self.tree.add(message.transforms)

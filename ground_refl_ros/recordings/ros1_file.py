@@ -11,6 +11,7 @@ MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\2", b"\5", b"\6", b"\7"
 _LENGTH = struct.Struct("<I")
 _PEEK = 4096
+_TYPE_FIELDS = b"type", b"message_definition"
 
 
 class Ros1File(ChunkedPart):
@@ -58,9 +59,10 @@ class Ros1File(ChunkedPart):
                 elif code == _MESSAGE:
                     yield _time(header[b"time"]), _LENGTH.unpack(header[b"conn"])[0], data[start:offset]
                 elif code == _CONNECTION:
-                    topic, kind = header[b"topic"], _fields(data[start:offset])[b"type"]
-                    name = self.channels[_LENGTH.unpack(header[b"conn"])[0]] = topic.decode(errors="replace")
-                    self.topics[name] = kind.decode(errors="replace").replace("/", "/msg/")
+                    fields, name = _fields(data[start:offset]), header[b"topic"].decode(errors="replace")
+                    kind, text = (fields.get(key, b"").decode(errors="replace") for key in _TYPE_FIELDS)
+                    self.channels[_LENGTH.unpack(header[b"conn"])[0]] = name
+                    self.declare(name, kind, text)
         except (struct.error, KeyError):
             self.damaged = True
 

@@ -22,10 +22,12 @@ class SqliteFile(Part):
             with closing(self._connect()) as database:
                 listed = database.execute("SELECT id, name, type FROM topics").fetchall()
                 self._names = {number: name for number, name, _ in listed}
-                used = self._survey(database)
+                used, definitions = self._survey(database), _definitions(database)
         except (sqlite3.Error, UnicodeError) as error:
             raise InputError(f"{path} is not a readable ROS 2 bag: {one_line(error)}") from error
-        self.topics = {name: kind for number, name, kind in listed if number in used}
+        for number, name, kind in listed:
+            if number in used:
+                self.declare(str(name), str(kind), str(definitions.get(kind, "")))
 
     def _connect(self) -> sqlite3.Connection:
         database = sqlite3.connect(f"{self._source.resolve().as_uri()}?immutable=1", uri=True, check_same_thread=False)
@@ -76,6 +78,13 @@ class SqliteFile(Part):
                 return row[0]
         self.damaged = True
         return b""
+
+
+def _definitions(database: sqlite3.Connection) -> dict[str, str]:
+    with suppress(sqlite3.DatabaseError):  # Humble has no such table.
+        query = "SELECT topic_type, encoded_message_definition FROM message_definitions WHERE encoding = 'ros2msg'"
+        return dict(database.execute(query))
+    return {}
 
 
 def _with_journal_applied(path: Path, scratch: Callable[[], Path]) -> Path:

@@ -31,6 +31,7 @@ class _Stage:
 
 _STAGES = (_Stage(0.5, (8, 8, 5)), _Stage(0.3, (3, 3, 2)), _Stage(0.2, (1.5, 1)), _Stage(0.14, (1, 1)))
 _LEVELLED_BLOCKS, _LEVELLED_SAMPLES = 4, 250_000
+_HELD = 1e-7  # metres, radians or seconds
 _BATCH = 4_000_000  # entries of the normal equations that are gathered before they are summed
 
 
@@ -40,6 +41,7 @@ class Problem:
     start: Estimate
     links: Links
     blocks: Sequence[Block]
+    held: Array  # which entries of the calibration's vector stay as given
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ def _step(problem: Problem, state: _State, levels: Levels, lattice: Lattice, loo
     coupling = information[:n, n:].toarray()
     free, response = poses.solve(pull[:n] + prior_pull), poses.solve(coupling)
     reduced = information[n:, n:].toarray() - coupling.T @ response, pull[n:] - coupling.T @ free
-    step, certainty = solve_calibration(*reduced, estimate.calibration.vector, looseness)
+    held = np.diag(problem.held / _HELD**2)
+    step, certainty = solve_calibration(reduced[0] + held, reduced[1], estimate.calibration.vector, looseness)
 
     corrections = estimate.corrections + (free - response @ step).reshape(-1, 6)
     moved = Estimate(Calibration.from_vector(estimate.calibration.vector + step), corrections)

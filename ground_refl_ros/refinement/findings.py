@@ -15,7 +15,7 @@ _STEPS_NAMED = 5
 
 
 def describe(drive: Drive, refinement: Refinement) -> list[str]:
-    return [*_calibration(drive, refinement), *_steps(refinement), *_poses(refinement)]
+    return [*of_calibration(drive, refinement), *_steps(refinement), *_poses(refinement)]
 
 
 def unshown(refinement: Refinement) -> list[str]:
@@ -27,7 +27,7 @@ def unshown(refinement: Refinement) -> list[str]:
     return axes + ["the clock"] * (not shown[-1])
 
 
-def _calibration(drive: Drive, refinement: Refinement) -> Iterator[str]:
+def of_calibration(drive: Drive, refinement: Refinement) -> Iterator[str]:
     if refinement.certainty is None:
         return
     found, sigmas = refinement.estimate.calibration, refinement.certainty.sigmas

@@ -28,14 +28,17 @@ _ROUNDS = 3
 _SETTLED = np.array([0.1] * 3 + [0.02] * 3)  # a change below this, and 0.1 s, leaves the registrations as they were
 
 
-def calibrate_roughly(keyframes: Sequence[Keyframe], primary: int, survey: Survey, space: Workspace) -> Calibration:
+def calibrate_roughly(
+    keyframes: Sequence[Keyframe], primary: int, survey: Survey, space: Workspace, held: Array
+) -> Calibration:
+    """`held` marks the entries of the calibration's vector that stay as given."""
     estimate = survey.unchanged()
-    pairs = _pairs(keyframes, primary)
+    pairs = [pair for pair in _pairs(keyframes, primary) if not held[6 * pair[1].slot]]
     for _ in range(_ROUNDS):
         links, before = register(pairs, survey, estimate, space), estimate.calibration
         if not links:
             break
-        estimate = replace(estimate, calibration=_fit(links, survey, estimate))
+        estimate = replace(estimate, calibration=_fit(links, survey, estimate, held))
         if (
             abs(estimate.calibration.vector - before.vector) < np.append(np.tile(_SETTLED, len(before.mounts)), 0.1)
         ).all():
@@ -56,8 +59,8 @@ def _pairs(keyframes: Sequence[Keyframe], primary: int) -> list[Pair]:
     return motion + [pair for pair in others[:: len(others) // _MOST_PAIRS | 1] if abs(pair[0].time - pair[1].time) < 1]
 
 
-def _fit(links: Links, survey: Survey, start: Estimate) -> Calibration:
-    prior = np.append(np.tile(_PRIOR, len(start.calibration.mounts)), _CLOCK_PRIOR)
+def _fit(links: Links, survey: Survey, start: Estimate, held: Array) -> Calibration:
+    prior = np.where(held, 1e-7, np.append(np.tile(_PRIOR, len(start.calibration.mounts)), _CLOCK_PRIOR))
 
     def solve(clock: float) -> tuple[float, Array]:
         # Links that the poses cover on either clock, so that two clocks are judged on the same ones.
@@ -79,9 +82,9 @@ def _fit(links: Links, survey: Survey, start: Estimate) -> Calibration:
         gaps = ((ours - theirs) / _SETTLED[[0, 3]])[covered]
         return float(np.log1p(gaps**2).mean()) if covered.sum() > len(links) / 4 else np.inf
 
-    present, other = start.calibration.clock, min(_CLOCKS, key=misfit)
+    present, other = start.calibration.clock, 0.0 if held[-1] else min(_CLOCKS, key=misfit)
     covered = links.covered(survey, present) & links.covered(survey, other)
     cost, best = solve(present)
     if abs(other - best[-1]) > 0.1 and (rival := solve(other))[0] < _CLEARLY_BETTER * cost:
         best = rival[1]
-    return Calibration.from_vector(best)
+    return Calibration.from_vector(best * ~held)

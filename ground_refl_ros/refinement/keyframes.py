@@ -1,7 +1,7 @@
 """Thinned revolutions, a few a second, for registration in three dimensions."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -16,9 +16,9 @@ from ground_refl_ros.sensing.clouds import Sweep
 VOXEL = 0.5  # metres
 _SPACING = 0.45  # seconds: close enough for poor poses to be a fair first guess
 _SECONDARY_SPACING = 1.9  # seconds; the other sensors are only registered to the first, to find their mounts
-_REVOLUTION = 0.085  # seconds of stamps whose messages make one turn
+REVOLUTION = 0.085  # seconds of stamps whose messages make one turn
 _NEAR, _FAR = 3.0, 50.0  # metres; what is nearer may be the vehicle itself
-_CANDIDATES, _LEAST_POINTS = 25_000, 300
+_CANDIDATES, LEAST_POINTS = 25_000, 300
 POINT = np.dtype([("xyz", "f4", 3), ("delay", "f4"), ("time", "f8"), ("slot", "u1")])
 
 
@@ -45,14 +45,14 @@ def gather_keyframes(drive: Drive, space: Workspace) -> list[Keyframe]:
 
 def _keyframes_of_piece(drive: Drive, index: int, path: Path) -> list[Keyframe]:
     def thin() -> Array:
-        return np.concatenate([np.zeros(0, POINT), *(_thinned(drive, turn) for turn in _turns(drive, index))])
+        return np.concatenate([np.zeros(0, POINT), *(_keyframe(drive, turn) for turn in _turns(drive, index))])
 
     points = kept(path, thin)
     edges = [0, *np.flatnonzero((np.diff(points["time"]) != 0) | (np.diff(points["slot"]) != 0)) + 1, len(points)]
     return [
         Keyframe(int(points["slot"][start]), float(points["time"][start]), Slice(path, int(start), int(stop)))
         for start, stop in pairwise(edges)
-        if stop - start >= _LEAST_POINTS
+        if stop - start >= LEAST_POINTS
     ]
 
 
@@ -64,21 +64,31 @@ def _turns(drive: Drive, index: int) -> Iterator[list[Sweep]]:
         if turn and abs(sweep.stamp - turn[0].stamp) > spacing:
             yield turn
             latest[sweep.topic] = [sweep]
-        elif not turn or abs(sweep.stamp - turn[0].stamp) < _REVOLUTION:
+        elif not turn or abs(sweep.stamp - turn[0].stamp) < REVOLUTION:
             turn.append(sweep)
     yield from latest.values()
 
 
-def _thinned(drive: Drive, turn: list[Sweep]) -> Array:
+def _keyframe(drive: Drive, turn: list[Sweep]) -> Array:
+    xyz, delays = thinned(turn)
+    points, middle = np.zeros(len(xyz), POINT), float(np.median(delays)) if len(xyz) else 0.0
+    points["xyz"], points["delay"] = xyz, delays - middle
+    points["time"], points["slot"] = turn[0].stamp - drive.stamp + middle, drive.sensors[turn[0].topic].slot
+    return points
+
+
+def thinned(turn: Sequence[Sweep]) -> tuple[Array, Array]:
+    """A return from each voxel, (N, 3) in the sensor's frame, and their seconds from the first sweep's stamp."""
     stride = sum(len(sweep.x) for sweep in turn) // _CANDIDATES | 1
     xyz = np.concatenate([np.transpose([sweep.x[::stride], sweep.y[::stride], sweep.z[::stride]]) for sweep in turn])
     delays = np.concatenate([sweep.time[::stride] + np.float32(sweep.stamp - turn[0].stamp) for sweep in turn])
     with np.errstate(all="ignore"):
         reach = np.linalg.norm(xyz, axis=1)
     usable = np.flatnonzero((reach > _NEAR) & (reach < _FAR) & (abs(delays) < 1))
-    voxels = np.floor(xyz[usable] / VOXEL).astype(np.int64) @ [2**20, 2**10, 1]
-    chosen = usable[np.unique(voxels, return_index=True)[1]]
-    points, middle = np.zeros(len(chosen), POINT), float(np.median(delays[chosen])) if len(chosen) else 0.0
-    points["xyz"], points["delay"] = xyz[chosen], delays[chosen] - middle
-    points["time"], points["slot"] = turn[0].stamp - drive.stamp + middle, drive.sensors[turn[0].topic].slot
-    return points
+    chosen = usable[one_a_voxel(xyz[usable])]
+    return xyz[chosen], delays[chosen]
+
+
+def one_a_voxel(xyz: Array) -> Array:
+    """The index of the first point in each. They must lie within some hundred metres of each other."""
+    return np.unique(np.floor(xyz / VOXEL).astype(np.int64) @ [2**24, 2**12, 1], return_index=True)[1]

@@ -23,6 +23,10 @@ class Certainty:
     sigmas: Array
     shown: Array  # False where the value is as given, but for the differences between sensors
 
+    def relative(self) -> "Certainty":
+        """Where there were no poses to hold the sensors against."""
+        return Certainty(self.sigmas, np.zeros_like(self.shown))
+
 
 def solve_calibration(information: Array, pull: Array, present: Array, lenience: float) -> tuple[Array, Certainty]:
     """The step to take. Directions that are not shown, to `lenience` times the usual limit, go back to as given."""

@@ -26,6 +26,10 @@ class Pose:
         """From x y z qx qy qz qw."""
         return cls.of(columns[..., :3], Rotation.from_quat(columns[..., 3:]).as_matrix())
 
+    @classmethod
+    def turned(cls, heading: Array | float) -> "Pose":
+        return cls.of(np.zeros(3), Rotation.from_rotvec(np.multiply.outer(heading, [0, 0, 1])).as_matrix())
+
     def columns(self) -> Array:
         return np.concatenate([self.position, Rotation.from_matrix(self.rotation).as_quat()], axis=-1)
 
@@ -58,8 +62,7 @@ class Pose:
 
     def levelled(self) -> "Pose":
         """With its heading alone."""
-        heading = np.arctan2(self.rotation[..., 1, 0], self.rotation[..., 0, 0])
-        return Pose.of(self.position, Rotation.from_rotvec(np.multiply.outer(heading, [0, 0, 1])).as_matrix())
+        return Pose.of(self.position, Pose.turned(self.heading()).rotation)
 
     def nudged(self, offset: Array) -> "Pose":
         """Shifted along the parent's axes, and turned about them where it stands."""
@@ -67,7 +70,14 @@ class Pose:
             self.position + offset[..., :3], Rotation.from_rotvec(offset[..., 3:]).as_matrix() @ self.rotation
         )
 
+    def heading(self) -> Array:
+        heading: Array = np.arctan2(self.rotation[..., 1, 0], self.rotation[..., 0, 0])
+        return heading
+
     def offset_to(self, other: "Pose") -> Array:
         """The offset by which this pose is nudged to the other."""
         turn = Rotation.from_matrix(other.rotation @ np.swapaxes(self.rotation, -1, -2))
         return np.concatenate([other.position - self.position, turn.as_rotvec()], axis=-1)
+
+
+IDENTITY = Pose(np.eye(4))

@@ -32,13 +32,19 @@ class Refinement:
     certainty: Certainty | None = None  # None if the calibration was not estimated
 
 
-def refine(drive: Drive, space: Workspace) -> Refinement:
+def refine(drive: Drive, space: Workspace, odometry: Links | None = None) -> Refinement:
+    """Poses from `odometry` are in shape already, and their sensor's mount and clock are right by definition."""
     survey = survey_of(drive)
-    rough, links = _register(drive, survey, space)
+    held = np.zeros(len(survey.unchanged().calibration.vector), bool)
+    if odometry is None:
+        rough, links = _register(drive, survey, space, held)
+    else:
+        held[6 * primary_slot(drive) :][:6] = held[-1] = True
+        rough, links = _register_other_sensors(drive, survey, space, held), odometry
     placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
     if not (blocks := gather_samples(placed, space)):
         return Refinement(survey, survey.unchanged())
-    return Refinement(survey, *adjust(Problem(survey, rough, links, blocks), space))
+    return Refinement(survey, *adjust(Problem(survey, rough, links, blocks, held), space))
 
 
 def survey_of(drive: Drive) -> Survey:
@@ -51,13 +57,13 @@ def survey_of(drive: Drive) -> Survey:
     return Survey(rows, mounts, seconds, drive.config.poses.max_gap)
 
 
-def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate, Links]:
+def _register(drive: Drive, survey: Survey, space: Workspace, held: Array) -> tuple[Estimate, Links]:
     """To within a few centimetres, from any start, by the shape of the surroundings."""
     size, primary = len(survey.unchanged().calibration.vector), primary_slot(drive)
 
     def solve() -> Array:
         keyframes = gather_keyframes(drive, space)
-        estimate = replace(survey.unchanged(), calibration=calibrate_roughly(keyframes, primary, survey, space))
+        estimate = replace(survey.unchanged(), calibration=calibrate_roughly(keyframes, primary, survey, space, held))
         estimate, links = solve_graph([one for one in keyframes if one.slot == primary], survey, estimate, space)
         kept(space.file("links"), lambda: links.records)
         return np.append(estimate.calibration.vector, estimate.corrections)
@@ -67,17 +73,30 @@ def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate,
     return Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6)), links
 
 
+def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held: Array) -> Estimate:
+    def solve() -> Array:
+        return calibrate_roughly(gather_keyframes(drive, space), primary_slot(drive), survey, space, held).vector
+
+    vector = np.zeros(len(held)) if held.all() else kept(space.file("other-sensors"), solve)
+    return replace(survey.unchanged(), calibration=Calibration.from_vector(vector))
+
+
 def corrected(drive: Drive, refinement: Refinement, poses: Path) -> Drive:
     """Writes the poses to that TUM file, from which the corrected drive reads them."""
     survey, estimate = refinement.survey, refinement.estimate
-    with files.replacing(poses) as partial:
-        rows = survey.corrected_rows(estimate) + np.eye(8)[0] * drive.stamp
-        np.savetxt(partial, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
+    write_poses(survey.corrected_rows(estimate) + np.eye(8)[0] * drive.stamp, poses)
     return with_poses(drive, poses, survey.mounted(estimate.calibration).matrix)
+
+
+def write_poses(rows: Array, path: Path) -> None:
+    with files.replacing(path) as partial:
+        np.savetxt(partial, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
 
 
 def with_poses(drive: Drive, poses: Path, mounts: Array) -> Drive:
     """The drive with poses that are in the map's own conventions already, and these (S, 4, 4) mounts."""
     sensors = {name: replace(sensor, mount=mounts[sensor.slot]) for name, sensor in drive.sensors.items()}
     config = replace(drive.config, poses=Poses(max_gap=drive.config.poses.max_gap))
-    return replace(drive, poses=read_pose_file(poses), sensors=sensors, config=config, refined=True)
+    return replace(
+        drive, poses=read_pose_file(poses), sensors=sensors, config=config, refined=True, lack=None, levelling=None
+    )

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.survey import Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
 
-_REACHES = (2.5, 0.6)  # metres between corresponding points, first to get near and then to be exact
-_FAR_REACHES = (6.0, *_REACHES)
+REACHES = (2.5, 0.6)  # metres between corresponding points, first to get near and then to be exact
+_FAR_REACHES = (6.0, *REACHES)
 _NEIGHBOURS = 12
 _LEAST_OVERLAP = 0.35
 _WEAKEST = 0.02  # of the firmest direction. Noise in the normals of flat ground and walls gives about half of this.
@@ -36,6 +35,60 @@ class _Scan:
         return self.path[len(_SWEEP_TIMES) // 2]
 
 
+class Cloud:
+    """(N, 3) points, made ready for registration."""
+
+    def __init__(self, xyz: Array) -> None:
+        import small_gicp
+
+        self.points = small_gicp.PointCloud(xyz)
+        self.tree = small_gicp.KdTree(self.points)
+        small_gicp.estimate_normals_covariances(self.points, self.tree, num_neighbors=_NEIGHBOURS)
+
+    @functools.cached_property
+    def _surfaces(self) -> tuple[Array, Array]:
+        return np.array(self.points.points())[:, :3], np.array(self.points.normals())[:, :3]
+
+    def gaps(self, xyz: Array, reach: float) -> Array:
+        """How far each point lies off the nearest surface. Infinite if none is within reach."""
+        nearest, squares = map(np.array, self.tree.batch_nearest_neighbor_search(xyz))
+        points, normals = self._surfaces
+        return np.where(squares < reach**2, abs(((xyz - points[nearest]) * normals[nearest]).sum(axis=1)), np.inf)
+
+
+@dataclass(frozen=True)
+class Match:
+    move: Pose  # the source in the target's frame
+    overlap: float  # the share of the source's points that have a counterpart
+    firmness: Array  # (3, 3) in the source's axes: 1 along directions that the scene fixes, and 0 along the others
+
+
+def align(
+    target: Cloud, source: Cloud, guess: Pose, reaches: Sequence[float], weakest: float = _WEAKEST
+) -> Match | None:
+    import small_gicp
+
+    move = guess.matrix
+    for reach in reaches:
+        limits = {
+            "max_correspondence_distance": reach,
+            "translation_epsilon": reach / 100,
+            "rotation_epsilon": reach / 1000,
+        }
+        result = small_gicp.align(target.points, source.points, target.tree, move, **limits)
+        move = np.array(result.T_target_source)
+    if not result.num_inliers or not np.isfinite(move).all():
+        return None
+    return Match(Pose(move), result.num_inliers / source.points.size(), _firmness(result.H[3:, 3:], weakest))
+
+
+def link_of(slots: Sequence[int], times: Sequence[float], match: Match) -> tuple[object, ...]:
+    """A record of LINK."""
+    whitening, turn = np.eye(6) / _TURN_ERROR, match.move.rotation
+    whitening[:3, :3] = turn @ match.firmness @ turn.T / _SHIFT_ERROR
+    return slots, times, match.move.matrix, whitening, match.overlap
+
+
 def register(
     pairs: Sequence[Pair], survey: Survey, estimate: Estimate, space: Workspace, *, far: bool = False
 ) -> Links:
@@ -44,7 +97,7 @@ def register(
     def scan(one: Keyframe) -> _Scan:
         return _Scan(one, survey.sensor(one.slot, one.time + _SWEEP_TIMES, estimate))
 
-    starts, reaches = range(0, len(pairs), _PAIRS_A_JOB), _FAR_REACHES if far else _REACHES
+    starts, reaches = range(0, len(pairs), _PAIRS_A_JOB), _FAR_REACHES if far else REACHES
     jobs = (([(scan(a), scan(b)) for a, b in pairs[at : at + _PAIRS_A_JOB]], reaches) for at in starts)
     found = [np.zeros(0, LINK)]
     for done, links in enumerate(space.run(_register_all, jobs), 1):
@@ -54,30 +107,13 @@ def register(
 
 
 def _register_all(pairs: list[tuple[_Scan, _Scan]], reaches: Sequence[float]) -> Array:
-    import small_gicp
-
     scans = {scan.keyframe: scan for pair in pairs for scan in pair}
-
-    @functools.cache
-    def prepared(keyframe: Keyframe) -> tuple[Any, Any]:
-        cloud = small_gicp.PointCloud(_deskewed(scans[keyframe]))
-        tree = small_gicp.KdTree(cloud)
-        small_gicp.estimate_covariances(cloud, tree, num_neighbors=_NEIGHBOURS)
-        return cloud, tree
-
+    prepared = functools.cache(lambda keyframe: Cloud(_deskewed(scans[keyframe])))
     links = []
     for first, second in pairs:
-        (target, tree), (source, _) = prepared(first.keyframe), prepared(second.keyframe)
-        move = first.middle.between(second.middle).matrix
-        for reach in reaches:
-            tolerances = {"translation_epsilon": reach / 100, "rotation_epsilon": reach / 1000}
-            result = small_gicp.align(target, source, tree, move, max_correspondence_distance=reach, **tolerances)
-            move = np.array(result.T_target_source)
-        if result.num_inliers and np.isfinite(move).all():
-            whitening, ends = np.eye(6) / _TURN_ERROR, (first.keyframe, second.keyframe)
-            whitening[:3, :3] = move[:3, :3] @ _firmness(result.H[3:, 3:]) @ move[:3, :3].T / _SHIFT_ERROR
-            overlap = result.num_inliers / source.size()
-            links.append(([end.slot for end in ends], [end.time for end in ends], move, whitening, overlap))
+        ends = first.keyframe, second.keyframe
+        if match := align(prepared(ends[0]), prepared(ends[1]), first.middle.between(second.middle), reaches):
+            links.append(link_of([end.slot for end in ends], [end.time for end in ends], match))
     return np.array(links, LINK)
 
 
@@ -87,8 +123,7 @@ def _deskewed(scan: _Scan) -> Array:
     return scan.middle.between(scan.path)[nearest].apply(points["xyz"].astype(np.float64))
 
 
-def _firmness(information: Array) -> Array:
-    """(3, 3): 1 along directions that the scene fixes, and 0 along those that it does not."""
+def _firmness(information: Array, weakest: float) -> Array:
     strengths, axes = np.linalg.eigh(information)
-    firmness: Array = axes * np.clip(strengths / strengths[-1] / _WEAKEST - 1, 0, 1) @ axes.T
+    firmness: Array = axes * np.clip(strengths / strengths[-1] / weakest - 1, 0, 1) @ axes.T
     return firmness

@@ -24,6 +24,9 @@ class Workspace:
     def file(self, name: str) -> Path:
         return self.path / f"{name}.npy"
 
+    def within(self, name: str) -> "Workspace":
+        return Workspace(self.path / name, self.run, self.progress)
+
 
 def kept(path: Path, make: Callable[[], Array]) -> Array:
     """The array in that file, which is made and written if it is not there whole."""

@@ -10,6 +10,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.ground import select_ground
 
+LITTLE_GROUND = "sees next to no ground, as indoors, so it adds little to a map"
+_CELL, _LEAST_GROUND = 0.1, 250  # metres; cells in a sweep, where a VLP-16 on a road sees some thousands
+
 
 def check_upright(rows: Array) -> None:
     """The body's z axis must point up in the world."""
@@ -20,6 +23,29 @@ def check_upright(rows: Array) -> None:
             "check poses.world (enu or ned) and poses.body (flu or frd), "
             "and that they are poses of the vehicle and not of a camera"
         )
+
+
+def check_ground_somewhere(sweeps: Sequence[Sweep], mount: Array, max_range: float) -> list[str]:
+    """A drive may start in a garage, where no ground is in sight. A wrong mount is wrong everywhere.
+
+    Returns a note if there is next to none.
+    """
+    faults = []
+    for sweep in sweeps:
+        try:
+            check_ground([sweep], mount, max_range)
+            break
+        except InputError as error:
+            faults.append(error)
+    else:
+        raise faults[0]
+    return [] if any(_ground_cells(one, mount, max_range) > _LEAST_GROUND for one in sweeps) else [LITTLE_GROUND]
+
+
+def _ground_cells(sweep: Sweep, mount: Array, max_range: float) -> int:
+    chosen = select_ground(sweep.x, sweep.y, sweep.z, mount, max_range)[0]
+    x, y = np.floor(mount[:2, :3] @ np.array([sweep.x[chosen], sweep.y[chosen], sweep.z[chosen]]) / _CELL)
+    return len(np.unique(x + 1j * y))
 
 
 def check_ground(sweeps: Sequence[Sweep], mount: Array, max_range: float) -> None:

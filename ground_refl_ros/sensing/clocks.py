@@ -15,6 +15,11 @@ _SLACK = 1.6  # seconds by which leads may differ on one clock: a busy recorder 
 _LATENCY = 0.15  # seconds by which two drivers' latencies usually differ at most
 
 
+def units_per_second(time: float) -> int:
+    """For a time since an epoch, which may be in anything from seconds to nanoseconds."""
+    return next((10**power for power in (9, 6, 3) if abs(time) > 10 ** (8 + power)), 1)
+
+
 def leap_seconds(unix_time: float) -> int:
     """How far GPS time is ahead of UTC."""
     return _SECONDS_BEFORE_LEAPS + sum(unix_time >= leap for leap in _LEAPS)

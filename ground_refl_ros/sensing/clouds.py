@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros import limits
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import InputError, NoReflectivityError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing.messages import frame_name, seconds
+from ground_refl_ros.sensing.messages import FIELD_TYPES, frame_name, seconds
 
-_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
 _INTENSITY = ("reflectivity", "intensity", "i", "intensities", "reflectance", "remission")
 _RING = ("ring", "channel", "laser_id", "laser", "line")
-_TIME = ("time", "t", "timestamp", "time_stamp", "timestamps", "offset_time", "time_offset")
+TIME_FIELDS = ("time", "t", "timestamp", "time_stamp", "timestamps", "offset_time", "time_offset")
 _NANOSECOND_FIELDS = ("t", "time_stamp", "offset_time")
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
-_TURN_SECONDS = 0.1
+TURN_SECONDS = 0.1  # of a turn that is timed by azimuth, until the stamps show another rate
 _PROBES = 257
 
 
@@ -35,6 +34,15 @@ class Sweep:
     time: Array  # float32 seconds from the stamp
     notes: tuple[str, ...] = ()  # what had to be assumed
     received: float = 0.0  # live: when it was sent, on the node's steady clock
+    ring_field: str = "ring"  # empty if the lasers were told apart by elevation
+
+    def sample(self, most: int) -> tuple[Array, Array]:
+        """(N, 3) float64 places of some of the real returns, and their indices."""
+        real = np.flatnonzero(np.isfinite(self.x) & ((self.x != 0) | (self.y != 0)))
+        chosen = real[:: len(real) // most | 1]
+        xyz = np.column_stack([self.x[chosen], self.y[chosen], self.z[chosen]]).astype(np.float64)
+        sane = (abs(xyz) < limits.COORDINATE_METRES).all(axis=1)
+        return xyz[sane], chosen[sane]
 
 
 def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: float = 180.0) -> Sweep:
@@ -43,21 +51,22 @@ def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: floa
     with np.errstate(all="ignore"):
         x, y, z = (columns.required(axis).astype(np.float32).ravel() for axis in "xyz")
         intensity = columns.required(*_INTENSITY).astype(np.float32).ravel()
-        if name := columns.find(*_RING):
-            ring = _checked_rings(columns.required(name), x, topic)
+        if ring_field := columns.find(*_RING) or "":
+            ring = _checked_rings(columns.required(ring_field), x, topic)
         else:
-            ring = _rings_from_elevation(x, y, z)
+            ring = rings_from_elevation(x, y, z)
             notes.append("has no ring field, so lasers are told apart by elevation")
         time = None
         if point_time == "azimuth":
-            time = (-_TURN_SECONDS * ((np.degrees(np.arctan2(y, x)) - seam) / 360 % 1)).astype(np.float32)
+            time = (-TURN_SECONDS * ((np.degrees(np.arctan2(y, x)) - seam) / 360 % 1)).astype(np.float32)
         elif point_time == "field":
-            name = columns.find(*_TIME)
+            name = columns.find(*TIME_FIELDS)
             time = _relative_times(columns.required(name).ravel(), x, name, stamp, topic) if name else None
             if time is None and len(x):
                 notes.append("has no point times, so it is not corrected for motion (see sensors.point_time)")
     time = np.zeros(len(x), np.float32) if time is None else time
-    return Sweep(topic, frame_name(message.header.frame_id), stamp, x, y, z, intensity, ring, time, tuple(notes))
+    frame = frame_name(message.header.frame_id)
+    return Sweep(topic, frame, stamp, x, y, z, intensity, ring, time, tuple(notes), ring_field=ring_field)
 
 
 def intensity_max(sweep: Sweep) -> float:
@@ -93,12 +102,12 @@ class _Columns:
             return np.zeros(0, np.float32)
         name = self.find(*names)
         if name is None:
-            wanted = "intensity" if len(names) > 1 else names[0]
-            raise InputError(f"{self.topic}: the cloud has no {wanted} field, only: {', '.join(self.fields)}")
+            wanted, fault = ("intensity", NoReflectivityError) if len(names) > 1 else (names[0], InputError)
+            raise fault(f"{self.topic}: the cloud has no {wanted} field, only: {', '.join(self.fields)}")
         field = self.fields[name]
-        if field.datatype not in _TYPES:
+        if field.datatype not in FIELD_TYPES:
             raise InputError(f"{self.topic}: the field {name} has the unknown type {field.datatype}")
-        dtype = np.dtype("<>"[bool(self.message.is_bigendian)] + _TYPES[field.datatype])
+        dtype = np.dtype("<>"[bool(self.message.is_bigendian)] + FIELD_TYPES[field.datatype])
         if field.offset + dtype.itemsize > self.message.point_step:
             raise InputError(f"{self.topic}: the field {name} lies outside the point's {self.message.point_step} bytes")
         return np.ndarray(self.shape, dtype, self.message.data, field.offset, self.strides)
@@ -115,7 +124,7 @@ def _checked_rings(column: Array, x: Array, topic: str) -> Array:
     return ring.astype(np.uint8)
 
 
-def _rings_from_elevation(x: Array, y: Array, z: Array) -> Array:
+def rings_from_elevation(x: Array, y: Array, z: Array) -> Array:
     """Bins of a third of a degree, on whose centres an HDL-32E's lasers lie. A laser split over two does no harm."""
     elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
     ring: Array = np.clip(np.nan_to_num(np.rint(3 * (elevation + 60))), 0, limits.LASERS_PER_SENSOR - 1)

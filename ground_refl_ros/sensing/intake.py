@@ -37,6 +37,7 @@ class Intake:
             self.give_up(after=self.trajectory.end + 1)
 
     def add_sweep(self, sweep: Sweep, sensor: Sensor) -> None:
+        sweep = sensor.quirks.mended(sweep)
         self.waiting.append((sweep, time_span(sweep), sensor))
         while len(self.waiting) > _WAITING_SWEEPS or sum(len(one[0].x) for one in self.waiting) > _WAITING_POINTS:
             self.waiting.popleft()

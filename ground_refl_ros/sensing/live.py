@@ -25,6 +25,7 @@ from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.messages import deserialize
 from ground_refl_ros.sensing.packets import decode_sweep
+from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, make_sensor, time_span
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.sensing.uprights import find_uprights
@@ -164,7 +165,7 @@ class LiveFeed:
                 topics.check_distinct(
                     {**{name: one.frame for name, one in self.sensors.items()}, sweep.topic: sweep.frame}
                 )
-            sensor = make_sensor(len(self.sensors), sweep, self._mount(sweep.frame), self.config.sensors)
+            sensor = make_sensor(len(self.sensors), sweep, self._mount(sweep.frame), self.config.sensors, Quirks())
             checks.check_ground([sweep], sensor.mount, self.config.sensors.max_range)
             self.sensors[sweep.topic] = sensor
             for note in sweep.notes:

@@ -1,61 +1,78 @@
-"""The message types that are understood, and their deserialization. Bags and live topics both come through here."""
+"""Messages from and to bytes. Bags and live topics both come through here."""
 
 import functools
 import struct
 from typing import Any
 
+import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from ground_refl_ros import limits
 from ground_refl_ros.errors import InputError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing.layouts import CLOUD, LAYOUTS, LIVOX, OPEN_ENDED
 
-CLOUD = "sensor_msgs/msg/PointCloud2"
-PACKETS = "velodyne_msgs/msg/VelodyneScan"
-TF = "tf2_msgs/msg/TFMessage"
-GSOF = (
-    "applanix_msgs/msg/NavigationSolutionGsof49",
-    "gsof_msgs/msg/NavigationSolution49",
-    "trimble_gsof_msgs/msg/NavigationSolution49",
+FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+_LIVOX_POINT = np.dtype(
+    [("offset_time", "<u4"), *((axis, "<f4") for axis in "xyz"), ("reflectivity", "u1"), ("tag", "u1"), ("line", "u1")]
 )
-POSES = ("nav_msgs/msg/Odometry", "geometry_msgs/msg/PoseStamped", "geometry_msgs/msg/PoseWithCovarianceStamped", *GSOF)
-
-# Many bags carry no definitions, so the wire layouts of the drivers' own types are kept here.
-_NAVIGATION = (
-    "std_msgs/Header header;ground_refl/GpsTime gps_time;ground_refl/Status status;ground_refl/Lla lla;"
-    "float32[3] velocity;float32 total_speed;float64 roll;float64 pitch;float64 heading;float64 track_angle;"
-    "float32[3] angular_rate;float32[3] acceleration"
-)
-_LAYOUTS = {
-    "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp;uint8[1206] data",
-    PACKETS: "std_msgs/Header header;VelodynePacket[] packets",
-    TF: "geometry_msgs/TransformStamped[] transforms",
-    "ground_refl/msg/GpsTime": "uint16 week;uint32 time",
-    "ground_refl/msg/Status": "uint8 imu_alignment;uint8 gnss",
-    "ground_refl/msg/Lla": "float64 latitude;float64 longitude;float64 altitude",
-    **dict.fromkeys(GSOF, _NAVIGATION),
-}
 
 
-@functools.cache
-def typestore(ros1: bool = False) -> Typestore:
+@functools.lru_cache(maxsize=16)
+def typestore(ros1: bool = False, kind: str = "", definition: str = "") -> Typestore:
+    """With the layouts that are kept here, or else with that one type as its bag defines it."""
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
-    types = {}
-    for name, layout in _LAYOUTS.items():
-        if name not in store.types:
-            types.update(get_types_from_msg(layout.replace(";", "\n"), name))
-    store.register(types)
+    texts = {kind: definition} if definition else {name: one.replace(";", "\n") for name, one in LAYOUTS.items()}
+    types = {name: one for own, text in texts.items() for name, one in get_types_from_msg(text, own).items()}
+    store.register({name: one for name, one in types.items() if name not in store.types})
     return store
 
 
-def deserialize(data: bytes | memoryview, kind: str, *, ros1: bool = False) -> Any:
+def deserialize(data: bytes | memoryview, kind: str, *, ros1: bool = False, definition: str = "") -> Any:
+    """A Livox message comes as the PointCloud2 that it stands for."""
     if len(data) > limits.MESSAGE_BYTES:
         raise InputError(f"a message of {len(data)} bytes is over the limit of {limits.MESSAGE_BYTES}")
-    store = typestore(ros1)
     try:
-        return store.deserialize_ros1(data, kind) if ros1 else store.deserialize_cdr(data, kind)
+        if kind in LIVOX:
+            return _livox_cloud(data, kind, ros1)
+        if kind in OPEN_ENDED:
+            return _front(data, kind, ros1, typestore(ros1, kind, definition) if definition else typestore(ros1))[0]
+        return typestore(ros1).deserialize_ros1(data, kind) if ros1 else typestore().deserialize_cdr(data, kind)
     except Exception as error:  # Damaged bytes fail anywhere in the generated code.
         raise InputError(f"a damaged {kind} message cannot be deserialized") from error
+
+
+def _front(data: bytes | memoryview, kind: str, ros1: bool, store: Typestore) -> tuple[Any, memoryview]:
+    """As much of a message as its layout describes, and the bytes after that."""
+    layout, body = store.get_msgdef(kind), memoryview(data)[0 if ros1 else 4 :]
+    read: Any = layout.deserialize_ros1 if ros1 else layout.deserialize_cdr_le if data[1] else layout.deserialize_cdr_be
+    message, end = read(body, 0, layout.cls, store)
+    return message, body[end:]
+
+
+def _livox_cloud(data: bytes | memoryview, kind: str, ros1: bool) -> Any:
+    """Its points are read as one array: an object for each would take longer than the sweep."""
+    front, rest = _front(data, kind, ros1, typestore(ros1))
+    points = np.ndarray(front.count, _LIVOX_POINT, rest, strides=_LIVOX_POINT.itemsize + (not ros1))
+    return cloud_of(front.header, points)
+
+
+def header_of(nanoseconds: int, frame: str) -> Any:
+    types: dict[str, Any] = typestore().types
+    return types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](*divmod(nanoseconds, 10**9)), frame)
+
+
+def cloud_of(header: Any, points: Array) -> Any:
+    """A PointCloud2 from a structured array, of one row or of several."""
+    types: dict[str, Any] = typestore().types
+    numbers, (height, width) = {name: number for number, name in FIELD_TYPES.items()}, np.atleast_2d(points).shape
+    fields = [
+        types["sensor_msgs/msg/PointField"](name, offset, numbers[kind.str[1:]], 1)
+        for name, (kind, offset, *_) in (points.dtype.fields or {}).items()
+    ]
+    data, size = np.frombuffer(points.tobytes(), np.uint8), points.itemsize
+    return types[CLOUD](header, height, width, fields, False, size, size * width, data, False)
 
 
 def seconds(stamp: Any) -> float:

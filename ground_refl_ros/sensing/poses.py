@@ -1,6 +1,5 @@
 """Pose messages to rows of t x y z qx qy qz qw: seconds on the clouds' clock, world z up, body forward-left-up."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clocks import unix_from_gps
 from ground_refl_ros.sensing.geodesy import Georeference
-from ground_refl_ros.sensing.messages import GSOF, frame_name, seconds
-
-_ALIGNED = (3, 4)
+from ground_refl_ros.sensing.layouts import FIXES, GEODETIC
+from ground_refl_ros.sensing.messages import frame_name, seconds
+from ground_refl_ros.sensing.receivers import geodetic_pose
 
 
 def gps_stamp(message: Any) -> float:
@@ -22,24 +21,38 @@ def gps_stamp(message: Any) -> float:
     return unix_from_gps(int(message.gps_time.week), message.gps_time.time / 1e3)
 
 
-def raw_pose(message: Any, kind: str, *, by_gps_time: bool = False) -> list[float] | None:
-    """A row as the message gives it. For GSOF 49: t, latitude, longitude, height, roll, pitch, heading, 0, or None
-    while the INS is not aligned."""
+def raw_pose(message: Any, kind: str, *, by_gps_time: bool = False, ned: bool = False) -> list[float] | None:
+    """A row as the message gives it. A geodetic one is t, the six values of `geodetic_pose`, and 0."""
     stamp = gps_stamp(message) if by_gps_time else seconds(message.header.stamp)
-    if kind in GSOF:
-        lla = message.lla
-        row = [stamp, lla.latitude, lla.longitude, lla.altitude, message.roll, message.pitch, message.heading, 0.0]
-        usable = message.status.imu_alignment in _ALIGNED and abs(lla.latitude) <= 90 and math.isfinite(sum(row))
-        return row if usable else None
+    if kind in GEODETIC:
+        found = geodetic_pose(message, kind, ned=ned)
+        return found and [stamp, *found, 0.0]
     pose = getattr(message.pose, "pose", message.pose)
     return [stamp, *rigid.components(pose.position, pose.orientation)]
 
 
 def frames_of(message: Any, kind: str) -> tuple[str, str]:
-    """The world and body frames that a pose message names; empty where it names none."""
-    if kind in GSOF:
-        return "", ""
+    """The world and body frames that a pose message names; empty where it names none. A fix's body is its antenna."""
+    if kind in GEODETIC:
+        return "", frame_name(message.header.frame_id) if kind in FIXES else ""
     return frame_name(message.header.frame_id), frame_name(getattr(message, "child_frame_id", ""))
+
+
+@dataclass(frozen=True)
+class Levelling:
+    """Turns that level the poses of a tilted sensor. Both are quaternions."""
+
+    body: Array  # the sensor from the level body
+    world: Array  # the level world from the given one
+
+    def mount(self, on_sensor: Array) -> Array:
+        """(4, 4) on the level body."""
+        mount: Array = rigid.transform([0, 0, 0, *self.body]).T @ on_sensor
+        return mount
+
+    def __call__(self, rows: Array) -> Array:
+        turns = rigid.multiply(self.world, rigid.multiply(rows[:, 4:], self.body))
+        return np.column_stack([rows[:, 0], rows[:, 1:4] @ rigid.transform([0, 0, 0, *self.world])[:3, :3].T, turns])
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,7 @@ class PoseConverter:
 
     settings: Poses
     georeference: Georeference | None = None  # given when the raw rows are geodetic
+    levelling: Levelling | None = None
 
     def __call__(self, raw: Array | list[list[float]]) -> Array:
         """(N, 8) rows, less those that cannot be poses."""
@@ -59,8 +73,10 @@ class PoseConverter:
             roll, pitch, heading = np.radians(rows[:, 4:7].T)
             rows[:, 1:4], north = self.georeference.project(rows[:, 1], rows[:, 2], rows[:, 3])
             rows[:, 4:] = rigid.from_euler(roll, pitch, heading - north)
-        elif self.settings.world == "ned":
-            rows[:, 1:4] = rows[:, [2, 1, 3]] * [1, 1, -1]
+        else:
+            rows[~rows[:, 4:].any(axis=1), 7] = 1.0  # An orientation that was never filled in.
+            if self.settings.world == "ned":
+                rows[:, 1:4] = rows[:, [2, 1, 3]] * [1, 1, -1]
         with np.errstate(over="ignore", invalid="ignore"):
             if geodetic or self.settings.world == "ned":
                 rows[:, 4:] = rigid.multiply(rigid.ENU_FROM_NED, rows[:, 4:])
@@ -69,10 +85,10 @@ class PoseConverter:
             length = np.sqrt((rows[:, 4:] ** 2).sum(axis=1))
         usable = (abs(length - 1) < 0.1) & (abs(rows[:, 1:4]).max(axis=1) <= limits.COORDINATE_METRES)
         rows[usable, 4:] /= length[usable, None]
-        return np.asarray(rows[usable])
+        return self.levelling(rows[usable]) if self.levelling else np.asarray(rows[usable])
 
 
 UNUSABLE = (
-    "an unaligned INS, a quaternion that is not of unit length, or a coordinate past the limit of "
+    "no fix, an unaligned INS, a quaternion that is not of unit length, or a coordinate past the limit of "
     f"{limits.COORDINATE_METRES:.0f} m"
 )

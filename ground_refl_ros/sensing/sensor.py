@@ -1,7 +1,7 @@
 """One sensor's sweeps to ground points in the world."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.sensing.clouds import Sweep, intensity_max, probe_times
 from ground_refl_ros.sensing.ground import select_ground
+from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.trajectory import Trajectory, transforms
 
 # A perspective's number is (sensor * LASERS_PER_SENSOR + ring) * BANDS + range band.
@@ -32,6 +33,7 @@ class Sensor:
     frame: str
     mount: Array  # (4, 4) body from sensor
     intensity_max: float
+    quirks: Quirks = field(default_factory=Quirks)
 
     @property
     def canted(self) -> bool:
@@ -39,15 +41,12 @@ class Sensor:
         return bool(abs(self.mount[2, 2]) < _CANTED)
 
 
-def make_sensor(slot: int, sweep: Sweep, mount: Array, settings: Sensors) -> Sensor:
+def make_sensor(slot: int, sweep: Sweep, mount: Array, settings: Sensors, quirks: Quirks) -> Sensor:
     if slot >= limits.SENSORS:
         raise InputError(
             f"{sweep.topic} is past the limit of {limits.SENSORS} sensors; choose some with sensors.topics"
         )
-    scale = settings.intensity_max or intensity_max(sweep)
-    if not scale:
-        raise InputError(f"{sweep.topic}: no return has an intensity above 0; check the driver, or set sensors.topics")
-    return Sensor(slot, sweep.topic, sweep.frame, mount, scale)
+    return Sensor(slot, sweep.topic, sweep.frame, mount, settings.intensity_max or intensity_max(sweep), quirks)
 
 
 @dataclass(frozen=True)

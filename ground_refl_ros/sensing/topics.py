@@ -1,37 +1,44 @@
 """Which topics to use, in a bag or on a running system. `available` maps names to types."""
 
+import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 from ground_refl_ros.errors import InputError, NoPosesError
-from ground_refl_ros.sensing.messages import CLOUD, PACKETS, POSES, TF
+from ground_refl_ros.sensing.layouts import OUSTER_PACKETS, POSES, RECEIVERS, SWEEPS, TF
+
+NO_POSES = "none"  # as poses.topic
+_OTHER_PACKETS = re.compile(r"(Packets?|PacketMsg|(?<!Laser)(?<!LaserEcho)Scan|UdpFrame)$")
 
 
 def choose_sensors(available: Mapping[str, str], wanted: Sequence[str]) -> list[str]:
-    """The wanted topics; else every cloud topic; else every packet topic."""
-    clouds, packets = ([name for name in sorted(available) if available[name] == kind] for kind in (CLOUD, PACKETS))
+    """The wanted topics; else every cloud topic; else every topic of a driver's own type."""
+    kinds = [[name for name in sorted(available) if available[name] == kind] for kind in SWEEPS]
     if wanted:
-        return [_named(name, clouds + packets, "sensors.topics") for name in dict.fromkeys(wanted)]
-    if not clouds and not packets:
+        return [_named(name, [*chain(*kinds)], "sensors.topics") for name in dict.fromkeys(wanted)]
+    if chosen := next(filter(None, kinds), None):
+        return chosen
+    if raw := [name for name in sorted(available) if _OTHER_PACKETS.search(available[name])]:
+        other = "record its metadata topic too, or " if available[raw[0]] in OUSTER_PACKETS else ""
         raise InputError(
-            f"no clouds: there is no PointCloud2 or VelodyneScan topic among: {_listed(sorted(available))}"
+            f"no clouds: the packets on {_listed(raw)} ({available[raw[0]]}) cannot be decoded here; {other}"
+            "play the bag through the maker's driver, and record the PointCloud2 that it publishes"
         )
-    return clouds or packets
+    raise InputError(f"no clouds: there is no PointCloud2 or VelodyneScan topic among: {_listed(sorted(available))}")
 
 
 def choose_poses(available: Mapping[str, str], wanted: str) -> str:
-    """The wanted topic; else the only pose topic; else /tf."""
-    poses = [name for name in sorted(available) if available[name] in POSES and not is_request(name)]
-    tf = [name for name in sorted(available) if available[name] == TF and not is_static(name)]
+    """The wanted topic; else the only pose topic; else /tf; else the only one of the best kind of receiver."""
+    usable = {name: kind for name, kind in sorted(available.items()) if not is_request(name) and not is_static(name)}
+    ranks = [[kind for kind in POSES if kind not in RECEIVERS], [TF], *([kind] for kind in RECEIVERS)]
+    ranked = [[name for name, kind in usable.items() if kind in rank] for rank in ranks]
+    if wanted == NO_POSES or not (wanted or any(ranked)):
+        raise NoPosesError("no poses: there is no pose, INS or GNSS topic, and no /tf")
     if wanted:
-        return _named(wanted, poses + tf, "poses.topic")
-    if not poses and not tf:
-        raise NoPosesError(
-            "no poses: there is no Odometry, PoseStamped, PoseWithCovarianceStamped, GSOF 49 or /tf topic; "
-            "record one, or give a pose file with --poses"
-        )
-    if len(poses or tf) > 1:
-        raise InputError(f"there are several pose topics; set poses.topic to one of: {_listed(poses or tf)}")
-    return (poses or tf)[0]
+        return _named(wanted, [*chain(*ranked)], "poses.topic")
+    if len(best := next(filter(None, ranked))) > 1:
+        raise InputError(f"there are several pose topics; set poses.topic to one of: {_listed(best)}")
+    return best[0]
 
 
 def is_static(name: str) -> bool:

@@ -11,6 +11,7 @@ _HISTORY = 10.0
 _JUMP = 1.0
 _JUMP_WITNESSES = 3
 _MAX_ROWS = 50_000
+_LONGEST_HOLD, _MOVING = 1.1, 0.3  # seconds for which a position may be repeated; m/s at which that is no standstill
 
 
 class Trajectory:
@@ -19,7 +20,7 @@ class Trajectory:
     def __init__(self, max_gap: float, rows: Array | None = None) -> None:
         self.max_gap = max_gap
         rows = np.zeros((0, 8)) if rows is None else rows
-        self.rows: Array = rows[np.unique(rows[:, 0], return_index=True)[1]]
+        self.rows = _without_repeats(rows[np.unique(rows[:, 0], return_index=True)[1]])
         self._behind: list[Array] = []
 
     @property
@@ -30,7 +31,7 @@ class Trajectory:
         """Add new poses and forget old ones. True if time went back for good, as when a bag loops."""
         restarted = False
         if len(rows) and rows[0, 0] > self.end and (rows[1:, 0] > rows[:-1, 0]).all():
-            self.rows, self._behind = np.concatenate([self._recent(), rows]), []
+            self.rows, self._behind = _without_repeats(np.concatenate([self._recent(), rows])), []
             return restarted
         for row in rows:
             if row[0] < self.end - _JUMP:
@@ -49,6 +50,20 @@ class Trajectory:
         """(K, 7) poses at rising times; None unless poses without a gap or a leap cover them all."""
         out = np.empty((len(times), 7))
         return out if _interpolate(self.rows, times, self.max_gap, out) else None
+
+
+def _without_repeats(rows: Array) -> Array:
+    """Some drivers send the last position again until they have a new one. A moving vehicle was there only once."""
+    renewed = (rows[1:, 1] != rows[:-1, 1]) | (rows[1:, 2] != rows[:-1, 2])
+    if renewed.all() or not renewed.any():
+        return rows
+    first = np.append(True, renewed)
+    times, run = rows[first, 0], np.cumsum(first) - 1
+    speeds = np.hypot(*np.diff(rows[first, 1:3], axis=0).T) / np.diff(times)
+    # The last run has nothing after it yet, so the speed before it decides.
+    held = (np.append(speeds, speeds[-1]) > _MOVING) & (np.diff(times, append=rows[-1, 0]) < _LONGEST_HOLD)
+    kept: Array = rows[first | ~held[run]]
+    return kept
 
 
 @kernel

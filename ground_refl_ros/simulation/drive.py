@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from ground_refl_ros.errors import ConfigError, MapError, one_line
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.progress import Progress, silent
-from ground_refl_ros.sensing.messages import typestore
+from ground_refl_ros.sensing.messages import cloud_of, header_of, typestore
 from ground_refl_ros.simulation import lasers
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.furniture import street_furniture
@@ -23,7 +23,6 @@ from ground_refl_ros.simulation.scenes import MOUNTS, Scene, Vehicle, ins_error,
 Message = tuple[int, str, Any]  # receive time in nanoseconds, topic, message
 POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4"), ("ring", "<u2"), ("time", "<f4")])
 CELL = 0.1
-_FIELD_TYPES = ["", "i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"]
 _NO_TIME = QosTime(0, 0)
 _LATCHED = Qos(
     QosHistory.KEEP_LAST, 1, QosReliability.RELIABLE, QosDurability.TRANSIENT_LOCAL,
@@ -36,21 +35,12 @@ def new(kind: str, *values: Any) -> Any:
 
 
 def header(stamp: float, frame: str) -> Any:
-    return new("std_msgs/Header", new("builtin_interfaces/Time", *divmod(round(stamp * 1e6) * 1000, 10**9)), frame)
+    return header_of(round(stamp * 1e6) * 1000, frame)
 
 
 def cloud_message(stamp: float, frame: str, points: Array) -> Any:
     """From a (height, width) structured array."""
-    fields = [
-        new("sensor_msgs/PointField", name, offset, _FIELD_TYPES.index(kind.str[1:]), 1)
-        for name, (kind, offset, *_) in (points.dtype.fields or {}).items()
-    ]
-    height, width = points.shape
-    data = np.frombuffer(points.tobytes(), np.uint8)
-    size = points.itemsize
-    return new(
-        "sensor_msgs/PointCloud2", header(stamp, frame), height, width, fields, False, size, size * width, data, False
-    )
+    return cloud_of(header(stamp, frame), points)
 
 
 def odometry_message(row: Array) -> Any:

@@ -17,13 +17,12 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement import findings
 from ground_refl_ros.refinement.refine import Refinement, refine
 from ground_refl_ros.refinement.workspace import Workspace
-from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.mosaic import Raster, tile_of
 from ground_refl_ros.workflows.accumulation import dropped_sweeps
-from ground_refl_ros.workflows.mapping import DriveReport
 from ground_refl_ros.workflows.mending import Mender, Trial
 from ground_refl_ros.workflows.reconstruction import Reconstructor
+from ground_refl_ros.workflows.reports import DriveReport
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_drive
 from ground_refl_ros.workflows.workers import runner
 
@@ -36,16 +35,15 @@ def calibrate(
     """Writes `out`, and the picture beside it."""
     if out.suffix.lower() not in (".yaml", ".yml"):
         raise ConfigError(f"--out must be a .yaml file, not {out}")
-    drive = open_drive(recording, config, poses)
-    drive = replace(drive, georeference=choose_georeference(None, config.poses, drive.fix))
+    drive = open_drive(recording, config, poses).placed_on(None)
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         space = Workspace(Path(scratch), run, progress)
         mender = Mender(MapFolder(space.path, Description()), space)
-        given = mender.accumulated(drive, "given")
+        given = mender.navigated(drive) if drive.lack else mender.accumulated(drive, "given")
         if not any(piece.blocks for piece in given.pieces):
             raise InputError(f"{recording} cannot be calibrated: no sweep has both poses and ground")
-        refinement = refine(drive, space)
-        trial = mender.tried(drive, refinement, "refined")
+        refinement = refine(given.drive, space, given.odometry)
+        trial = mender.tried(given.drive, refinement, "refined")
         before, after = (measure_drive(one.pieces, mender.folder.resolution, run) for one in (given, trial))
         if after.beats(before):
             found = [*findings.describe(drive, refinement), f"as given, its sharpness was {before}"]
@@ -53,6 +51,9 @@ def calibrate(
             found = ["no other mounts or clock make this drive sharper, so they are written as given"]
             survey, certainty = refinement.survey, refinement.certainty if not before.blurred else None
             refinement, trial, after = Refinement(survey, survey.unchanged(), certainty), given, before
+        if drive.lack:
+            found.append(f"{drive.lack.value}, so only how the sensors stand to each other is calibrated")
+            refinement = replace(refinement, certainty=refinement.certainty and refinement.certainty.relative())
         write_calibration(drive, refinement, out)
         region = _pictured(refinement, [before, after])
         maps = {f"As given: {before}": _raster(given, region), f"Refined: {after}": _raster(trial, region)}

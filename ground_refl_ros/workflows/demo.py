@@ -17,7 +17,8 @@ from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.exporting import export_map, export_markings
 from ground_refl_ros.workflows.localization import LocalizationReport, localize_recording
-from ground_refl_ros.workflows.mapping import DriveReport, build_map, reconstruct_map
+from ground_refl_ros.workflows.mapping import build_map, reconstruct_map
+from ground_refl_ros.workflows.reports import DriveReport
 
 _SCENE = replace(SCENES["stop"], seconds=12.0)
 _MARK = ".ground-refl-demo"

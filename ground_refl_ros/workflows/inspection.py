@@ -13,10 +13,11 @@ from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.drive import SECOND
 from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
-from ground_refl_ros.recordings.preparation import prepare_drive, probe_sensor
+from ground_refl_ros.recordings.preparation import prepare_drive
+from ground_refl_ros.recordings.probing import probe_sensor
 from ground_refl_ros.sensing import topics
 from ground_refl_ros.sensing.clouds import intensity_max
-from ground_refl_ros.sensing.messages import CLOUD, PACKETS
+from ground_refl_ros.sensing.layouts import CLOUD, PACKETS
 from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.store.catalog import Catalog

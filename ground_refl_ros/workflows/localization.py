@@ -1,5 +1,6 @@
 """A recording localized on a map."""
 
+import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.warm_up import warm_up_localization
+from ground_refl_ros.workflows.workers import runner
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,9 @@ def follow(
     drive: Drive, folder: MapFolder, progress: Progress = silent
 ) -> Iterator[tuple[Estimate, float, GroundPoints]]:
     """Each revolution's estimate, the milliseconds of all its work but reading the bag, and its last sweep."""
-    georeference = choose_georeference(folder.description.georeference, drive.config.poses, drive.fix)
-    drive = replace(drive, georeference=georeference)
+    drive = drive if drive.refined else drive.placed_on(folder.description.georeference)
+    if drive.lack:
+        drive = _navigated(drive, progress)
     localizer = Localizer(folder, drive.config.localization, len(drive.sensors))
     warm_up_localization(drive.config)
     intake, spent, estimates = drive.intake(), 0.0, 0
@@ -85,3 +88,19 @@ def follow(
         cause = intake.dropped.most_common(1)[0][0] if intake.dropped else "it holds no whole revolution"
         raise InputError(f"{drive.bag.path} cannot be localized: {cause}")
     drive.warn(drive.bag.warnings, intake.dropped)
+
+
+def _navigated(drive: Drive, progress: Progress) -> Drive:
+    from ground_refl_ros.refinement.navigation import navigate
+    from ground_refl_ros.refinement.refine import with_poses, write_poses
+    from ground_refl_ros.refinement.workspace import Workspace
+
+    with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
+        navigation = navigate(drive, Workspace(Path(scratch), run, progress))
+        write_poses(navigation.rows, path := Path(scratch) / "poses.tum")
+        notes = (
+            *drive.notes,
+            f"{drive.lack and drive.lack.value}, so LiDAR odometry stands in for an INS",
+            *navigation.warnings,
+        )
+        return replace(with_poses(drive, path, navigation.mounts), notes=notes)

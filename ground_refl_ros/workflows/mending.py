@@ -6,18 +6,24 @@ then on the verdict alone says what the pieces must be. So a run can be killed a
 
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ground_refl_ros.errors import InputError
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement import findings
+from ground_refl_ros.refinement.gaps import bridge_gaps
 from ground_refl_ros.refinement.graph import anchor
+from ground_refl_ros.refinement.links import Links
+from ground_refl_ros.refinement.navigation import Navigation, navigate
 from ground_refl_ros.refinement.pose import Pose
-from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of
+from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses, write_poses
 from ground_refl_ros.refinement.workspace import Workspace, kept
+from ground_refl_ros.sensing.lacks import Lack, is_flat
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
 from ground_refl_ros.store.folder import MapFolder, Verdict
@@ -25,6 +31,8 @@ from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.workflows.accumulation import accumulate
 from ground_refl_ros.workflows.alignment import find_matches
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
+
+_FLAT_INDEED = 0.1  # metres within which flat poses follow the LiDAR's way, if the ground is flat and they are good
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Trial:
     folder: MapFolder
     pieces: list[Piece]
     refinement: Refinement | None = None  # None for the poses as given
+    odometry: Links | None = None  # if the poses come from it
 
     @property
     def poses(self) -> Path | None:
@@ -50,25 +59,69 @@ class Mender:
     findings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def navigated(self, drive: Drive) -> Trial:
+        """The drive with the LiDAR's own poses."""
+        navigation = navigate(drive, self.space)
+        self.findings += navigation.findings
+        self.warnings += navigation.warnings
+        return replace(self._posed(drive, navigation.rows, navigation.mounts, "navigated"), odometry=navigation.links)
+
+    def bridged(self, given: Trial) -> Trial:
+        """The drive with the gaps in its poses filled, as far as they can be."""
+        rows, lines = bridge_gaps(given.drive, self.space.within("gaps"))
+        self.findings += lines
+        mounts = np.array([sensor.mount for sensor in given.drive.sensors.values()])
+        return self._posed(given.drive, rows, mounts, "bridged") if lines else given
+
+    def _posed(self, drive: Drive, rows: Array, mounts: Array, name: str) -> Trial:
+        write_poses(rows, path := self._staging(name).poses_path(drive.identity))
+        survey = survey_of(drive := with_poses(drive, path, mounts))
+        return replace(self.accumulated(drive, name), refinement=Refinement(survey, survey.unchanged()))
+
     def refined(self, given: Trial, before: Sharpness) -> tuple[Trial, Sharpness]:
         """The drive made to agree with itself, if that can be done."""
-        refinement = refine(given.drive, self.space)
-        trial = self.tried(given.drive, refinement, "refined")
+        start, odometry, found = given.drive, given.odometry, list[str]()
+        if odometry is None and (navigation := self._in_place_of_flat_poses(start)):
+            write_poses(navigation.rows, path := self.space.path / "unflattened.tum")
+            start, odometry = with_poses(start, path, navigation.mounts), navigation.links
+            found = navigation.findings
+        refinement = refine(start, self.space, odometry)
+        trial = self.tried(start, refinement, "refined")
         after = measure_drive(trial.pieces, self.folder.resolution, self.space.run)
-        if not after.beats(before):
+        if given.odometry is not None:
+            if not after.beats(before, least_gain=0.0):
+                return given, before
+            self.findings += findings.of_calibration(start, refinement)
+        elif after.beats(before):
+            described = (
+                findings.describe(start, refinement) if odometry is None else findings.of_calibration(start, refinement)
+            )
+            self.findings += [*found, *described, f"as given, its sharpness was {before}"]
+        else:
             expected = before.blurred or given.drive.config.mapping.refine == "always"
             lines = self.warnings if expected else self.findings
             lines.append(f"refining did not make it sharper ({before}), so its poses and mounts are kept")
             return given, before
-        self.findings += [*findings.describe(given.drive, refinement), f"as given, its sharpness was {before}"]
         return trial, after
+
+    def _in_place_of_flat_poses(self, drive: Drive) -> Navigation | None:
+        with suppress(InputError):
+            if is_flat(drive.all_poses()):
+                navigation = navigate(drive, self.space)
+                return navigation if navigation.misfit > _FLAT_INDEED and not navigation.warnings else None
+        return None
 
     def aligned(self, given: Drive, best: Trial, others: Sequence[Piece], before: Sharpness | None) -> Trial:
         """The drive made to agree with the map's tiles. With no sharpness to beat, it must be, or this raises."""
         name = f"aligned-{digest([piece.path.parts[-2:] for piece in others])}"
         try:
             matches = kept(self.space.file(name), lambda: find_matches(best.drive, self.folder, self.space.progress))
-        except InputError:
+        except InputError as error:
+            if given.lack is Lack.POSES:
+                raise InputError(
+                    f"{given.bag.path} has no poses, and is not found on the map near its origin; set "
+                    "localization.initial_pose to where it starts, or map it into a new folder"
+                ) from error
             if before is None:
                 raise
             self.warnings.append(f"it disagrees with the map ({before}) and fits it nowhere, so it is added as it is")
@@ -104,6 +157,7 @@ class Mender:
                 shutil.copyfile(best.poses, partial)
         store(verdict := Verdict(mounts, self.findings, self.warnings))
         if best.poses:
+            self.folder.pieces_path(best.drive.identity).mkdir(parents=True, exist_ok=True)
             for piece in best.pieces:
                 piece.path.replace(self.folder.pieces_path(best.drive.identity) / piece.path.name)
         return verdict

@@ -69,7 +69,7 @@ class Sharpness:
     def _blurred_cells(self) -> int:
         return sum(one.cells for one in self._agreements if one.blurred)
 
-    def beats(self, other: "Sharpness") -> bool:
+    def beats(self, other: "Sharpness", least_gain: float = _GAIN) -> bool:
         """By the views' plain correlation, which blurring both alike cannot raise: all over, or where it was poor."""
         ours, theirs = (sharpness.by_kind(one._agreements) for one in (self, other))
         if not (kinds := [kind for kind in ours if kind in theirs]) or self.value is None:
@@ -79,7 +79,7 @@ class Sharpness:
         gain = new / max(old, 1e-9) - 1
         closed = self.value >= sharpness.POOR and other._gap > max(2 * self._gap, sharpness.APART)
         mended = closed or self._blurred_cells < other._blurred_cells / 2
-        return gain > _GAIN or (gain > -_TOLERATED_LOSS and mended)
+        return gain > least_gain or (gain > -_TOLERATED_LOSS and mended)
 
 
 def pieces_of(folder: MapFolder, drive: str) -> list[Piece]:

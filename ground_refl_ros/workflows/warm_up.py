@@ -9,9 +9,9 @@ import numpy as np
 
 from ground_refl_ros.config import FEATURES, METHODS, Config, updated
 from ground_refl_ros.jobs import in_turn
+from ground_refl_ros.mapping import sharpness
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import TILE
-from ground_refl_ros.mapping.sharpness import Meter
 from ground_refl_ros.progress import silent
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
@@ -46,7 +46,7 @@ def _scratch_map(description: Description) -> Iterator[MapFolder]:
 
 def _add_pieces(folder: MapFolder) -> None:
     for index, points in enumerate(_sweeps(2)):
-        accumulator, meter = Accumulator(0.1), Meter()
+        accumulator, meter = Accumulator(0.1), sharpness.Meter()
         accumulator.add(points)
         meter.add(points)
         meter.agreements()
@@ -61,6 +61,7 @@ def warm_up_everything(config: Config) -> None:
     for features in FEATURES:
         warm_up_localization(updated(config, {"localization.features": features}))
     _warm_up_refinement()
+    warm_up_odometry()
 
 
 def _warm_up_refinement() -> None:
@@ -75,7 +76,14 @@ def _warm_up_refinement() -> None:
         refine(open_drive(folder.path / "bag", Config()), Workspace(folder.path, in_turn, silent))
 
 
+def warm_up_odometry() -> None:
+    from ground_refl_ros.refinement import ground_speed
+
+    ground_speed.warm_up()
+
+
 def warm_up_accumulation() -> None:
+    sharpness.warm_up()
     with _scratch_map(Description()) as folder:
         _add_pieces(folder)
 

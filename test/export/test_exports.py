@@ -14,7 +14,7 @@ from ground_refl_ros import build_map, read_map
 from ground_refl_ros.config import Markings
 from ground_refl_ros.markings import scoring
 from ground_refl_ros.markings.extraction import extract
-from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.quality import Truth
 from helpers import ok, raster, refused, simulation

@@ -16,7 +16,7 @@ from sensor_msgs.msg import PointCloud2
 import forms
 from ground_refl_ros import build_map, load_config
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import new, odometry_message, transform_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
 from helpers import ROOT, assert_same_map, simulation

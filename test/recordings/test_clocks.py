@@ -7,7 +7,7 @@ import pytest
 
 import forms
 from ground_refl_ros.sensing.clocks import unix_from_gps
-from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.scenes import Scene
 from helpers import ROOT, assert_same_map, ok, refused, simulation

@@ -13,8 +13,8 @@ from ground_refl_ros import Config, GroundReflError, InputError
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.sensing.layouts import CLOUD, PACKETS
 from ground_refl_ros.sensing.live import LiveFeed
-from ground_refl_ros.sensing.messages import CLOUD, PACKETS
 from ground_refl_ros.sensing.rigid import transform
 from ground_refl_ros.simulation.drive import POINT
 from helpers import damaged, damages

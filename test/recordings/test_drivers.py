@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from ground_refl_ros import Config
 from ground_refl_ros.recordings.bag import Bag
-from ground_refl_ros.sensing.messages import PACKETS
+from ground_refl_ros.sensing.layouts import PACKETS
 from ground_refl_ros.sensing.packets import decode_sweep
 from helpers import ok, refused
 

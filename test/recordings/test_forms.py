@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import forms
 from forms import dense, layout
-from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import cloud_message, new, odometry_message, transform_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
 from helpers import ROOT, assert_same_map, fingerprint, likeness, ok, raster

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import forms
 from ground_refl_ros import limits
-from ground_refl_ros.sensing.messages import GSOF
+from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
 from helpers import assert_same_map, fingerprint, ok, refused, simulation

@@ -13,6 +13,7 @@ from ground_refl_ros.sensing.ground import bearing, select_ground
 from ground_refl_ros.sensing.intake import NO_POSE, Intake
 from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.poses import PoseConverter
+from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.sensor import BANDS, ground_points, make_sensor, time_span
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation import road as roads
@@ -119,7 +120,7 @@ def placed(simulated, sensor=0, lift=0.0):
     stamp, points = simulated.sweep(sensor, 5)
     sweep = decode_cloud(cloud_message(stamp, "a", points), "/a")
     mount = rigid.transform(simulated.mounts[f"velodyne_{sensor}"])
-    setup, rows = make_sensor(0, sweep, mount, Config().sensors), simulated.truth.copy()
+    setup, rows = make_sensor(0, sweep, mount, Config().sensors, Quirks()), simulated.truth.copy()
     rows[:, 3] += lift
     return sweep, setup, ground_points(sweep, time_span(sweep), setup, Trajectory(0.6, rows), 30.0)
 

@@ -8,8 +8,8 @@ import pytest
 import forms
 from ground_refl_ros.config import Config
 from ground_refl_ros.sensing.intake import POSES_LATE, TOO_SLOW
+from ground_refl_ros.sensing.layouts import CLOUD
 from ground_refl_ros.sensing.live import LiveFeed
-from ground_refl_ros.sensing.messages import CLOUD
 from ground_refl_ros.sensing.rigid import multiply, transform
 from ground_refl_ros.simulation.scenes import Scene
 from helpers import simulation

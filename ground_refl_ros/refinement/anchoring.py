@@ -1,0 +1,146 @@
+"""Odometry put in a world: levelled, bent to close its loops, and laid on the guidance if there is any."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.refinement.guidance import Guidance
+from ground_refl_ros.refinement.loops import Loop
+from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.refinement.pose_graph import PoseGraph
+from ground_refl_ros.refinement.track import Track
+
+NODE = 0.45  # seconds between the graph's poses
+# Standard deviations, in metres and radians.
+_MOTION = np.array([0.01, 0.01, 0.01, 4e-4, 4e-4, 4e-4])  # from one node to the next
+_BLIND_SHIFT, _BLIND_TURN = 0.3, 0.005  # the same, where shapes did not fix it
+_LOOP = np.array([0.02, 0.02, 0.02, 1e-3, 1e-3, 1e-3])
+_LEAST_ERROR, _UNKNOWN = 0.02, 300.0
+_PERSISTENCE = 15.0  # seconds over which the guidance's error is one and the same
+_RIGID = 300.0  # metres over which odometry keeps its shape better than poor poses do
+_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Ups:
+    """Which way is up in the body's axes, at each fix."""
+
+    directions: Array  # (N, 3)
+    error: float  # radians
+
+
+class Anchoring:
+    """For one run. `antenna` is the point of the body whose positions the guidance gives."""
+
+    def __init__(self, track: Track, ups: Ups, guidance: Guidance, antenna: Array) -> None:
+        self._track, self._ups, self._antenna = track, ups, antenna
+        inside = (guidance.times > track.times[0] - 0.1) & (guidance.times < track.times[-1] + 0.1)
+        self._guidance = Guidance(guidance.rows[inside], guidance.errors[inside], guidance.oriented)
+        self.guided = bool(inside.any())
+        up = np.einsum("nij,nj->i", track.poses.rotation, ups.directions)
+        tilt = Rotation.from_rotvec(np.cross(up, [0, 0, 1]) / np.linalg.norm(up))
+        self.poses = Pose.of(np.zeros(3), tilt.as_matrix()).compose(track.poses)
+        self.misfit = np.zeros(2)  # metres between the guidance and the odometry's shape, sideways and in height
+        if self.guided:
+            self.misfit = self._misfit()
+            self.poses = self._fitted(np.arange(inside.sum())).compose(self.poses)
+
+    def solve(self, loops: Sequence[Loop] = (), *, follow_guidance: bool = True) -> None:
+        ends = [index for loop in loops for index in (loop.earlier, loop.later)]
+        nodes = np.union1d(spaced(self._track.times), np.array(ends, int))
+        for _ in range(_ROUNDS):
+            graph = PoseGraph(self.poses[nodes])
+            self._add_motion(graph, nodes, loops)
+            self._add_places(graph, nodes, self.guided and follow_guidance)
+            offsets = self.poses[nodes].offset_to(graph.solve())
+            times = self._track.times
+            self.poses = self.poses.nudged(np.transpose([np.interp(times, times[nodes], one) for one in offsets.T]))
+        if self.guided and not follow_guidance:
+            self.poses = self._fitted(np.arange(len(self._guidance.rows))).compose(self.poses)
+
+    def drifts(self, loops: Sequence[Loop]) -> bool:
+        """Whether the guidance puts the same place in two places, as dead reckoning does."""
+        if not (loops and self.guided):
+            return False
+        gaps, times = self._guidance.rows[:, 1:3] - self._antennas()[:, :2], self._track.times
+        earlier, later = np.array([[loop.earlier, loop.later] for loop in loops]).T
+        first, second = (
+            np.transpose([np.interp(times[end], self._guidance.times, one) for one in gaps.T])
+            for end in (earlier, later)
+        )
+        closed = self.poses[earlier].compose(Pose(np.array([loop.match.move.matrix for loop in loops])))
+        apart = (self.poses.position[later] - closed.position)[:, :2] + second - first
+        return bool(np.median(np.linalg.norm(apart, axis=1)) > 1.0)
+
+    def _antennas(self) -> Array:
+        """Where the poses have it, at the guidance's times."""
+        places, times = self.poses.apply(self._antenna), self._track.times
+        after = np.searchsorted(times, self._guidance.times).clip(1, len(times) - 1)
+        share = (self._guidance.times - times[after - 1]) / (times[after] - times[after - 1])
+        between: Array = places[after - 1] + share[:, None] * (places[after] - places[after - 1])
+        return between
+
+    def _fitted(self, chosen: Array) -> Pose:
+        """The turn about the vertical, and the shift, that lay the poses on some of the guidance."""
+        guidance = self._guidance
+        ours, given = self._antennas()[chosen], guidance.rows[chosen, 1:4]
+        weights = 1 / (guidance.errors[chosen, 0] ** 2 + np.median(guidance.errors[:, 0]) ** 2 + _LEAST_ERROR**2)
+        centres = [np.average(one, axis=0, weights=weights) for one in (ours, given)]
+        own, wanted = ((one - centre) @ [1, 1j, 0] for one, centre in zip((ours, given), centres, strict=True))
+        turn = weights @ (wanted * own.conj())
+        if guidance.oriented:  # A heading counts as much as a lever of a metre.
+            headings = np.interp(guidance.times[chosen], self._track.times, np.unwrap(self.poses.heading()))
+            turn += weights @ np.exp(1j * (guidance.poses[chosen].heading() - headings))
+        rotation = Pose.turned(float(np.angle(turn))).rotation
+        return Pose.of(centres[1] - rotation @ centres[0], rotation)
+
+    def _misfit(self) -> Array:
+        ours = self._antennas()
+        windows = np.cumsum(np.linalg.norm(np.diff(ours, axis=0, prepend=ours[:1]), axis=1)) // _RIGID
+        parts = np.split(np.arange(len(ours)), np.flatnonzero(np.diff(windows)) + 1)
+        gaps = np.vstack([self._fitted(part).apply(ours[part]) - self._guidance.rows[part, 1:4] for part in parts])
+        return np.array([np.median(np.hypot(*gaps[:, :2].T)), 1.5 * np.median(abs(gaps[:, 2]))])
+
+    def _add_motion(self, graph: PoseGraph, nodes: Array, loops: Sequence[Loop]) -> None:
+        poses, firmness = self._track.poses, self._track.fixes["firmness"]
+        for key, (first, second) in enumerate(pairwise(nodes)):
+            whitening, firm = np.diag(1 / _MOTION), firmness[first + 1 : second + 1].mean(axis=0) ** 3
+            whitening[:3, :3] = firm / _MOTION[0] + (np.eye(3) - firm) / _BLIND_SHIFT
+            if np.trace(firm) < 1.5:
+                whitening[5, 5] = 1 / _BLIND_TURN
+            graph.move((key, key + 1), poses[first].between(poses[second]), whitening, "Huber")
+        for loop in loops:
+            whitening = np.diag(1 / _LOOP)
+            whitening[:3, :3] = (loop.match.firmness + 0.05 * np.eye(3)) / _LOOP[0]
+            graph.move(np.searchsorted(nodes, [loop.earlier, loop.later]).tolist(), loop.match.move, whitening, "Huber")
+
+    def _add_places(self, graph: PoseGraph, nodes: Array, guided: bool) -> None:
+        for key, node in enumerate(nodes):
+            pose, up = self.poses[node], self._ups.directions[node]
+            level = pose.nudged(np.append(np.zeros(3), np.cross(pose.rotation @ up, [0, 0, 1])))
+            whitening = np.diag([1 / _UNKNOWN] * 3 + [0.1] * 3) * (key == 0)
+            whitening[3:, 3:] += (np.eye(3) - np.outer(up, up)) / self._ups.error
+            graph.place(key, level, whitening, "Huber")
+        if not guided:
+            return
+        guidance, times = self._guidance, self._track.times[nodes]
+        weights = 1 / np.maximum(guidance.errors, np.maximum(self.misfit, _LEAST_ERROR))[:, [0, 0, 1]] ** 2
+        gaps, keys = (
+            guidance.rows[:, 1:4] - self._antennas(),
+            np.searchsorted((times[1:] + times[:-1]) / 2, guidance.times),
+        )
+        for own in np.split(np.arange(len(keys)), np.flatnonzero(np.diff(keys)) + 1):
+            pose, firmness = self.poses[nodes[keys[own[0]]]], np.sqrt(weights[own].mean(axis=0) * NODE / _PERSISTENCE)
+            gap = (weights[own] * gaps[own]).sum(axis=0) / (weights[own].sum(axis=0) + 1e-12)
+            whitening = np.zeros((6, 6))
+            whitening[:3, :3] = (firmness * [1, 1, guidance.has_height])[:, None] * pose.rotation
+            graph.place(int(keys[own[0]]), pose.nudged(np.append(gap, np.zeros(3))), whitening, "Huber")
+
+
+def spaced(times: Array) -> Array:
+    """The indices of times about a node apart, with the first and the last."""
+    return np.union1d(np.unique((times - times[0]) // NODE, return_index=True)[1], [len(times) - 1])

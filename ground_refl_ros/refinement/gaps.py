@@ -1,0 +1,45 @@
+"""Gaps in good poses, as in a tunnel, bridged by LiDAR odometry. The poses on either side stay as they are."""
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.recordings.drive import PIECE, SECOND, Drive
+from ground_refl_ros.refinement.guidance import Guidance
+from ground_refl_ros.refinement.navigation import smooth_rows
+from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.refinement.track import follow_pieces
+from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.trajectory import Trajectory
+
+_RUN_UP = 1.5  # seconds
+_LEEWAY, _DRIFT = 2.0, 0.1  # metres, and a share of the way, by which the odometry may miss the far end
+
+
+def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[str]]:
+    """All the poses, and a line for each gap that was bridged."""
+    guidance, lines = Guidance.of(drive), []
+    gaps = np.flatnonzero(np.diff(guidance.times) > drive.config.poses.max_gap)[:, None] + np.arange(2)
+    spans = (guidance.times[gaps] + [-_RUN_UP, _RUN_UP]) * SECOND // PIECE
+    pieces = [piece for piece in drive.pieces() if ((spans[:, 0] <= piece) & (piece <= spans[:, 1])).any()]
+    runs = [run for run in follow_pieces(drive, pieces, space, guidance.hint).runs() if len(run) > 1]
+    stretches, parts = [rows for run in runs for rows in smooth_rows(run.times, run.poses)], [guidance.rows]
+    for ends in guidance.rows[gaps]:
+        if (bridge := next((one for rows in stretches if (one := _bridge(ends, rows)) is not None), None)) is not None:
+            parts.append(bridge)
+            lines.append(f"LiDAR odometry bridges the gap in the poses from {ends[0, 0]:.1f} to {ends[1, 0]:.1f} s")
+    rows = np.vstack(parts)
+    return rows[np.argsort(rows[:, 0])] + np.eye(8)[0] * drive.stamp, lines
+
+
+def _bridge(ends: Array, odometry: Array) -> Array | None:
+    """It starts from the last pose before the gap, and what it misses the next one by is spread along it."""
+    if (own := Trajectory(np.inf, odometry).at(ends[:, 0])) is None:
+        return None
+    inside = odometry[(odometry[:, 0] > ends[0, 0] + 1e-3) & (odometry[:, 0] < ends[1, 0] - 1e-3)]
+    given, measured = Pose.from_columns(ends[:, 1:]), Pose.from_columns(own)
+    onto = given[0].compose(measured[0].inverse())
+    poses, miss = onto.compose(Pose.from_columns(inside[:, 1:])), onto.compose(measured[1]).offset_to(given[1])
+    way = np.cumsum(np.linalg.norm(np.diff(poses.position, axis=0, prepend=given.position[:1]), axis=1) + 1e-3)
+    if not len(way) or np.linalg.norm(miss[:3]) > _LEEWAY + _DRIFT * way[-1]:
+        return None
+    return np.column_stack([inside[:, 0], poses.nudged(np.outer(way / way[-1], miss)).columns()])

@@ -1,0 +1,195 @@
+"""Poses for a drive that has none, or none that would serve."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import uniform_filter1d
+from scipy.spatial.transform import Rotation, RotationSpline
+
+from ground_refl_ros.errors import InputError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.refinement.anchoring import Anchoring, Ups, spaced
+from ground_refl_ros.refinement.guidance import Guidance, Inertia
+from ground_refl_ros.refinement.keyframes import primary_slot
+from ground_refl_ros.refinement.links import LINK, Links
+from ground_refl_ros.refinement.loops import Loop, find_loops
+from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.refinement.registration import Match, link_of
+from ground_refl_ros.refinement.track import Track, follow_pieces
+from ground_refl_ros.refinement.turns import EVEN, ODD
+from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.lacks import Lack
+
+_ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
+_LONGEST_BRIDGE = 0.35  # seconds without a turn; a slower sensor may miss none
+_ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says of up at a node, as if independently
+_IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem
+_GRAVITY = 9.81
+_NORTH_SHOWN = 10.0  # times the fixes' error that the vehicle must travel
+_LOSSES_NAMED = 5
+
+
+@dataclass
+class Navigation:
+    rows: Array  # t x y z qx qy qz qw, on the clouds' clock
+    mounts: Array  # (S, 4, 4)
+    links: Links  # what was measured, for the adjustment
+    misfit: float  # metres by which the given positions depart from the shape of the way
+    findings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def navigate(drive: Drive, space: Workspace) -> Navigation:
+    if drive.leaps:
+        raise InputError(f"{drive.bag.path} needs LiDAR odometry, but its clouds' clock leaps; split it there")
+    guidance = Guidance.of(drive)
+    track = follow_pieces(drive, drive.pieces(), space, guidance.hint)
+    runs = [run for run in track.runs() if len(run) > 1]
+    if len(guidance.rows):
+        runs = [run for run in runs if ((guidance.times > run.times[0]) & (guidance.times < run.times[-1])).any()]
+    else:
+        runs = sorted(runs, key=len)[-1:]
+    if not runs:
+        raise InputError(
+            f"{drive.bag.path}: LiDAR odometry fails throughout: too little stands in sight, and the road has too "
+            "little texture; give poses with --poses, however poor"
+        )
+    return _Navigator(drive, guidance, runs).navigation()
+
+
+class _Navigator:
+    """It works in the body's frame as the mounts have it, and turns that forwards at the end."""
+
+    def __init__(self, drive: Drive, guidance: Guidance, runs: list[Track]) -> None:
+        self.drive, self.guidance, self.runs = drive, guidance, runs
+        self.inertia, self.levelled_by = Inertia.of(drive), "the ground"
+        self.forwards = Pose.turned(_forwards(runs) if drive.rig.footed else 0.0)
+        self.mounts = Pose(np.array([sensor.mount for sensor in drive.sensors.values()]))
+        self.warnings: list[str] = []
+
+    def navigation(self) -> Navigation:
+        rows, links, loops, misfit = list[Array](), list[tuple[object, ...]](), 0, 0.0
+        for run in self.runs:
+            anchoring = Anchoring(run, self._ups(run), self.guidance, self.drive.rig.antenna)
+            anchoring.solve()
+            if found := find_loops(run, anchoring.poses):
+                anchoring.solve(found, follow_guidance=self.drive.fix is not None or not anchoring.drifts(found))
+            poses = self._in_its_world(run, anchoring)
+            rows += smooth_rows(run.times, poses)
+            links += self._links(run, found)
+            loops, misfit = loops + len(found), max(misfit, float(np.hypot(*anchoring.misfit)))
+        table = np.vstack(rows) + np.eye(8)[0] * self.drive.stamp
+        mounts = self.forwards.between(self.mounts).matrix
+        warnings = [*self.warnings, *_losses(self.runs, self.drive.seconds, guided=bool(len(self.guidance.rows)))]
+        return Navigation(table, mounts, Links(np.array(links, LINK)), misfit, self._findings(loops), warnings)
+
+    def _ups(self, run: Track) -> Ups:
+        guidance, inertia, times = self.guidance, self.inertia, run.times
+        if guidance.oriented and abs(guidance.rows[:, 4:6]).max(initial=0) > 1e-6:
+            self.levelled_by = "the poses"
+            return Ups(_directions(times, guidance.times, guidance.poses.rotation[:, 2]), _IMU_TILT)
+        if inertia and inertia.times[0] < times[-1] and inertia.times[-1] > times[0]:
+            readings, oriented = inertia.ups @ self._imu().rotation.T, inertia.headings is not None
+            ups = (
+                _directions(times, inertia.times, readings) if oriented else _less_motion(run, inertia.times, readings)
+            )
+            if np.median(ups[:, 2]) > _IMU_ASTRAY:
+                self.levelled_by = f"the IMU on {self.drive.rig.imu}"
+                return Ups(ups, _IMU_TILT if oriented else _FORCE_TILT)
+            self.warnings.append(f"{self.drive.rig.imu} is not used, as its up is not the road's; put its mount on tf")
+        return Ups(np.tile([0.0, 0.0, 1.0], (len(run), 1)), _ROAD_TILT)
+
+    def _imu(self) -> Pose:
+        mount = self.drive.rig.imu_mount
+        return self.forwards if mount is None else Pose(mount)
+
+    def _in_its_world(self, run: Track, anchoring: Anchoring) -> Pose:
+        poses = anchoring.poses.compose(self.forwards)
+        if not anchoring.guided:
+            ground = anchoring.poses[0].apply(run.turn(0).of(EVEN, ODD)["xyz"].astype(np.float64))
+            first = poses[0].levelled()
+            first.position[2] = np.median(ground[:, 2]) if len(ground) else first.position[2]
+            return first.between(poses)
+        error = max(anchoring.misfit[0], np.median(self.guidance.errors[:, 0]), 0.1)
+        if self.guidance.oriented or np.ptp(poses.position[:, :2], axis=0).max() > _NORTH_SHOWN * error:
+            return poses
+        if self.inertia is None or self.inertia.headings is None:
+            self.warnings.append("the vehicle moves too little for its positions to show which way it faces")
+            return poses
+        own = np.interp(self.inertia.times, run.times, np.unwrap(anchoring.poses.compose(self._imu()).heading()))
+        turn = Pose.turned(float(np.angle(np.exp(1j * (self.inertia.headings - own)).sum())))
+        middle = Pose.of(anchoring.poses.apply(self.drive.rig.antenna).mean(axis=0), np.eye(3))
+        return middle.compose(turn).compose(middle.between(poses))
+
+    def _links(self, run: Track, loops: Sequence[Loop]) -> Iterator[tuple[object, ...]]:
+        slot, nodes = primary_slot(self.drive), spaced(run.times)
+        steps = [
+            Loop(
+                a, b, Match(run.poses[a].between(run.poses[b]), 1.0, run.fixes["firmness"][a + 1 : b + 1].mean(axis=0))
+            )
+            for a, b in pairwise(nodes)
+        ]
+        mount = self.mounts[slot]
+        for one in [*steps, *loops]:
+            move, firmness = mount.between(one.match.move.compose(mount)), one.match.firmness
+            on_sensor = Match(move, one.match.overlap, mount.rotation.T @ firmness @ mount.rotation)
+            yield link_of([slot, slot], run.times[[one.earlier, one.later]].tolist(), on_sensor)
+
+    def _findings(self, loops: int) -> list[str]:
+        lack = self.drive.lack or Lack.HEIGHT
+        made = f"LiDAR odometry, levelled by {self.levelled_by}" + f", with {loops} loop closures" * bool(loops)
+        if lack is Lack.POSES:
+            return [f"no poses were used, so the map has no georeference; they come from {made}"]
+        return [f"{lack.value}, so they only guide {made}"]
+
+
+def smooth_rows(times: Array, poses: Pose) -> Iterator[Array]:
+    """Rows of t x y z qx qy qz qw for each stretch in which no turns are missing."""
+    longest = max(_LONGEST_BRIDGE, 1.5 * float(np.median(np.diff(times))))
+    for part in np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) > longest) + 1):
+        if len(part) > 1:
+            own, known = times[part], poses[part]
+            wanted = np.arange(own[0] - _OVERHANG, own[-1] + _OVERHANG, _ROW)
+            places = CubicSpline(own, known.position, bc_type="natural")(wanted)
+            turns = RotationSpline(own, Rotation.from_matrix(known.rotation))(wanted)
+            yield np.column_stack([wanted, places, turns.as_quat()])
+
+
+def _forwards(runs: Sequence[Track]) -> float:
+    """The direction in which the body mostly moves. A median, because in a turn a sensor moves sideways too."""
+    velocities = np.concatenate([run.fixes["twist"][:, :2] for run in runs]) @ [1, 1j]
+    velocities = velocities[abs(velocities) > max(0.5, np.quantile(abs(velocities), 0.5) / 2)]
+    if len(velocities) < 3:
+        return 0.0
+    return float(np.angle(velocities.sum()) + np.median(np.angle(velocities / velocities.sum())))
+
+
+def _directions(wanted: Array, times: Array, vectors: Array) -> Array:
+    between = np.transpose([np.interp(wanted, times, column) for column in vectors.T])
+    directions: Array = between / (np.linalg.norm(between, axis=1, keepdims=True) + 1e-12)
+    return directions
+
+
+def _less_motion(run: Track, times: Array, forces: Array) -> Array:
+    """Up, from an accelerometer less the odometry's acceleration, each over about a second."""
+    forces = uniform_filter1d(forces, max(round(len(times) / (times[-1] - times[0] + 1)), 1), axis=0)
+    forces = _GRAVITY * _directions(run.times, times, forces)
+    velocity = (run.poses.rotation @ run.fixes["twist"][:, :3, None])[..., 0]
+    span = max(round(len(run) / (run.times[-1] - run.times[0])), 1)
+    acceleration = uniform_filter1d(np.gradient(velocity, run.times, axis=0), span, axis=0)
+    return _directions(run.times, run.times, forces - np.einsum("nji,nj->ni", run.poses.rotation, acceleration))
+
+
+def _losses(runs: Sequence[Track], seconds: float, *, guided: bool) -> Iterator[str]:
+    times = np.concatenate([[0.0], *(run.times for run in runs), [seconds]])
+    gaps = np.flatnonzero(np.diff(times) > max(1.0, 2.5 * np.median(np.diff(times))))
+    cure = "" if guided else "; any poses, however poor, would help"
+    for gap in gaps[:_LOSSES_NAMED]:
+        span = f"{times[gap]:.1f} to {times[gap + 1]:.1f} s"
+        yield f"{span} is left out, because LiDAR odometry fails there or cannot join it to the rest{cure}"
+    if len(gaps) > _LOSSES_NAMED:
+        yield f"LiDAR odometry fails in {len(gaps) - _LOSSES_NAMED} more places"

@@ -1,0 +1,99 @@
+"""A recording's odometry: where each turn was, with the turn itself kept on disk."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.refinement.keyframes import primary_slot
+from ground_refl_ros.refinement.odometry import Fix, Hint, Odometry
+from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.refinement.turns import RETURN, Turn, TurnGatherer
+from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
+
+_RESUMED = 40  # turns from which the keyframes are made again
+FIX = np.dtype(
+    [
+        ("time", "f8"),
+        ("pose", "f8", (4, 4)),
+        ("twist", "f8", 6),
+        ("firmness", "f8", (3, 3)),
+        ("run", "i8"),
+        ("source", "i8", 3),  # the piece, and the turn's first and last row in that piece's file
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Track:
+    fixes: Array  # (N,) of FIX, in rising time
+    space: Workspace
+
+    def __len__(self) -> int:
+        return len(self.fixes)
+
+    def __getitem__(self, chosen: Array) -> "Track":
+        return Track(self.fixes[chosen], self.space)
+
+    @property
+    def times(self) -> Array:
+        return self.fixes["time"]
+
+    @property
+    def poses(self) -> Pose:
+        return Pose(self.fixes["pose"])
+
+    def runs(self) -> list["Track"]:
+        """Between which the odometry was lost."""
+        return [self[self.fixes["run"] == run] for run in np.unique(self.fixes["run"])]
+
+    def turn(self, index: int) -> Turn:
+        piece, start, stop = self.fixes["source"][index]
+        return Turn(Slice(self.space.file(f"turns-{piece}"), start, stop).read())
+
+    def fix(self, index: int) -> Fix:
+        one = self.fixes[index]
+        return Fix(float(one["time"]), Pose(one["pose"]), one["twist"], one["firmness"], int(one["run"]))
+
+
+def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, hint: Hint) -> Track:
+    """Each piece goes on from what is kept of the one before, so a run that was killed gives the same."""
+    jobs = [(drive, index, space.file(f"turns-{index}")) for index in pieces]
+    parts = [Track(np.zeros(0, FIX), space)]
+    for done, (index, edges) in enumerate(zip(pieces, space.run(_turns_of_piece, jobs), strict=True), 1):
+        before = next((part for part in reversed(parts) if len(part)), parts[0])
+        fixes = kept(space.file(f"fixes-{index}"), functools.partial(_follow, before, index, edges, hint))
+        parts.append(Track(fixes, space))
+        space.progress("Following the LiDAR's motion", done, len(jobs))
+    fixes = np.concatenate([part.fixes for part in parts])
+    rising = fixes["time"] > np.maximum.accumulate(np.append(-np.inf, fixes["time"]))[:-1]
+    return Track(fixes[rising], space)
+
+
+def _turns_of_piece(drive: Drive, index: int, path: Path) -> list[int]:
+    """The rows at which each turn begins, and the last one ends."""
+    sensor = next(one for one in drive.sensors.values() if one.slot == primary_slot(drive))
+
+    def gather() -> Array:
+        turns = filter(None, map(TurnGatherer(sensor.mount, drive.stamp).add, drive.sweeps(index, [sensor.topic])))
+        return np.concatenate([np.zeros(0, np.uint8), *(turn.returns.view(np.uint8) for turn in turns)]).view(RETURN)
+
+    times = kept(path, gather)["time"]
+    return [*np.flatnonzero(np.diff(times, prepend=np.nan) != 0).tolist(), len(times)]
+
+
+def _follow(before: Track, piece: int, edges: list[int], hint: Hint) -> Array:
+    odometry, path = Odometry(hint), before.space.file(f"turns-{piece}")
+    odometry.resume([(before.turn(index), before.fix(index)) for index in range(len(before))[-_RESUMED:]])
+    sources, fixes = {}, list[Fix]()
+    for start, stop in pairwise(edges):
+        turn = Turn(Slice(path, start, stop).read())
+        sources[turn.time] = piece, start, stop
+        fixes += [fix for _, fix in odometry.add(turn)]
+    fixes += [fix for _, fix in odometry.flush()]
+    return np.array([(f.time, f.pose.matrix, f.twist, f.firmness, f.run, sources[f.time]) for f in fixes], FIX)

@@ -1,0 +1,141 @@
+"""What was done to a sensor's clouds before they were sent, as their own geometry shows it.
+
+A spinning sensor's lasers each keep one elevation. Seen from the right place, at the right moments, the returns'
+elevations therefore bunch; from anywhere else they smear.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ground_refl_ros.config import Sensors
+from ground_refl_ros.errors import NoReflectivityError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max, rings_from_elevation
+from ground_refl_ros.sensing.ground import select_ground
+
+_WORLD_FRAMES = ("odom", "map", "world", "camera_init")
+CORRECTED = "is corrected for motion already, so its point times are not used"
+_NEAR, _FAR = 2.5, 12.0  # metres, between which a shift shows most
+_BIN, _BROAD = 0.1, 20  # degrees of elevation; bins that are wider than the gaps between lasers
+_SPEEDS = np.concatenate([np.arange(-6, -1, 0.5), np.arange(1.5, 45, 0.5)])  # m/s
+_CLEARLY = 1.15  # times crisper
+_LOWEST_SENSOR = 0.25  # metres above the ground; a frame that is lower is the vehicle's
+_SECTORS = 16
+_TURNS = (0.04, 0.21)  # seconds that one may take
+_ZIGZAG = 0.015  # of the range, between neighbours in a ring. One laser's noise is a quarter of this.
+
+
+@dataclass(frozen=True)
+class Quirks:
+    time_scale: float = 1.0  # for the points' times; 0 if they are corrected for motion already
+    centre: tuple[float, ...] = ()  # of the lasers, where they are told apart by elevation and it is not the origin
+    notes: tuple[str, ...] = ()
+
+    def mended(self, sweep: Sweep) -> Sweep:
+        if self.time_scale != 1:
+            sweep = replace(sweep, time=sweep.time * np.float32(self.time_scale))
+        if self.centre:
+            x, y, z = (np.float32(one) for one in self.centre)
+            with np.errstate(all="ignore"):
+                sweep = replace(sweep, ring=rings_from_elevation(sweep.x - x, sweep.y - y, sweep.z - z))
+        return sweep
+
+
+def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: float) -> Quirks:
+    """`period` is the time between two messages. Motion correction shows only in a sweep that was taken in motion."""
+    sweep, notes = sweeps[0], []
+    ground, plane = select_ground(sweep.x, sweep.y, sweep.z, mount, _FAR)
+    centre, scale = np.zeros(3), 1.0
+    if plane[2] > -_LOWEST_SENSOR:
+        centre = _find_centre(sweep.sample(6000)[0], plane[2])
+        if not sweep.ring_field:
+            place = " ".join(f"{one:.1f}" for one in centre)
+            notes.append(f"is not in its sensor's frame; its lasers are taken to lie at {place} m in '{sweep.frame}'")
+    if sweep.ring_field not in ("", "line") and _zigzags(sweep, ground, centre):  # Livox's lines are no circles.
+        notes.append(
+            "has several lasers under one ring number, as a merged cloud does, so rings may show in the map; "
+            "record each sensor's raw topic, and name those in sensors.topics"
+        )
+    if point_time == "azimuth" and _TURNS[0] < period < _TURNS[1]:
+        scale = round(period, 3) / TURN_SECONDS
+    if point_time == "field" and any(is_corrected(one, mount, centre) for one in sweeps):
+        scale = 0.0
+        notes.append(CORRECTED)
+    return Quirks(scale, tuple(map(float, centre)) if centre.any() and not sweep.ring_field else (), tuple(notes))
+
+
+def is_corrected(sweep: Sweep, mount: Array, centre: Array | float = 0.0) -> bool:
+    """Whether the elevations bunch better once some forward motion is taken back out."""
+    xyz, chosen = sweep.sample(5000)
+    reach = np.linalg.norm(xyz - centre, axis=1)
+    near = (reach > _NEAR) & (reach < _FAR) & (abs(sweep.time[chosen]) < 1)
+    xyz, times = xyz[near] - centre, sweep.time[chosen[near], None]
+    if len(xyz) < 500 or not times.any():
+        return False
+    best = max(_crispness(xyz - speed * times * mount[0, :3]) for speed in _SPEEDS)
+    return best > _CLEARLY * _crispness(xyz)
+
+
+def _crispness(xyz: Array, sectors: Array | int = 0) -> float:
+    """1 for evenly spread elevations. Each sector is taken by itself."""
+    elevation = np.degrees(np.arctan2(xyz[:, 2], np.hypot(xyz[:, 0], xyz[:, 1])))
+    bins = ((elevation + 90) / _BIN).astype(int) + sectors * round(180 / _BIN)
+    fine, broad = np.bincount(bins), np.bincount(bins // _BROAD)
+    return float(_BROAD * (fine @ (fine - 1)) / max(broad @ (broad - 1), 1))
+
+
+def _find_centre(xyz: Array, ground: float) -> Array:
+    """Sector by sector, because a cloud in the vehicle's frame has often been corrected for motion too."""
+    reach = np.hypot(xyz[:, 0], xyz[:, 1])
+    xyz = xyz[(reach > _NEAR) & (reach < 2 * _FAR)]
+    sectors = ((np.arctan2(xyz[:, 1], xyz[:, 0]) / (2 * np.pi) + 0.5) * _SECTORS).astype(int)
+    best = np.array([1.0, 0.0, ground + 1.8])
+    for step, counts in ((0.4, (7, 2, 3)), (0.15, (2, 2, 2)), (0.05, (2, 2, 2))):
+        grid = best + step * np.array(list(itertools.product(*(range(-n, n + 1) for n in counts))))
+        best = max(grid, key=lambda centre: _crispness(xyz - centre, sectors))
+    return best
+
+
+def _zigzags(sweep: Sweep, ground: Array, centre: Array) -> bool:
+    x, y = sweep.x[ground] - centre[0], sweep.y[ground] - centre[1]
+    order = np.lexsort([np.arctan2(y, x), sweep.ring[ground]])
+    steps = abs(np.diff(np.log(np.hypot(x, y)[order] + 1e-3)))
+    return len(steps) > 500 and bool(np.quantile(steps, 0.7) > _ZIGZAG)
+
+
+def check_reflectivity(sweep: Sweep, settings: Sensors) -> None:
+    if not (settings.intensity_max or intensity_max(sweep)):
+        raise NoReflectivityError(f"{sweep.topic}: no return has an intensity above 0; check the driver")
+    chosen = sweep.sample(20_000)[1]
+    chosen = chosen[np.isfinite(sweep.intensity[chosen])]
+    values = sweep.intensity[chosen[np.argsort(sweep.ring[chosen], kind="stable")]]
+    if len(values) < 500 or not values.any():
+        return
+    if np.count_nonzero(np.diff(values)) < len(np.unique(sweep.ring[chosen])):
+        held = "it never changes along a laser's trace"
+    elif values.max() > 2 and ((values % 1 > 0) & (values % 1 < 0.21)).mean() > 0.9:
+        held = "it looks like a ring number plus a time, as LOAM writes"
+    else:
+        return
+    raise NoReflectivityError(
+        f"{sweep.topic}: the intensity field holds no reflectivity: {held}; record the driver's own topic"
+    )
+
+
+def is_world_frame(frame: str, world: str, body: str) -> bool:
+    """Whether clouds in that frame have been registered already. `world` and `body` are the poses' frames."""
+    return frame != body and bool(frame) and (frame == world or frame.rpartition("/")[2] in _WORLD_FRAMES)
+
+
+def moved_back(sweep: Sweep, pose: Array, body: str) -> Sweep:
+    """A cloud that was registered in the world, seen from the (7,) pose at its stamp."""
+    back = np.linalg.inv(rigid.transform(pose))
+    with np.errstate(all="ignore"):
+        x, y, z = (back[:3, :3] @ np.array([sweep.x, sweep.y, sweep.z]) + back[:3, 3:]).astype(np.float32)
+    notes = [note for note in sweep.notes if "point times" not in note]
+    notes.append(f"is in the world's frame '{sweep.frame}', so it is moved back by the poses")
+    return replace(sweep, frame=body, x=x, y=y, z=z, time=np.zeros_like(sweep.time), notes=tuple(notes))

@@ -1,0 +1,206 @@
+"""Drives added to a map, each checked and mended on the way."""
+
+from collections.abc import Collection, Container, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ground_refl_ros.errors import InputError, log
+from ground_refl_ros.jobs import Runner
+from ground_refl_ros.progress import Progress
+from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.sensing.intake import NO_POSE
+from ground_refl_ros.sensing.lacks import Lack
+from ground_refl_ros.store.catalog import digest
+from ground_refl_ros.store.folder import MapFolder, Verdict, drive_record
+from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
+from ground_refl_ros.workflows.reconstruction import Reconstructor
+from ground_refl_ros.workflows.reports import DriveReport, MapReport
+from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
+
+if TYPE_CHECKING:
+    from ground_refl_ros.workflows.mending import Mender
+
+_LONGER = 0.1  # seconds by which a copy of a recording must outlast the one in the map to replace it
+
+
+@dataclass
+class Addition:
+    """All drives that have poses are accumulated as given. Then each in turn is checked, mended and finished."""
+
+    folder: MapFolder
+    align: bool
+    run: Runner
+    progress: Progress
+    report: MapReport
+    _begun: dict[str, tuple[Drive, dict[str, Any]]] = field(default_factory=dict)  # and not yet finished
+    _finished: dict[str, list[Piece]] = field(default_factory=dict)  # read once, for the drives that follow
+
+    def add(self, drives: Sequence[Drive]) -> None:
+        known = self.folder.drives()
+        try:
+            for drive in drives:
+                self._begin(drive, known.get(drive.identity, {}))
+            accumulate(self.folder, [one for one, _ in self._begun.values() if not one.lack], self.run, self.progress)
+        except InputError:
+            for identity in self._begun.keys() - known.keys():
+                self.folder.forget(identity)
+            raise
+        for drive, record in list(self._begun.values()):
+            try:
+                self._finish(drive, record)
+            except InputError as error:  # One useless recording does not undo the others.
+                self.report.refusals.append(error)
+                self.folder.forget(drive.identity)
+            del self._begun[drive.identity]
+
+    def _begin(self, drive: Drive, before: dict[str, Any]) -> None:
+        config, folder = drive.config, self.folder
+        record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), config)
+        choices = self.align, config.mapping.refine
+        record["inputs"] = digest(config.poses, config.sensors, record["sensors"], drive.pose_digest, *choices)
+        record["clouds"], record["seconds"] = drive.cloud_digests, (drive.bag.end - drive.start) / SECOND
+        _check_not_held_otherwise(folder, drive, self._begun)
+        changed = bool(before) and before.get("inputs") != record["inputs"]
+        verdict, finished = before.get("refinement", Verdict()), before.get("pieces", 0)
+        as_held = replace(drive, refined=bool(verdict.mounts))
+        if drive.identity in self._begun or (finished and not missing_pieces(folder, as_held)):
+            advice = "; to use other poses or settings, map it into a new folder" if changed else ""
+            log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
+            self.report.skipped += 1
+            folder.clear_refining(drive.identity)
+            return
+        # An unfinished drive is never continued with other settings, nor a corrected one past its corrections.
+        outgrown = record["seconds"] > before.get("seconds", 0) + _LONGER
+        if (changed and not finished) or (verdict.mounts and outgrown) or before.get("correction"):
+            folder.forget(drive.identity)
+            finished = 0
+        elif "refinement" in before and not outgrown:
+            record["refinement"], drive = verdict, _as_settled(drive, folder, verdict)
+        self._begun[drive.identity] = drive, record
+        folder.save_drive(drive.identity, {**record, "pieces": finished})
+
+    def _finish(self, drive: Drive, record: dict[str, Any]) -> None:
+        sharpness = self._mend(drive, record)
+        written, verdict = pieces_of(self.folder, drive.identity), record["refinement"]
+        sweeps, dropped = sum(piece.facts["sweeps"] for piece in written), dropped_sweeps(written)
+        drive.warn([line for piece in written for line in piece.facts["warnings"]], dropped)
+        for line in verdict.warnings:
+            log.warning("%s: %s", drive.bag.path, line)
+        if drive.config.mapping.refine == "never" and sharpness.blurred:
+            log.warning("%s is blurred; mapping.refine: auto would try to mend it", drive.bag.path)
+        self.folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps})
+        self.folder.clear_refining(drive.identity)
+        report = self.report
+        report.added, report.seconds, report.sweeps = (
+            report.added + 1,
+            report.seconds + record["seconds"],
+            report.sweeps + sweeps,
+        )
+        report.dropped.update(dropped)
+        report.drives.append(DriveReport(record["name"], sharpness, verdict.findings))
+
+    def _mend(self, drive: Drive, record: dict[str, Any]) -> Sharpness:
+        """Leaves a verdict in the record. Returns the sharpness that the drive ends with, in itself and in the map."""
+        folder, others = self.folder, self._other_pieces()
+        mode = drive.config.mapping.refine
+        mode = "never" if drive.leaps and mode == "auto" else mode
+        if not drive.lack:
+            written = pieces_of(folder, drive.identity)
+            gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
+            own, shared = self._measure(written), self._measure(written, others)
+            if "refinement" in record or not (
+                gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)
+            ):
+                _check_adds_something(drive, written)
+                record.setdefault("refinement", Verdict())
+                return Sharpness(own.stretches + shared.stretches)
+
+        from ground_refl_ros.workflows.mending import Trial
+
+        mender = self._mender(drive, record)
+        if drive.lack:
+            best = mender.navigated(drive)
+        else:
+            best = mender.bridged(Trial(drive, folder, written)) if gaps else Trial(drive, folder, written)
+        _check_adds_something(drive, best.pieces)
+        own = self._measure(best.pieces) if best.refinement else own
+        if _should_refine("always" if drive.lack and mode == "auto" else mode, own):
+            best, own = mender.refined(best, own)
+        shared = self._measure(best.pieces, others)
+        adrift = drive.lack is Lack.POSES and bool(others)
+        if adrift or self._should_align(mode, others, shared):
+            update_tiles(folder, self.run, self.progress, MapReport(), ignoring=self._begun)
+            best = mender.aligned(drive, best, others, None if self.align or adrift else shared)
+            shared = self._measure(best.pieces, others)
+        record["refinement"] = mender.settle(
+            best, lambda one: folder.save_drive(drive.identity, {**record, "refinement": one})
+        )
+        return Sharpness(own.stretches + shared.stretches)
+
+    def _mender(self, drive: Drive, record: dict[str, Any]) -> "Mender":
+        from ground_refl_ros.refinement.workspace import Workspace
+        from ground_refl_ros.workflows.mending import Mender
+
+        name = digest(record["inputs"], record["seconds"], drive.bag.warnings)
+        return Mender(self.folder, Workspace(self.folder.refining_path(drive.identity) / name, self.run, self.progress))
+
+    def _measure(self, pieces: list[Piece], others: list[Piece] | None = None) -> Sharpness:
+        if others is None:
+            return measure_drive(pieces, self.folder.resolution, self.run)
+        return measure_against(pieces, others, self.folder.resolution, self.run)
+
+    def _should_align(self, mode: str, others: Collection[Piece], shared: Sharpness) -> bool:
+        """The first drive defines the map."""
+        return bool(others) and (self.align or (mode != "never" and shared.poor))
+
+    def _other_pieces(self) -> list[Piece]:
+        names = [name for name in self.folder.drives() if name not in self._begun]
+        self._finished |= {name: pieces_of(self.folder, name) for name in names if name not in self._finished}
+        return [piece for name in names for piece in self._finished[name]]
+
+
+def _should_refine(mode: str, own: Sharpness) -> bool:
+    return mode == "always" or (mode == "auto" and own.poor)
+
+
+def _check_adds_something(drive: Drive, written: Sequence[Piece]) -> None:
+    if not any(piece.blocks for piece in written):
+        dropped = dropped_sweeps(written)
+        cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
+        raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
+
+
+def _as_settled(drive: Drive, folder: MapFolder, verdict: Verdict) -> Drive:
+    if not verdict.mounts:
+        return drive
+    from ground_refl_ros.refinement.refine import with_poses
+
+    return with_poses(drive, folder.poses_path(drive.identity), np.array(verdict.mounts))
+
+
+def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:
+    """With another choice of sensors a recording has another identity, and its shared clouds would count twice."""
+    for identity, other in folder.drives().items():
+        if identity != drive.identity and set(other.get("clouds", ())) & set(drive.cloud_digests):
+            if other["pieces"] or identity in started:
+                raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
+            folder.forget(identity)
+
+
+def update_tiles(
+    folder: MapFolder,
+    run: Runner,
+    progress: Progress,
+    report: MapReport,
+    everything: bool = False,
+    ignoring: Container[str] = (),
+) -> None:
+    reconstructor = Reconstructor(folder, run)
+    reconstructor.catalog.refresh(ignoring=ignoring)
+    plans = list(reconstructor.catalog.plans.values()) if everything else reconstructor.catalog.stale()
+    for done, _ in enumerate(reconstructor.save(plans), 1):
+        progress("Reconstructing", done, len(plans))
+    report.tiles_made, report.tiles = report.tiles_made + len(plans), len(reconstructor.catalog.plans)
