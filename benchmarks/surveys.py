@@ -53,7 +53,10 @@ class Surveys:
         return Simulation(self._scene, self._vehicle, Flaws(flaws, seed))
 
     def bag(self, flaws=(), seed=0):
-        write_bag(path := common.SCRATCH / f"{next(_NUMBERS)}.bag", self.flawed(flaws, seed).navigation())
+        return self.beside_clouds(self.flawed(flaws, seed).navigation())
+
+    def beside_clouds(self, messages):
+        write_bag(path := common.SCRATCH / f"{next(_NUMBERS)}.bag", messages)
         (path / "clouds.mcap").symlink_to(next(self.clouds.glob("*.mcap")))
         return path
 

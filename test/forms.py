@@ -6,7 +6,6 @@ import struct
 from dataclasses import replace
 
 import numpy as np
-import pyproj
 import zstandard
 from mcap.writer import CompressionType
 from mcap.writer import Writer as McapWriter
@@ -17,8 +16,8 @@ from scipy.spatial.transform import Rotation
 from ground_refl_ros.sensing.messages import seconds, typestore
 from ground_refl_ros.simulation import lasers
 from ground_refl_ros.simulation.drive import POINT, cloud_message, header, new, transform_message, write_bag
+from ground_refl_ros.simulation.receiver import ORIGIN, on_the_globe
 
-ORIGIN = (42.2995, -83.2326, 180.0)
 NED = Rotation.from_matrix([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
 FRD = Rotation.from_euler("x", 180, degrees=True)
 
@@ -98,11 +97,8 @@ def mounts_frd(simulation):
 def geodetic(rows, origin=ORIGIN):
     """Latitude, longitude, height, roll, pitch and heading in degrees, through a true tangent plane."""
     rows = np.atleast_2d(rows)
-    plane = f"+proj=topocentric +ellps=WGS84 +lat_0={origin[0]} +lon_0={origin[1]} +h_0={origin[2]}"
-    to_globe = pyproj.Transformer.from_pipeline(f"+proj=pipeline +step +inv {plane} +step +inv +proj=cart +ellps=WGS84")
-    longitude, latitude, height = to_globe.transform(*rows[:, 1:4].T)
     angles = (NED * Rotation.from_quat(rows[:, 4:]) * FRD).as_euler("xyz", degrees=True)
-    return np.column_stack([latitude, longitude, height, angles[:, :2], angles[:, 2] % 360])
+    return np.column_stack([on_the_globe(rows[:, 1:4], origin), angles[:, :2], angles[:, 2] % 360])
 
 
 def gsof_store(kind):

@@ -20,7 +20,7 @@ from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, Grou
 # What is compared: ahead with behind, near with far, one sensor with another, and one visit with another.
 KINDS = LASERS, RANGES, SENSORS, PASSES = "lasers", "ranges", "sensors", "passes"
 POOR = 0.9  # exact surveys stay above 0.95, and 3 cm between the views gives about this
-BLURRED = 0.8  # good real drives stay above this, and so do single squares with kerbs and the remains of cars
+BLURRED = 0.8  # squares with kerbs and the remains of cars stay above this
 APART = 0.007  # metres between views that cost a third of a decibel; exact surveys stay under 0.003
 _CELL, _SQUARE = 0.2, 200  # metres; cells a side of the squares that are judged
 _REACH = 16.0  # metres: farther returns are too sparse to share cells

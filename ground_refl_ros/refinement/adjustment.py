@@ -30,6 +30,7 @@ class _Stage:
 
 
 _STAGES = (_Stage(0.5, (8, 8, 5)), _Stage(0.3, (3, 3, 2)), _Stage(0.2, (1.5, 1)), _Stage(0.14, (1, 1)))
+_NEAR_STAGES = (_Stage(0.3, (3, 2)), *_STAGES[2:])  # from a start that is within some centimetres everywhere
 _LEVELLED_BLOCKS, _LEVELLED_SAMPLES = 4, 250_000
 _HELD = 1e-7  # metres, radians or seconds
 _BATCH = 4_000_000  # entries of the normal equations that are gathered before they are summed
@@ -61,11 +62,11 @@ class _State:
         return _State(estimate, Certainty(sigmas, shown > 0), heights)
 
 
-def adjust(problem: Problem, space: Workspace) -> tuple[Estimate, Certainty]:
-    start = problem.start
-    size, steps = len(start.calibration.vector), sum(len(stage.looseness) for stage in _STAGES)
+def adjust(problem: Problem, space: Workspace, *, near: bool) -> tuple[Estimate, Certainty]:
+    start, stages = problem.start, _NEAR_STAGES if near else _STAGES
+    size, steps = len(start.calibration.vector), sum(len(stage.looseness) for stage in stages)
     state, done = _State(start, Certainty(np.zeros(size), np.zeros(size, bool)), np.zeros(LASERS)), 0
-    for stage in _STAGES:
+    for stage in stages:
         levels = _levels(problem.blocks, problem.survey, state.estimate, stage.cell)
         for looseness in stage.looseness:
             lattice = Lattice(stage.cell, np.random.default_rng(done).random(2))

@@ -15,7 +15,7 @@ _STEPS_NAMED = 5
 
 
 def describe(drive: Drive, refinement: Refinement) -> list[str]:
-    return [*of_calibration(drive, refinement), *_steps(refinement), *_poses(refinement)]
+    return [*of_calibration(drive, refinement), *of_steps(refinement), *_poses(refinement)]
 
 
 def unshown(refinement: Refinement) -> list[str]:
@@ -45,7 +45,7 @@ def of_calibration(drive: Drive, refinement: Refinement) -> Iterator[str]:
         yield f"this drive cannot show, so it leaves as given: {', '.join(names)}"
 
 
-def _steps(refinement: Refinement) -> Iterator[str]:
+def of_steps(refinement: Refinement) -> Iterator[str]:
     steps = refinement.survey.steps
     sizes = np.linalg.norm(steps.moves, axis=1)
     for index in np.sort(np.argsort(-sizes)[:_STEPS_NAMED]):

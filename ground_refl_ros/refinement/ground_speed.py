@@ -14,9 +14,10 @@ from ground_refl_ros.refinement.turns import EVEN, ODD, Turn, deskewed
 
 _WINDOW, _LEAST_TURNS = 0.75, 7  # seconds
 _CELL, _ROWS, _COLUMNS = 0.15, 128, 512  # metres; cells across and along the way, past which the grid wraps round
+_MOST = 30_000  # arcs of each half of the lasers
 _STEP = 0.3  # m/s, which moves two sightings of a spot by about half a cell
 _NEAR, _WIDE, _SHOULDER = 4, 150, 6  # steps to either side: of a near and a wide search, and of a peak
-_CLEAR, _SURE = 2.8, 5.0  # standard deviations by which a peak stands out in a near and in a wide search
+_CLEAR, _SURE = 3.5, 6.0  # standard deviations by which a peak stands out in a near and in a wide search
 
 
 @dataclass
@@ -49,12 +50,13 @@ class GroundSpeed:
             return None
         axes = np.array([[way[0], -way[1], 0, 0], [way[1], way[0], 0, 0], [0, 0, 1, 0], [0, 0, 0, _CELL]]) / _CELL
         now = np.array([0, 0, self._window[-1].time, 0])
-        even, odd = ((np.vstack([getattr(one, half) for one in self._window]) - now) @ axes for half in ("even", "odd"))
+        halves = (np.vstack([getattr(one, half) for one in self._window]) for half in ("even", "odd"))
+        even, odd = ((half[:: len(half) // _MOST + 1] - now) @ axes for half in halves)
         reach = (_WIDE if wide else _NEAR) + _SHOULDER
         scores = _agreements(_without_lines(even), _without_lines(odd), np.arange(-reach, reach + 1) * _STEP)
         best = int(scores[_SHOULDER:-_SHOULDER].argmax()) + _SHOULDER
         before, peak, after = scores[best - 1 : best + 2]
-        shoulders = scores[[best - _SHOULDER, best + _SHOULDER]].max()
+        shoulders = scores[[best - _SHOULDER, best + _SHOULDER]].mean()
         if peak - shoulders < (_SURE if wide else _CLEAR) or peak < max(before, after):
             return None
         return float(_STEP * (best - reach + (after - before) / (4 * peak - 2 * before - 2 * after + 1e-9)))

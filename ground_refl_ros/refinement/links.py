@@ -46,6 +46,12 @@ class Links:
     def moves(self) -> Pose:
         return Pose(self.records["move"])
 
+    @property
+    def firm(self) -> bool:
+        """Whether each fixes every direction."""
+        strengths = np.linalg.svd(self.records["whitening"][:, :3, :3], compute_uv=False)
+        return bool((strengths[:, -1] > strengths[:, 0] / 2).all())
+
     def covered(self, survey: Survey, clock: float) -> Array:
         both: Array = survey.covers(self.times[0], clock) & survey.covers(self.times[1], clock)
         return both

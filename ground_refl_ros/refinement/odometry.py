@@ -21,7 +21,8 @@ _SOURCE_POINTS = {LOW: 1200, STANDING: 1800}  # Most of a sweep is road, which s
 _WEAKEST = 0.0045  # of the firmest direction. Against several keyframes, a tunnel gives two thirds of this.
 _REACH, _WIDE_REACHES = 0.8, (2.5, 0.8)  # metres between corresponding points
 # Metres, and metres for each of range, that a point may lie off its surface in each round. Farther, it is a vehicle's.
-_STILL = ((0.12, 0.01), (0.06, 0.002))
+_STILL = ((0.1, 0.006), (0.06, 0.002))
+_SETTLED = np.array([0.025] * 3 + [0.004] * 3)  # an offset from the prediction that needs no second round
 _SURPRISED = 0.85  # of the last turn's share of still points, below which the prediction may have been wrong
 _LEAST_OVERLAP, _USUAL_GAP = 0.2, 0.15  # a share; seconds, past which a prediction is poor
 _START_SPEEDS = (12.0, 28.0)  # m/s, tried to each side where the motion is unknown
@@ -224,11 +225,12 @@ class _Tracker:
             and self._ground.ready
             and (fix.time - self._checked_at > _CHECK_EVERY or not self.measured)
         ):
-            self._checked_at, shortfall = fix.time, self._ground.shortfall(in_world, wide=True)
-            if shortfall is not None and abs(shortfall) > _MISLED:
-                self._misled_until = fix.time + _CHECK_EVERY
-            elif not len(blind) or self._speed() < _CREEPING:
+            self._checked_at = fix.time
+            if not len(blind) and self._ground.shortfall(in_world, wide=False) is not None:
                 return False
+            far = self._ground.shortfall(in_world, wide=True)
+            if far is not None and abs(far) > _MISLED + _CREEPING * (self._speed() < _CREEPING):
+                shortfall, self._misled_until = far, fix.time + _CHECK_EVERY
         if shortfall is None:
             return False
         self._ground.speed_up(shortfall * in_world)
@@ -238,13 +240,16 @@ class _Tracker:
 
 def _aligned_without_traffic(target: Cloud, xyz: Array, guess: Pose) -> Match | None:
     """The overlap is the share of the points that stood still."""
-    ranges, match = np.linalg.norm(xyz, axis=1), None
+    ranges, match, overlap = np.linalg.norm(xyz, axis=1), None, 0.0
     for near, growth in _STILL:
         still = target.gaps(guess.apply(xyz), _REACH) < near + growth * ranges
         if still.sum() < LEAST_POINTS / 2 or not (match := align(target, Cloud(xyz[still]), guess, [_REACH], _WEAKEST)):
             return None
-        guess, match = match.move, replace(match, overlap=float(still.mean()))
-    return match
+        overlap = overlap or float(still.mean())
+        if (abs(guess.offset_to(match.move)) < _SETTLED).all():
+            break
+        guess = match.move
+    return match and replace(match, overlap=overlap)
 
 
 def _evenly(returns: Array, most: int) -> Array:

@@ -44,7 +44,8 @@ def refine(drive: Drive, space: Workspace, odometry: Links | None = None) -> Ref
     placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
     if not (blocks := gather_samples(placed, space)):
         return Refinement(survey, survey.unchanged())
-    return Refinement(survey, *adjust(Problem(survey, rough, links, blocks, held), space))
+    near = odometry is not None and odometry.firm
+    return Refinement(survey, *adjust(Problem(survey, rough, links, blocks, held), space, near=near))
 
 
 def survey_of(drive: Drive) -> Survey:

@@ -52,6 +52,22 @@ def odometry_message(row: Array) -> Any:
     return new("nav_msgs/Odometry", header(row[0], "odom"), "base_link", pose, twist)
 
 
+def fix_message(stamp: float, frame: str, place: Array, error: float = 0.0, status: int = 0) -> Any:
+    """From latitude, longitude and height. With no error, the covariance is unknown."""
+    covariance = np.diag([1.0, 1.0, 4.0]).ravel() * error**2
+    quality = new("sensor_msgs/NavSatStatus", status, 1)
+    return new("sensor_msgs/NavSatFix", header(stamp, frame), quality, *place, covariance, 2 * bool(error))
+
+
+def imu_message(stamp: float, frame: str, turn: Array | None, force: Array) -> Any:
+    """From a quaternion, if it has one, and the specific force."""
+    still, known = new("geometry_msgs/Vector3", 0.0, 0.0, 0.0), np.zeros(9)
+    orientation = new("geometry_msgs/Quaternion", *(np.zeros(4) if turn is None else turn)), known - (turn is None)
+    return new(
+        "sensor_msgs/Imu", header(stamp, frame), *orientation, still, known, new("geometry_msgs/Vector3", *force), known
+    )
+
+
 def transform_message(stamp: float, parent: str, child: str, pose: Any) -> Any:
     shift, turn = new("geometry_msgs/Vector3", *pose[:3]), new("geometry_msgs/Quaternion", *pose[3:])
     return new(
@@ -128,16 +144,16 @@ class Simulation:
         for revolution in range(self.revolutions):
             for sensor, frame in reversed(list(enumerate(self.mounts))):
                 stamp, points = self.sweep(sensor, revolution)
-                yield _received(stamp, 0.002), f"/{frame}/points", cloud_message(stamp, frame, points)
+                yield received(stamp, 0.002), f"/{frame}/points", cloud_message(stamp, frame, points)
             progress(f"Simulating vehicle {self.vehicle.number}", revolution + 1, self.revolutions)
 
     def navigation(self) -> Iterator[Message]:
         """The mounts and the poses, which is all that the flaws change."""
         start = self.ins[0, 0] - self.clock_lead
         mounts = [transform_message(start, "base_link", frame, pose) for frame, pose in self.given_mounts.items()]
-        yield _received(start, 0), "/tf_static", new("tf2_msgs/TFMessage", mounts)
+        yield received(start, 0), "/tf_static", new("tf2_msgs/TFMessage", mounts)
         for row in self.ins:
-            yield _received(row[0] - self.clock_lead, 0.004), "/ins/odom", odometry_message(row)
+            yield received(row[0] - self.clock_lead, 0.004), "/ins/odom", odometry_message(row)
 
     def true_map(self) -> dict[str, Array]:
         """Reflectivity, paint and road on the map's grid, row 0 at the lowest y, with the corner of cell (0, 0)."""
@@ -155,7 +171,7 @@ def _named(mounts: Array) -> dict[str, tuple[float, ...]]:
     }
 
 
-def _received(stamp: float, latency: float) -> int:
+def received(stamp: float, latency: float) -> int:
     return round((stamp + latency) * 1e6) * 1000
 
 
@@ -165,12 +181,12 @@ def write_bag(path: Path, messages: Iterable[Message], storage: StoragePlugin = 
     store, connections = typestore(), {}
     try:
         with Writer(path, version=8, storage_plugin=storage) as bag:
-            for received, topic, message in messages:
+            for at, topic, message in messages:
                 kind = message.__msgtype__
                 if topic not in connections:
                     qos = [_LATCHED] if topic == "/tf_static" else []
                     connections[topic] = bag.add_connection(topic, kind, typestore=store, offered_qos_profiles=qos)
-                bag.write(connections[topic], received, store.serialize_cdr(message, kind))
+                bag.write(connections[topic], at, store.serialize_cdr(message, kind))
     except OSError as error:
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
 

@@ -65,11 +65,11 @@ def _sheds(road: Road, side: int, low: float, high: float) -> Iterator[Box]:
         yield Box(place + 5 * side, side * (half_width(road) + 10), 8.0, 3.0, -1.0, 7.0, 45.0)
 
 
-def _town(road: Road, side: int, low: float, high: float) -> Iterator[Box]:
+def _town(road: Road, side: int, low: float, high: float, kinds: int = 2**31) -> Iterator[Box]:
     """Houses, lamp posts and trees. Each plot is drawn from its own number, so every drive sees the same."""
     kerb = half_width(road)
     for plot in range(int(low // 16), int(high // 16)):
-        draw, place = np.random.default_rng([road.seed, side + 1, plot % 2**31]).uniform, 16.0 * plot
+        draw, place = np.random.default_rng([road.seed, side + 1, plot % kinds]).uniform, 16.0 * plot
         if draw() < 0.8:
             size = draw(3, 5.5), draw(2, 3.5), -1.0, draw(4, 9)
             yield Box(place + draw(6, 10), side * (kerb + draw(9, 12)), *size, draw(25, 70), turn=draw(-0.15, 0.15))
@@ -84,6 +84,11 @@ def _town(road: Road, side: int, low: float, high: float) -> Iterator[Box]:
                 yield Box(s + draw(-1, 1), d + draw(-1, 1), *crown, draw(30, 60), turn=draw(0, 1.5))
 
 
+def _terraces(road: Road, side: int, low: float, high: float) -> Iterator[Box]:
+    """The same two plots, over and over."""
+    return _town(road, side, low, high, kinds=2)
+
+
 def _tunnel(road: Road, side: int, low: float, high: float) -> Iterator[Box]:
     for place in np.arange(np.floor(low / 10) * 10, high, 10):
         yield Box(place, side * (half_width(road) + 1.5), 5.1, 0.5, -1.0, 6.0, 40.0)
@@ -94,4 +99,4 @@ def _nothing(road: Road, side: int, low: float, high: float) -> Iterator[Box]:
     yield from ()
 
 
-_SURROUNDINGS = {"sheds": _sheds, "town": _town, "tunnel": _tunnel, "open": _nothing}
+_SURROUNDINGS = {"sheds": _sheds, "town": _town, "terraces": _terraces, "tunnel": _tunnel, "open": _nothing}

@@ -26,7 +26,7 @@ class Scene:
     manoeuvre: str = "cruise"  # or stop, uturn, circle, reverse, laps, queue
     seconds: float = 12.0
     speed: float = 9.0
-    surroundings: str = "sheds"  # or town, tunnel, open
+    surroundings: str = "sheds"  # or town, terraces, tunnel, open
     crowded: bool = False
 
 

@@ -5,7 +5,7 @@ then on the verdict alone says what the pieces must be. So a run can be killed a
 """
 
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -79,30 +79,38 @@ class Mender:
         return replace(self.accumulated(drive, name), refinement=Refinement(survey, survey.unchanged()))
 
     def refined(self, given: Trial, before: Sharpness) -> tuple[Trial, Sharpness]:
-        """The drive made to agree with itself, if that can be done."""
-        start, odometry, found = given.drive, given.odometry, list[str]()
-        if odometry is None and (navigation := self._in_place_of_flat_poses(start)):
-            write_poses(navigation.rows, path := self.space.path / "unflattened.tum")
-            start, odometry = with_poses(start, path, navigation.mounts), navigation.links
-            found = navigation.findings
-        refinement = refine(start, self.space, odometry)
-        trial = self.tried(start, refinement, "refined")
-        after = measure_drive(trial.pieces, self.folder.resolution, self.space.run)
+        """The drive made to agree with itself, by the least change that does so."""
+        best, sharpness, found = given, before, list[str]()
+        for trial, lines in self._trials(given):
+            after = measure_drive(trial.pieces, self.folder.resolution, self.space.run)
+            if after.beats(sharpness, narrowly=given.odometry is not None):
+                best, sharpness, found = trial, after, lines
+                if not after.poor and given.drive.config.mapping.refine != "always":
+                    break
         if given.odometry is not None:
-            if not after.beats(before, least_gain=0.0):
-                return given, before
-            self.findings += findings.of_calibration(start, refinement)
-        elif after.beats(before):
-            described = (
-                findings.describe(start, refinement) if odometry is None else findings.of_calibration(start, refinement)
-            )
-            self.findings += [*found, *described, f"as given, its sharpness was {before}"]
+            self.findings += found
+        elif best is not given:
+            self.findings += [*found, f"as given, its sharpness was {before}"]
         else:
             expected = before.blurred or given.drive.config.mapping.refine == "always"
             lines = self.warnings if expected else self.findings
             lines.append(f"refining did not make it sharper ({before}), so its poses and mounts are kept")
-            return given, before
-        return trial, after
+        return best, sharpness
+
+    def _trials(self, given: Trial) -> Iterator[tuple[Trial, list[str]]]:
+        """Each with what it found."""
+        drive, odometry, found = given.drive, given.odometry, list[str]()
+        if odometry is None and (navigation := self._in_place_of_flat_poses(drive)):
+            write_poses(navigation.rows, path := self.space.path / "unflattened.tum")
+            drive, odometry, found = with_poses(drive, path, navigation.mounts), navigation.links, navigation.findings
+        if odometry is None and len((survey := survey_of(drive)).steps.times):
+            stepless = Refinement(survey, survey.unchanged())
+            yield self.tried(drive, stepless, "stepless"), [*findings.of_steps(stepless)]
+        refinement = refine(drive, self.space, odometry)
+        found += (
+            findings.describe(drive, refinement) if odometry is None else findings.of_calibration(drive, refinement)
+        )
+        yield self.tried(drive, refinement, "refined"), found
 
     def _in_place_of_flat_poses(self, drive: Drive) -> Navigation | None:
         with suppress(InputError):

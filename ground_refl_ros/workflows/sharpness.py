@@ -17,6 +17,8 @@ _LEAST_ENTRIES = 15_000  # in each of two blocks, for them to be worth comparing
 _COMPARISONS = 2  # of a piece with earlier passes, besides that with the piece before it
 # In agreement, as shares. Fitting good poses to a real drive's own noise gains up to 2%, and sharpens nothing.
 _GAIN, _TOLERATED_LOSS = 0.03, 0.002
+_LUCK = 2.0  # over the root of the cells that are compared: what a short drive may gain besides
+_WORTH_A_WARNING = 0.65  # a few seconds of a real drive with good poses may be as low as 0.73
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Sharpness:
     @property
     def blurred(self) -> bool:
         """Worth a warning."""
-        return self.value is not None and self.value < sharpness.BLURRED
+        return self.value is not None and self.value < _WORTH_A_WARNING
 
     @property
     def _gap(self) -> float:
@@ -69,7 +71,7 @@ class Sharpness:
     def _blurred_cells(self) -> int:
         return sum(one.cells for one in self._agreements if one.blurred)
 
-    def beats(self, other: "Sharpness", least_gain: float = _GAIN) -> bool:
+    def beats(self, other: "Sharpness", *, narrowly: bool = False) -> bool:
         """By the views' plain correlation, which blurring both alike cannot raise: all over, or where it was poor."""
         ours, theirs = (sharpness.by_kind(one._agreements) for one in (self, other))
         if not (kinds := [kind for kind in ours if kind in theirs]) or self.value is None:
@@ -79,6 +81,7 @@ class Sharpness:
         gain = new / max(old, 1e-9) - 1
         closed = self.value >= sharpness.POOR and other._gap > max(2 * self._gap, sharpness.APART)
         mended = closed or self._blurred_cells < other._blurred_cells / 2
+        least_gain = 0.0 if narrowly else _GAIN + _LUCK / np.sqrt(cells.sum())
         return gain > least_gain or (gain > -_TOLERATED_LOSS and mended)
 
 
