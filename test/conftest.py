@@ -13,6 +13,7 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
+from street import Street
 
 import helpers
 from corner import Corner
@@ -71,6 +72,11 @@ def short_map(shelf, short_bag):
 @pytest.fixture(scope="session")
 def corner(tmp_path_factory):
     return Corner(tmp_path_factory.mktemp("corner"))
+
+
+@pytest.fixture(scope="session")
+def street(tmp_path_factory):
+    return Street(tmp_path_factory.mktemp("street"))
 
 
 @pytest.fixture(scope="session")

@@ -18,6 +18,7 @@ from ground_refl_ros.simulation import lasers
 from ground_refl_ros.simulation.drive import POINT, cloud_message, header, new, transform_message, write_bag
 from ground_refl_ros.simulation.receiver import ORIGIN, on_the_globe
 
+BLOCK = np.dtype([("flag", "<u2"), ("azimuth", "<u2"), ("shots", [("distance", "<u2"), ("intensity", "u1")], 32)])
 NED = Rotation.from_matrix([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
 FRD = Rotation.from_euler("x", 180, degrees=True)
 
@@ -173,9 +174,7 @@ def packets(stamp, points):
     order = np.argsort(lasers.FIRING_ORDER)
     distance = np.nan_to_num(np.sqrt(points["x"] ** 2 + points["y"] ** 2 + points["z"] ** 2))
     azimuth = np.degrees(-np.arctan2(points["y"][:, 0], points["x"][:, 0])) % 360
-    blocks = np.zeros(
-        len(points), [("flag", "<u2"), ("azimuth", "<u2"), ("shots", [("distance", "<u2"), ("intensity", "u1")], 32)]
-    )
+    blocks = np.zeros(len(points), BLOCK)
     blocks["flag"], blocks["azimuth"] = 0xEEFF, np.rint(azimuth * 100) % 36000
     blocks["shots"]["distance"] = np.rint(distance[:, order] / 0.002)
     blocks["shots"]["intensity"] = np.nan_to_num(points["intensity"][:, order])
@@ -194,14 +193,21 @@ def velodyne_scan(stamp, points, frame="velodyne_0"):
     return new("velodyne_msgs/VelodyneScan", header(stamp, frame), made)
 
 
-def write_pcap(path, messages):
+def write_pcap(path, messages, late=0.0, sentence=b""):
+    """The capturing computer's clock is `late`. With an NMEA sentence, a position packet follows each revolution."""
+
+    def write(at, data):
+        ip = struct.pack(">BBHIBBH4B4B", 0x45, 0, 28 + len(data), 0, 64, 17, 0, 192, 0, 2, 201, 255, 255, 255, 255)
+        frame = b"\xff" * 12 + b"\x08\0" + ip + struct.pack(">4H", 2368, 2368, 8 + len(data), 0) + data
+        file.write(struct.pack("<4I", *divmod(round((at + late) * 1e6), 10**6), len(frame), len(frame)) + frame)
+
     with path.open("wb") as file:
         file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
         for cloud in (one for _, topic, one in messages if topic.endswith("points")):
             for at, data in packets(seconds(cloud.header.stamp), np.frombuffer(cloud.data, POINT).reshape(-1, 32)):
-                ip = struct.pack(">BBHIBBH4B4B", 0x45, 0, 1234, 0, 64, 17, 0, 192, 0, 2, 201, 255, 255, 255, 255)
-                frame = b"\xff" * 12 + b"\x08\0" + ip + struct.pack(">4H", 2368, 2368, 1214, 0) + data
-                file.write(struct.pack("<4I", *divmod(round(at * 1e6), 10**6), len(frame), len(frame)) + frame)
+                write(at, data)
+            if sentence:
+                write(at, (bytes(206) + sentence).ljust(512, b"\0"))
     return path
 
 

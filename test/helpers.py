@@ -34,10 +34,12 @@ def raster(path, layer="reflectivity"):
     return Layer.of(MapFolder.open(path), layer).raster()
 
 
-def judged(path, simulated):
+def judged(path, simulated, poses=None, truth=None):
     """A map of one drive against the truth, wherever its poses have put it."""
-    poses = next(map(np.loadtxt, path.glob("poses/*.tum")), simulated.ins)
-    return judge(raster(path), simulated.scene.road, Placement.of_drive(poses, simulated.truth))
+    poses = next(map(np.loadtxt, path.glob("poses/*.tum")), simulated.ins if poses is None else poses)
+    return judge(
+        raster(path), simulated.scene.road, Placement.of_drive(poses, simulated.truth if truth is None else truth)
+    )
 
 
 def until(condition, process):

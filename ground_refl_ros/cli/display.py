@@ -42,22 +42,35 @@ class Warnings(logging.Handler):
         sys.stderr.write(f"warning: {plain(record.getMessage())}\n")
 
 
+class _Lines:
+    """Progress for a file. A task that has had a line also gets one when it ends."""
+
+    def __init__(self) -> None:
+        self._last, self._open = time.monotonic(), ""
+
+    def note(self, task: str, done: float, total: float) -> None:
+        if task != self._open:
+            self.finish()
+        if time.monotonic() - self._last > _LOG_EVERY and 0.01 <= (share := done / max(total, 1e-9)) < 0.99:
+            self._last, self._open = time.monotonic(), task
+            line(f"{task}: {share:.0%}")
+
+    def finish(self) -> None:
+        if self._open:
+            line(f"{self._open}: 100%")
+        self._open = ""
+
+
 @contextmanager
 def progress() -> Iterator[Progress]:
     """Bars on a terminal. Otherwise an occasional line, on standard output, which leaves errors on their own."""
     from ground_refl_ros.kernels import announcing_compilation
 
     if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def occasionally(task: str, done: float, total: float) -> None:
-            nonlocal last
-            if time.monotonic() - last > _LOG_EVERY:
-                last = time.monotonic()
-                line(f"{task}: {min(done / max(total, 1e-9), 1):.0%}")
-
+        lines = _Lines()
         with announcing_compilation(lambda words: line(f"Note: {words}")):
-            yield occasionally
+            yield lines.note
+        lines.finish()
         return
     from rich import progress as bars
     from rich.console import Console

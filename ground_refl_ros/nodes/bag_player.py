@@ -15,7 +15,7 @@ from ground_refl_ros.nodes import conversions, fastdds, optional, runtime
 from ground_refl_ros.nodes.parameters import declare, required_path
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import Record
-from ground_refl_ros.sensing.layouts import CLOUD, PACKETS, POSES, TF
+from ground_refl_ros.sensing.layouts import CLOUD, LIVOX, POSES, SWEEPS, TF
 from ground_refl_ros.sensing.messages import typestore
 from ground_refl_ros.sensing.topics import is_static
 
@@ -34,11 +34,11 @@ class Player:
             raise ConfigError("the parameter 'rate' must be above 0")
         self._publishers = {}
         for name, kind in self._bag.topics.items():
-            if kind in (CLOUD, PACKETS, TF, *POSES) and (message := optional.message_class(kind)):
+            if kind in (*SWEEPS, TF, *POSES) and (message := optional.message_class(CLOUD if kind in LIVOX else kind)):
                 durability = DurabilityPolicy.TRANSIENT_LOCAL if is_static(name) else DurabilityPolicy.VOLATILE
-                qos = QoSProfile(depth=40 if kind in (CLOUD, PACKETS) else 1000, durability=durability)
+                qos = QoSProfile(depth=40 if kind in SWEEPS else 1000, durability=durability)
                 self._publishers[name] = node.create_publisher(message, name, qos)
-        if not self._of(CLOUD, PACKETS):
+        if not self._of(*SWEEPS):
             raise InputError(f"{self._bag.path} has no PointCloud2 or VelodyneScan topic that can be published here")
         self._clock = node.create_publisher(Clock, "/clock", 10)
         self._fault: Exception | None = None
@@ -75,11 +75,11 @@ class Player:
             return any(publisher.get_subscription_count() >= self._wait_for for publisher in self._of(*kinds))
 
         log.info("waiting for %d subscribers to the clouds", self._wait_for)
-        if not wait(lambda: heard(CLOUD, PACKETS), _PATIENCE):
+        if not wait(lambda: heard(*SWEEPS), _PATIENCE):
             raise InputError(
                 f"nobody subscribed to the clouds in {_PATIENCE:.0f} s; check sensors.topics, or set wait_for to 0"
             )
-        wait(lambda: heard(*POSES) or not self._wait_for, _POSE_PATIENCE)
+        wait(lambda: heard(*POSES) or not (self._wait_for and self._of(*POSES, TF)), _POSE_PATIENCE)
         self._stop.wait(1.0)  # Discovery of the other topics lags a little.
         log.info("playing %s", self._bag.path)
 
@@ -98,9 +98,13 @@ class Player:
                 self._publishers[record.topic].publish(self._serialized(record))
 
     def _serialized(self, record: Record) -> bytes:
-        data = self._bag.payload(record)
+        """Livox's messages go out as PointCloud2, so that its package is not needed."""
+        bag, data = self._bag, self._bag.payload(record)
+        if (kind := bag.topics[record.topic]) in LIVOX:
+            return bytes(typestore().serialize_cdr(bag.message(record), CLOUD))
         try:
-            return bytes(typestore().ros1_to_cdr(data, self._bag.topics[record.topic]) if self._bag.ros1 else data)
+            store = typestore(False, kind, bag.definitions[kind]) if kind in bag.definitions else typestore()
+            return bytes(store.ros1_to_cdr(data, kind) if bag.ros1 else data)
         except Exception as error:  # Damaged bytes fail anywhere in the generated code.
             raise InputError("a damaged message") from error
 

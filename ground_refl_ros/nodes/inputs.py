@@ -5,6 +5,7 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +19,14 @@ from ground_refl_ros.nodes.runtime import ERROR, OK, WARN, Status
 from ground_refl_ros.nodes.subscriptions import Subscriptions
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.sensing.intake import PATIENCE, TOO_SLOW
+from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.lateness import Transit
-from ground_refl_ros.sensing.live import LiveFeed, Stream
+from ground_refl_ros.sensing.live import LiveFeed, Stream, Vehicle
+from ground_refl_ros.sensing.live_poses import Navigator
 from ground_refl_ros.sensing.messages import frame_name, header_stamp
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame, find_mount
 from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.workflows.warm_up import warm_up_odometry
 
 SILENT_AFTER = 2.0
 _QUEUED_BYTES, _QUEUED_SWEEPS, _QUEUED_POSES = 200 * 2**20, 2_000, 20_000
@@ -46,7 +50,12 @@ class Inputs:
     ) -> None:  # fmt: skip
         self._config, self._transforms, self._wake, self._on_poses = config, transforms, wake, on_poses
         self._mapping = on_poses is None
-        self.feed = LiveFeed(config, self._mount, mapping=self._mapping)
+        vehicle = Vehicle(
+            self._mount, self._navigator, self._lookup, lambda: (self.poses.world, self.base), self._navigated
+        )
+        self.feed = LiveFeed(config, vehicle, mapping=self._mapping)
+        if self.feed.poses.lack:
+            warm_up_odometry()
         self.poses = PoseInput(config, place, self._poses_taken)
         self._files = FrameTree()
         self._files.add_files(config.sensors.mount_files)
@@ -56,7 +65,9 @@ class Inputs:
         self._fed = -math.inf  # the stamp of the last pose that the worker took
         self._overflow, self._taken_late = 0, -math.inf
         self._losses, self._lost_at, self._cause = Counter[str](), -math.inf, ""
-        self._subscriptions = Subscriptions(node, config, self._sweeps_arrived, self.poses.messages_arrived)
+        self._subscriptions = Subscriptions(
+            node, config, self._sweeps_arrived, self.poses.messages_arrived, self._tf_moves
+        )
         transforms.on_motion = self._tf_arrived
 
     @property
@@ -69,7 +80,24 @@ class Inputs:
         return time.monotonic() - self._taken_late < _LOSS_SHOWN
 
     def _mount(self, frame: str) -> Array:
-        return find_mount(frame, self.base, self._config, self._files.lookup, self._transforms.lookup)
+        return find_mount(frame, self.base, self._config, self._lookup)
+
+    def _lookup(self, target: str, source: str) -> Array | None:
+        found = self._files.lookup(target, source)
+        return self._transforms.lookup(target, source) if found is None else found
+
+    def _tf_moves(self) -> bool:
+        return self._transforms.row(frame_name(self._config.odom_frame_id) or "odom", self.base) is not None
+
+    def _navigator(self, lack: Lack, mount: Array) -> Navigator:
+        from ground_refl_ros.refinement.live_navigation import LiveNavigator
+
+        antenna = self.feed.rigging.mount_if_known(self.poses.antenna) if self.poses.antenna else None
+        return LiveNavigator(lack, mount, np.zeros(3) if antenna is None else antenna[:3, 3], mapping=self._mapping)
+
+    def _navigated(self, rows: Array, sent: float) -> None:
+        if self._on_poses:
+            self._on_poses([LivePose(rows[-1], sent, rows[-1, 0])])
 
     def _sweeps_arrived(self, topic: str, kind: str, batch: list[Arrival]) -> None:
         for arrival in batch:
@@ -89,11 +117,14 @@ class Inputs:
 
     def _poses_taken(self, poses: list[LivePose]) -> None:
         self._subscriptions.poses_settled = True
+        if self.poses.antenna is not None:
+            self.feed.poses.found_lacking(Lack.ORIENTATION)
         self._rows.extend(pose.row for pose in poses)
         if poses[-1].row[0] >= self.feed.awaited:
             self._wake()
-        if self._on_poses:
-            self._on_poses(poses)
+        if self._on_poses and not self.feed.poses.lack:
+            level = self.feed.poses.levelling
+            self._on_poses([replace(pose, row=level(pose.row[None])[0]) for pose in poses] if level else poses)
 
     def ground(self) -> Iterator[GroundPoints]:
         """On the worker: all that has come. It gives way after a bounded number, and asks to be woken again."""
@@ -141,12 +172,22 @@ class Inputs:
         pose_topic = self._subscriptions.pose_topic
         if self._subscriptions.poses_from_tf:
             pose_topic = f"tf from {self.poses.world or 'odom'} to {self.base}"
-        heard = {name: streams.get(name, Stream()) for name in self._subscriptions.sensor_topics}
-        heard[pose_topic] = self.poses.stream
+        heard = {
+            name: streams.get(name, Stream())
+            for name in self._subscriptions.sensor_topics
+            if name not in self.feed.left_out
+        }
+        if self.feed.poses.lack is not Lack.POSES:
+            heard[pose_topic] = self.poses.stream
         if fault := self.poses.fault or self.feed.fault:
             return ERROR, fault, values
         unheard = [f"the first message on {name}" for name, one in heard.items() if not one.count]
-        if waiting := self._subscriptions.waiting or unheard:
+        navigator = self.feed.poses.navigator
+        if (
+            waiting := self._subscriptions.waiting
+            or unheard
+            or ([navigator.fault] if navigator and navigator.fault else [])
+        ):
             return WARN, f"waiting for {', and for '.join(waiting)}", values
         silent = [name for name, stream in heard.items() if now - stream.heard > SILENT_AFTER]
         if silent and not self._sweeps:

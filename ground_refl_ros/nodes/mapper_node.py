@@ -7,7 +7,7 @@ from typing import Any
 
 from std_msgs.msg import String
 
-from ground_refl_ros.errors import InputError, MapError, log
+from ground_refl_ros.errors import ConfigError, InputError, MapError, log
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes import runtime
 from ground_refl_ros.nodes.conversions import Display
@@ -17,6 +17,7 @@ from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import VehicleViews
 from ground_refl_ros.nodes.views import resting_place
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
+from ground_refl_ros.sensing.topics import NO_POSES
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import WRITER, MapFolder, locked
 from ground_refl_ros.workflows.recorder import Recorder
@@ -32,6 +33,11 @@ class Mapper:
         self._lock = ExitStack()
         self._lock.enter_context(locked(self._path, WRITER, wait=2.0))
         self._found = MapFolder.find(self._path)
+        if self._found and self._found.drives() and config.poses.topic == NO_POSES:
+            raise ConfigError(
+                f"with no poses, nothing says where this drive lies in {self._path}; use a new folder, or record the "
+                "drive and add it with 'ground-refl map'"
+            )
         if self._found:
             folder = MapFolder.for_writing(self._path, self._found, config, self._found.description.georeference)
             Catalog(folder).refresh()  # A map that cannot be added to is refused before the drive, not after it.
@@ -75,7 +81,7 @@ class Mapper:
     def _keep_up(self) -> None:
         if self._recorder is None:
             return
-        if self._inputs.feed.heading_fault:
+        if self._inputs.feed.misled:
             self._recorder.discard()
         if self._recorder.due:
             self._flush()

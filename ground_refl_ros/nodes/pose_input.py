@@ -1,5 +1,6 @@
 """Live pose messages and tf, as rows on the clouds' clock in the map's conventions."""
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from ground_refl_ros.nodes.receiving import Arrival
 from ground_refl_ros.sensing import clocks
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.lateness import Transit
-from ground_refl_ros.sensing.layouts import GSOF
+from ground_refl_ros.sensing.layouts import FIXES, GEODETIC, GSOF
 from ground_refl_ros.sensing.live import Stream
 from ground_refl_ros.sensing.messages import deserialize, seconds
 from ground_refl_ros.sensing.poses import UNUSABLE, PoseConverter, frames_of, gps_stamp, raw_pose
@@ -37,6 +38,7 @@ class PoseInput:
     def __init__(self, config: Config, place: Place, deliver: Callable[[list[LivePose]], None]) -> None:
         self._settings, self._place, self._deliver = config.poses, place, deliver
         self.world, self.body = "", ""  # as the poses name them
+        self.antenna: str | None = None  # its frame, if the poses are a receiver's fixes
         self.stream, self.fault, self.left_out = Stream(), "", 0
         self.cloud_lead = math.nan  # the newest cloud's stamp less the steady time of its sending
         self._converter: PoseConverter | None = None
@@ -54,13 +56,12 @@ class PoseInput:
                 self._leave_out(f"{topic}: {error}")
         if not self._messages or (kind in GSOF and not self._choose_clock(*self._messages[-1])):
             return
-        self.world, self.body = frames_of(self._messages[-1][0], kind)
-        found = [
-            (raw_pose(message, kind, by_gps_time=bool(self._by_gps_time)), sent, seconds(message.header.stamp))
-            for message, sent in self._messages
-        ]
+        self.world, frame = frames_of(self._messages[-1][0], kind)
+        self.body, self.antenna = ("", frame) if kind in FIXES else (frame, None)
+        read = functools.partial(raw_pose, by_gps_time=bool(self._by_gps_time), ned=self._settings.world == "ned")
+        found = [(read(message, kind), sent, seconds(message.header.stamp)) for message, sent in self._messages]
         self._messages.clear()
-        self._take(found, geodetic=kind in GSOF)
+        self._take(found, geodetic=kind in GEODETIC)
 
     def _choose_clock(self, message: Any, sent: float) -> bool:
         """False while it cannot be told. An INS that is not aligned may not know the time either."""

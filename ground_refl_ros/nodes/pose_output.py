@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from scipy.spatial.transform import Rotation
 from std_msgs.msg import String
 
 from ground_refl_ros.config import Config
@@ -17,6 +18,7 @@ from ground_refl_ros.nodes.inputs import SILENT_AFTER, Inputs
 from ground_refl_ros.nodes.pose_input import LivePose
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.lateness import StampLag
 from ground_refl_ros.sensing.messages import frame_name
 
@@ -93,7 +95,10 @@ class PoseOutput:
         It is stamped on the clock that odom is on in tf: the clouds', or `to_header` later, the poses' own.
         """
         config, world, base = self._config, self._inputs.poses.world, self._inputs.base
-        odom = frame_name(config.odom_frame_id) or world or "odom"
+        odom, lack = frame_name(config.odom_frame_id) or world or "odom", self._inputs.feed.poses.lack
+        if lack is Lack.POSES or (lack and not self._transforms.row(odom, base)):
+            self._broadcast_whole(now)
+            return
         if odom == config.global_frame_id:
             runtime.warn_once(
                 f"the poses' frame is '{odom}' too, so no correction is put on tf; change global_frame_id"
@@ -101,9 +106,11 @@ class PoseOutput:
             return
         latest = self._transforms.row(odom, base) if to_header else None
         shift = 0.0 if latest and abs(latest[0] - now.stamp) < abs(latest[0] - now.stamp - to_header) else to_header
-        if odom == world:
+        if odom == world and not lack:
             best, ned = now.pose, config.poses.world == "ned"
             vehicle = rigid.compose([now.ins, [0, 0, 0, *rigid.ENU_FROM_NED]]) if ned else now.ins
+            if level := self._inputs.feed.poses.levelling:
+                vehicle = rigid.compose([vehicle, rigid.inverse(np.array([0, 0, 0, *level.world]))])
         elif row := self._transforms.row(odom, base, matched.stamp + shift):
             best, vehicle = matched.pose, np.array(row[1:])
             if config.poses.body == "frd":
@@ -115,3 +122,14 @@ class PoseOutput:
             return
         correction = rigid.compose([rigid.inverse(vehicle), best])
         self._transforms.send(now.stamp + shift + config.transform_tolerance, config.global_frame_id, odom, correction)
+
+    def _broadcast_whole(self, now: Estimate) -> None:
+        """With no odometry on tf, the pose itself goes there. So does the mount, if it came from the ground."""
+        pose, base = now.pose, self._inputs.base
+        if footed := self._inputs.feed.rigging.footed:
+            self._transforms.send(
+                now.stamp, base, footed[0], [*footed[1][:3, 3], *Rotation.from_matrix(footed[1][:3, :3]).as_quat()]
+            )
+        elif self._config.poses.body == "frd":
+            pose = rigid.compose([[0, 0, 0, *rigid.FLU_FROM_FRD], pose])
+        self._transforms.send(now.stamp, self._config.global_frame_id, base, pose)

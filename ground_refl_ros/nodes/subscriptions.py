@@ -9,23 +9,28 @@ from rclpy.exceptions import InvalidTopicNameException
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import ConfigError, InputError, NoPosesError, log
+from ground_refl_ros.errors import ConfigError, InputError, log
 from ground_refl_ros.nodes import optional
 from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.sensing import topics
-from ground_refl_ros.sensing.layouts import CLOUD, PACKETS, POSES, TF
+from ground_refl_ros.sensing.layouts import POSES, RECEIVERS, SWEEPS, TF
 
 Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized messages
 _SENSOR_DEPTH, _POSE_DEPTH = 40, 1000
-_TF_PATIENCE = 3.0  # seconds that a pose topic is awaited, once clouds are there, before /tf is taken instead
+# Seconds that a pose topic is awaited, once clouds are there, before /tf or a receiver is taken instead.
+_TF_PATIENCE, _RECEIVER_PATIENCE = 3.0, 0.75
+_ANY_POSES = "a pose topic: odometry, poses, an INS, GNSS or /tf (to do without, set poses.topic to none)"
 
 
 class Subscriptions:
-    def __init__(self, node: Any, config: Config, on_sweep: Receiver, on_pose: Receiver) -> None:
+    def __init__(
+        self, node: Any, config: Config, on_sweep: Receiver, on_pose: Receiver, tf_moves: Callable[[], bool]
+    ) -> None:
+        self._tf_moves = tf_moves
         self._node, self._config, self._on_sweep, self._on_pose = node, config, on_sweep, on_pose
         self.pose_topic = ""
-        self.poses_from_tf = self.poses_settled = False
+        self.poses_from_tf, self.poses_settled = False, config.poses.topic == topics.NO_POSES
         self.sensor_topics: dict[str, str] = {}
         self.waiting = ["the topics to be discovered"]
         self._open: dict[str, tuple[Any, Any]] = {}
@@ -43,9 +48,7 @@ class Subscriptions:
         return {
             name: kinds[0]
             for name, kinds in self._node.get_topic_names_and_types()
-            if kinds[0] in (CLOUD, PACKETS, TF, *POSES)
-            and f"/{PREFIX}" not in name
-            and self._node.count_publishers(name)
+            if kinds[0] in (*SWEEPS, TF, *POSES) and f"/{PREFIX}" not in name and self._node.count_publishers(name)
         }
 
     def _candidates(self, available: dict[str, str], kinds: tuple[str, ...], usual: str) -> dict[str, str]:
@@ -73,14 +76,14 @@ class Subscriptions:
         self._wanted_sensors = [self._completed(name, available) for name in self._wanted_sensors]
         self._wanted_poses = self._completed(self._wanted_poses, available)
         if self._wanted_sensors:
-            found = {name: available[name] for name in self._wanted_sensors if available.get(name) in (CLOUD, PACKETS)}
+            found = {name: available[name] for name in self._wanted_sensors if available.get(name) in SWEEPS}
             waiting += [
                 f"a PointCloud2 or VelodyneScan publisher on {name}"
                 for name in self._wanted_sensors
                 if name not in {*found, *self.sensor_topics}
             ]
         else:
-            candidates = self._candidates(available, (*set(self.sensor_topics.values()),) or (CLOUD, PACKETS), "points")
+            candidates = self._candidates(available, (*set(self.sensor_topics.values()),) or SWEEPS, "points")
             found = {name: candidates[name] for name in topics.choose_sensors(candidates, ())} if candidates else {}
             waiting += [] if found or self.sensor_topics else ["a PointCloud2 or VelodyneScan topic"]
         for name, kind in found.items():
@@ -99,11 +102,8 @@ class Subscriptions:
         name = self._wanted_poses
         if not name:
             try:
-                name = topics.choose_poses(self._candidates(available, POSES, "odom"), "")
-            except NoPosesError:
-                if time.monotonic() - self._clouds_since < _TF_PATIENCE or "/tf" not in available:
-                    return ["a pose topic: Odometry, PoseStamped, PoseWithCovarianceStamped, GSOF 49 or /tf"]
-                name = "/tf"
+                if not (name := self._best_poses(available)):
+                    return [_ANY_POSES]
             except InputError as error:
                 self._close(self.pose_topic)
                 return [f"a choice: {error}"]
@@ -116,6 +116,14 @@ class Subscriptions:
             return [f"a publisher of poses on {name}"]
         subscribed = self._subscribe(name, available[name], self._on_pose, _POSE_DEPTH)
         return [] if subscribed else [f"the package of {available[name]}"]
+
+    def _best_poses(self, available: dict[str, str]) -> str:
+        waited = time.monotonic() - self._clouds_since
+        if found := self._candidates(available, tuple(kind for kind in POSES if kind not in RECEIVERS), "odom"):
+            return topics.choose_poses(found, "")
+        if (found := self._candidates(available, RECEIVERS, "odom")) and not self._tf_moves():
+            return topics.choose_poses(found, "") if waited > _RECEIVER_PATIENCE else ""
+        return "/tf" if waited > _TF_PATIENCE and "/tf" in available else ""
 
     def _close(self, name: str) -> None:
         if name in self._open:

@@ -41,7 +41,7 @@ class Bag:
         self.topics = {name: kind for part in self._parts for name, kind in part.topics.items()}
         self.notes = [note for part in self._parts for note in part.notes]
         self.clouds = next((part for part in self._parts if isinstance(part, cloud_folder.CloudFolder)), None)
-        self._definitions = {kind: text for part in self._parts for kind, text in part.definitions.items()}
+        self.definitions = {kind: text for part in self._parts for kind, text in part.definitions.items()}
         self.start, self.end = self._parts[0].start, max(part.end for part in self._parts)
         self.ros1 = self._parts[0].ros1
         if any(part.ros1 != self.ros1 for part in self._parts):
@@ -90,7 +90,7 @@ class Bag:
 
     def message(self, record: Record) -> Any:
         kind = self.topics[record.topic]
-        return deserialize(self.payload(record), kind, ros1=self.ros1, definition=self._definitions.get(kind, ""))
+        return deserialize(self.payload(record), kind, ros1=self.ros1, definition=self.definitions.get(kind, ""))
 
     def _open_all(self) -> Iterator[Part]:
         if not self.path.is_dir():

@@ -3,7 +3,6 @@
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -107,11 +106,14 @@ class Drive:
         sweep = decode_sweep(self.bag.message(record), self.bag.topics[record.topic], record.topic, self.config.sensors)
         return self.registration.undone(sweep) if self.registration else sweep
 
-    def sweeps(self, piece: int, topics: Collection[str] = ()) -> Iterator[Sweep]:
+    def sweeps(self, piece: int, topics: Collection[str] = (), dropped: Counter[str] | None = None) -> Iterator[Sweep]:
         """Those that can be decoded, without poses."""
         for record in self.bag.records(topics or self.sensors, *self._span(piece)):
-            with suppress(InputError):
+            try:
                 yield self.sensors[record.topic].quirks.mended(self._decode(record))
+            except InputError as error:
+                if dropped is not None:
+                    dropped[str(error)] += 1
 
     def all_poses(self) -> Array:
         """Rows in the map's conventions, in rising time."""

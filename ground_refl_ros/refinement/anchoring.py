@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.refinement.fitting import level_fit
 from ground_refl_ros.refinement.guidance import Guidance
 from ground_refl_ros.refinement.loops import Loop
 from ground_refl_ros.refinement.pose import Pose
@@ -85,18 +86,13 @@ class Anchoring:
         return between
 
     def _fitted(self, chosen: Array) -> Pose:
-        """The turn about the vertical, and the shift, that lay the poses on some of the guidance."""
         guidance = self._guidance
         ours, given = self._antennas()[chosen], guidance.rows[chosen, 1:4]
         weights = 1 / (guidance.errors[chosen, 0] ** 2 + np.median(guidance.errors[:, 0]) ** 2 + _LEAST_ERROR**2)
-        centres = [np.average(one, axis=0, weights=weights) for one in (ours, given)]
-        own, wanted = ((one - centre) @ [1, 1j, 0] for one, centre in zip((ours, given), centres, strict=True))
-        turn = weights @ (wanted * own.conj())
-        if guidance.oriented:  # A heading counts as much as a lever of a metre.
-            headings = np.interp(guidance.times[chosen], self._track.times, np.unwrap(self.poses.heading()))
-            turn += weights @ np.exp(1j * (guidance.poses[chosen].heading() - headings))
-        rotation = Pose.turned(float(np.angle(turn))).rotation
-        return Pose.of(centres[1] - rotation @ centres[0], rotation)
+        headings = np.interp(guidance.times[chosen], self._track.times, np.unwrap(self.poses.heading()))
+        return level_fit(
+            ours, given, weights, guidance.poses[chosen].heading() - headings if guidance.oriented else None
+        )
 
     def _misfit(self) -> Array:
         ours = self._antennas()

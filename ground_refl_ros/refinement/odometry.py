@@ -155,7 +155,7 @@ class _Tracker:
             self._target = Cloud(points[one_a_voxel(points)])
         some = [_evenly(turn.of(kind), most) for kind, most in _SOURCE_POINTS.items()]
         xyz = np.vstack([deskewed(part, self.last.twist) for part in some])
-        guess, match = self.last.pose.compose(_move(self.last.twist, seconds)), None
+        guess, match = self.last.pose.compose(move_along(self.last.twist, seconds)), None
         if self._moving_known and seconds < _USUAL_GAP:
             match = _aligned_without_traffic(self._target, xyz, guess)
         if match is None or match.overlap < _SURPRISED * self._still_share:
@@ -176,7 +176,7 @@ class _Tracker:
         assert self._last_turn is not None
         sides = np.vstack([np.eye(6)[:2], -np.eye(6)[:2]])
         twists = [np.zeros(6), *(speed * side for speed in _START_SPEEDS for side in sides)]
-        matches = filter(None, (align(target, source, _move(twist, seconds), _WIDE_REACHES) for twist in twists))
+        matches = filter(None, (align(target, source, move_along(twist, seconds), _WIDE_REACHES) for twist in twists))
         seen = [one.of(STANDING)["xyz"] for one in (self._last_turn, turn)]
         if not all(map(len, seen)):
             return next(matches, None)
@@ -201,7 +201,7 @@ class _Tracker:
             )
         elif hint:
             twist[5] = hint[1]
-        offset = IDENTITY.offset_to(matched.between(self.last.pose.compose(_move(twist, seconds))))
+        offset = IDENTITY.offset_to(matched.between(self.last.pose.compose(move_along(twist, seconds))))
         return matched.compose(
             IDENTITY.nudged(np.append(blind.T @ blind @ offset[:3], [0, 0, offset[5] * (len(blind) > 1)]))
         )
@@ -257,7 +257,7 @@ def _evenly(returns: Array, most: int) -> Array:
     return chosen
 
 
-def _move(twist: Array, seconds: float) -> Pose:
+def move_along(twist: Array, seconds: float) -> Pose:
     """Along an arc."""
     half = IDENTITY.nudged(np.append([0, 0, 0], twist[3:] * seconds / 2))
     return half.compose(Pose.of(twist[:3] * seconds, half.rotation))

@@ -47,7 +47,7 @@ def find_gaps(rows: Array, first: float, last: float, max_gap: float) -> Array:
 
 
 def is_unturned(rows: Array) -> bool:
-    return bool(np.ptp(rows[:, 4:], axis=0).max() < 1e-6)
+    return bool(len(rows) > 1 and np.ptp(rows[:, 4:], axis=0).max() < 1e-6)
 
 
 def has_no_attitude(raw: Array) -> bool:

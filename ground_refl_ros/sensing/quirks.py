@@ -46,10 +46,9 @@ class Quirks:
 
 
 def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: float) -> Quirks:
-    """`period` is the time between two messages. Motion correction shows only in a sweep that was taken in motion."""
     sweep, notes = sweeps[0], []
     ground, plane = select_ground(sweep.x, sweep.y, sweep.z, mount, _FAR)
-    centre, scale = np.zeros(3), 1.0
+    centre = np.zeros(3)
     if plane[2] > -_LOWEST_SENSOR:
         centre = _find_centre(sweep.sample(6000)[0], plane[2])
         if not sweep.ring_field:
@@ -60,12 +59,18 @@ def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: 
             "has several lasers under one ring number, as a merged cloud does, so rings may show in the map; "
             "record each sensor's raw topic, and name those in sensors.topics"
         )
+    found = Quirks(1.0, tuple(map(float, centre)) if centre.any() and not sweep.ring_field else (), tuple(notes))
+    return with_time_quirks(found, sweeps, mount, point_time, period)
+
+
+def with_time_quirks(quirks: Quirks, sweeps: Sequence[Sweep], mount: Array, point_time: str, period: float) -> Quirks:
+    """`period` is the time between two messages. Motion correction shows only in a sweep that was taken in motion."""
     if point_time == "azimuth" and _TURNS[0] < period < _TURNS[1]:
-        scale = round(period, 3) / TURN_SECONDS
-    if point_time == "field" and any(is_corrected(one, mount, centre) for one in sweeps):
-        scale = 0.0
-        notes.append(CORRECTED)
-    return Quirks(scale, tuple(map(float, centre)) if centre.any() and not sweep.ring_field else (), tuple(notes))
+        return replace(quirks, time_scale=round(period, 3) / TURN_SECONDS)
+    centre = np.array(quirks.centre or (0, 0, 0))
+    if point_time == "field" and quirks.time_scale and any(is_corrected(one, mount, centre) for one in sweeps):
+        return replace(quirks, time_scale=0.0, notes=(*quirks.notes, CORRECTED))
+    return quirks
 
 
 def is_corrected(sweep: Sweep, mount: Array, centre: Array | float = 0.0) -> bool:

@@ -27,6 +27,12 @@ class Trajectory:
     def end(self) -> float:
         return float(self.rows[-1, 0]) if len(self.rows) else -np.inf
 
+    @property
+    def speed(self) -> float:
+        """Over the last second."""
+        rows = self.rows[np.searchsorted(self.rows[:, 0], self.end - 1) :]
+        return float(np.hypot(*(rows[-1, 1:3] - rows[0, 1:3])) / np.ptp(rows[:, 0])) if len(rows) > 1 else 0.0
+
     def extend(self, rows: Array) -> bool:
         """Add new poses and forget old ones. True if time went back for good, as when a bag loops."""
         restarted = False

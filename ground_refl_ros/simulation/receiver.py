@@ -30,7 +30,7 @@ def on_the_globe(places: Array, origin: tuple[float, ...] = ORIGIN) -> Array:
 
     plane = f"+proj=topocentric +ellps=WGS84 +lat_0={origin[0]} +lon_0={origin[1]} +h_0={origin[2]}"
     to_globe = pyproj.Transformer.from_pipeline(f"+proj=pipeline +step +inv {plane} +step +inv +proj=cart +ellps=WGS84")
-    longitude, latitude, height = to_globe.transform(*places.T)
+    longitude, latitude, height = to_globe.transform(places[:, 0], places[:, 1], places[:, 2])
     return np.column_stack([latitude, longitude, height])
 
 

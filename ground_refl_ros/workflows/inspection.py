@@ -11,19 +11,19 @@ from ground_refl_ros.config import Config, changed_settings
 from ground_refl_ros.errors import GroundReflError, InputError, MapError, NoMountError
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
-from ground_refl_ros.recordings.drive import SECOND
+from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
 from ground_refl_ros.recordings.preparation import prepare_drive
-from ground_refl_ros.recordings.probing import probe_sensor
-from ground_refl_ros.sensing import topics
+from ground_refl_ros.recordings.probing import probe_sensor, probe_sensors
 from ground_refl_ros.sensing.clouds import intensity_max
-from ground_refl_ros.sensing.layouts import CLOUD, PACKETS
+from ground_refl_ros.sensing.layouts import CLOUD, SWEEPS
 from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import VERSION, MapFolder, Verdict
 from ground_refl_ros.store.mosaic import bounds
 from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.workflows.foresight import foresee, navigation_of
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
 
 _WORST_STRETCHES = 3
@@ -43,45 +43,44 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
     found.sections["Recording"] = [("Messages", "ROS 1" if bag.ros1 else "ROS 2"), ("Length", f"{seconds:.2f} s")]
     found.sections["Topics"] = [(name, f"{kind}, {counts[name]} messages") for name, kind in sorted(bag.topics.items())]
     found.settings = changed_settings(config)
-    tree = frame_tree(bag)
-    tree.add_files(config.sensors.mount_files, bag.path.parent)
-
-    frames = {}
-    for topic in sorted(name for name, kind in bag.topics.items() if kind in (CLOUD, PACKETS)):
+    for topic in sorted(name for name, kind in bag.topics.items() if kind in SWEEPS):
         try:
-            frames[topic] = _describe_sensor(bag, topic, config, found)
+            _describe_sensor(bag, topic, config, found)
         except InputError as error:
-            found.problems.append(str(error))
-    base = ""
+            found.sections[topic] = [("Unusable", str(error))]
     try:
-        if poses is None:
-            topic = found.settings["poses.topic"] = topics.choose_poses(bag.topics, config.poses.topic)
-            base = TopicPoses.find(bag, topic, config, tree, next(iter(frames.values()), "")).body
+        _describe_use(prepare_drive(bag, config, poses), str(poses), found)
     except InputError as error:
         found.problems.append(str(error))
-    try:
-        chosen = found.settings["sensors.topics"] = topics.choose_sensors(bag.topics, config.sensors.topics)
-        for frame in filter(None, map(frames.get, chosen)):
-            if frame not in config.mounts and tree.lookup(base or base_frame(config, tree, frame), frame) is None:
-                found.settings[f"mounts.{frame}"] = None
-                found.problems.append(f"no mount for the frame '{frame}'; set mounts.{frame}")
-        drive = prepare_drive(bag, config, poses)
-    except InputError as error:
-        named = isinstance(error, NoMountError) and None in found.settings.values()
-        if not named and str(error) not in found.problems:
-            found.problems.append(str(error))
-    else:
-        source = drive.poses.topic if isinstance(drive.poses, TopicPoses) else str(poses)
-        used = [("Poses", source + (f", geodetic from {drive.fix.tolist()}" if drive.fix is not None else ""))]
-        for name, sensor in drive.sensors.items():
-            place = " ".join(f"{value:.2f}" for value in sensor.mount[:3, 3])
-            used.append((name, f"mounted at {place} m, {'canted' if sensor.canted else 'level'}"))
-        found.sections["Would be used"] = used
-    found.problems += bag.warnings
+        _suggest_mounts(bag, config, error, found)
+    found.problems = list(dict.fromkeys([*found.problems, *bag.warnings]))
     return found
 
 
-def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> str:
+def _describe_use(drive: Drive, pose_file: str, found: Findings) -> None:
+    sharpness, problems = foresee(drive)
+    used = [("Poses", navigation_of(drive, pose_file))] + [("IMU", drive.rig.imu)] * bool(drive.rig.imu)
+    for name, sensor in drive.sensors.items():
+        place = " ".join(f"{value:.2f}" for value in sensor.mount[:3, 3])
+        used.append((name, f"mounted at {place} m, {'canted' if sensor.canted else 'level'}"))
+    found.sections["Would be used"] = used + [("Sharpness as given", str(sharpness))] * bool(sharpness)
+    found.problems += problems
+    if isinstance(drive.poses, TopicPoses):
+        found.settings["poses.topic"] = drive.poses.topic
+    found.settings["sensors.topics"] = list(drive.sensors)
+
+
+def _suggest_mounts(bag: Bag, config: Config, error: InputError, found: Findings) -> None:
+    if isinstance(error, NoMountError):
+        tree = frame_tree(bag)
+        tree.add_files(config.sensors.mount_files, bag.path.parent)
+        for probe in probe_sensors(bag, config)[0].values():
+            frame = probe.sweeps[0].frame
+            if frame not in config.mounts and tree.lookup(base_frame(config, tree, frame), frame) is None:
+                found.settings[f"mounts.{frame}"] = None
+
+
+def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> None:
     sweep = max(probe_sensor(bag, topic, config).sweeps, key=lambda one: len(one.x))
     real = np.isfinite(sweep.x) & ((sweep.x != 0) | (sweep.y != 0))
     first, last = time_span(sweep)
@@ -96,8 +95,7 @@ def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> s
             found.problems.append(f"{topic}: {error}")
     rows += [("Lasers", str(len(np.unique(sweep.ring[real])))), ("Intensity", f"0 to {intensity_max(sweep):g}")]
     rows.append(("Point times", f"{first:+.3f} to {last:+.3f} s from the stamp" if last > first else "none"))
-    found.sections[topic] = rows + [("Note", note) for note in sweep.notes]
-    return sweep.frame
+    found.sections[topic] = rows
 
 
 def _describe_drives(folder: MapFolder, found: Findings) -> None:

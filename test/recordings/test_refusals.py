@@ -13,7 +13,7 @@ from ground_refl_ros import limits
 from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
-from helpers import assert_same_map, fingerprint, ok, refused, simulation
+from helpers import assert_same_map, fingerprint, judged, ok, refused, simulation
 
 
 def posed(change):
@@ -48,7 +48,6 @@ def doubled(suffix):
 
 
 FAULTS = {
-    "no poses": (lambda m: [one for one in m if "odom" not in one[1]], "no poses.*--poses"),
     "no clouds": (lambda m: [one for one in m if "points" not in one[1]], "no clouds.*/ins/odom"),
     "no mount": (lambda m: m[1:], "no mount.*mounts.velodyne_0"),
     "two pose topics": (doubled("odom"), "poses.topic to one of: /ins/odom, /ins/odom_2"),
@@ -81,8 +80,8 @@ FAULTS = {
     "too many points": (clouded(height=10**6), f"limit of {limits.POINTS_PER_CLOUD}"),
     "too many lasers": (field("ring", lambda ring: ring * 100), "limit of 256 lasers"),
     "too far": (posed(lambda row: row + np.eye(8)[1] * 1e9), "limit of 40000000 m"),
-    "poses too rare": (
-        lambda m: [one for k, one in enumerate(m) if "odom" not in one[1] or k % 150 == 1],
+    "poses that end too soon": (
+        lambda m: [one for k, one in enumerate(m) if "odom" not in one[1] or k < 20],
         "no poses cover",
     ),
 }
@@ -117,6 +116,33 @@ def test_a_fault_in_the_recording(tmp_path, short, existing, name):
 )
 def test_a_setting_that_does_not_fit(short_bag, existing, setting, words):
     assert re.search(words, refused("map", short_bag, "--out", existing, "--set", setting))
+
+
+CURES = {
+    "no mount": lambda said: "mounts.velodyne_0=[1.1,0.35,1.9,0.4,-0.6,3]",
+    "mount sideways": lambda said: "mounts.velodyne_0=[1.1,0.35,1.9,0.4,-0.6,3]",
+    "two pose topics": lambda said: f"poses.topic={said.split()[-1]}",
+    "a copy of the clouds": lambda said: f"sensors.topics={said.split()[-1]}",
+    "unknown times": lambda said: "sensors.point_time=azimuth",
+    "unaligned INS": lambda said: "poses.topic=none",
+    **dict.fromkeys(
+        ["18 s", "37 s", "GPS epoch"], lambda said: "poses.time_offset=" + re.search(r"to (-?\d+),", said)[1]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CURES)
+def test_the_cure_that_is_offered_gives_a_good_map(tmp_path, short, short_map, name):
+    write_bag(tmp_path / "bag", FAULTS[name][0](short[1]))
+    said = refused("map", tmp_path / "bag", "--out", tmp_path / "map")
+    setting = CURES[name](said)
+    assert setting.partition("=")[0] in said
+    assert said.split(": ", 2)[2] in ok("inspect", tmp_path / "bag").out
+    ok("map", tmp_path / "bag", "--out", tmp_path / "map", "--set", setting)
+    if name == "unaligned INS":
+        assert judged(tmp_path / "map", short[0]).decibels > judged(short_map, short[0]).decibels - 1
+    else:
+        assert_same_map(tmp_path / "map", short_map, 0.97, cover=0.95)
 
 
 def test_a_map_of_another_origin(tmp_path, short, short_bag):
@@ -194,7 +220,7 @@ def test_one_wild_pose_point_or_stamp_allocates_nothing(tmp_path, short, short_m
 
 
 def test_one_useless_recording_does_not_undo_the_others(tmp_path, short, short_bag, short_map):
-    write_bag(tmp_path / "bad", forms.shifted(FAULTS["poses too rare"][0](short[1]), 99, 99))
+    write_bag(tmp_path / "bad", forms.shifted(FAULTS["poses that end too soon"][0](short[1]), 99, 99))
     assert "adds nothing" in refused("map", tmp_path / "bad", "--out", tmp_path / "map")
     assert not fingerprint(tmp_path / "map")
     assert "adds nothing" in refused("map", short_bag, tmp_path / "bad", "--out", tmp_path / "map")

@@ -9,7 +9,7 @@ import forms
 from ground_refl_ros.config import Config
 from ground_refl_ros.sensing.intake import POSES_LATE, TOO_SLOW
 from ground_refl_ros.sensing.layouts import CLOUD
-from ground_refl_ros.sensing.live import LiveFeed
+from ground_refl_ros.sensing.live import LiveFeed, Vehicle
 from ground_refl_ros.sensing.rigid import multiply, transform
 from ground_refl_ros.simulation.scenes import Scene
 from helpers import simulation
@@ -18,7 +18,7 @@ DRIVE = simulation("cruise", seconds=9)
 
 
 def feed_of(mapping=True):
-    return LiveFeed(Config(), lambda frame: transform(DRIVE.mounts[frame]), mapping=mapping)
+    return LiveFeed(Config(), Vehicle(lambda frame: transform(DRIVE.mounts[frame]), None), mapping=mapping)
 
 
 def poses(feed, start, stop, shift=0.0):
@@ -105,4 +105,4 @@ def test_reversing_is_told_from_a_heading_that_is_half_a_turn_off(speed, turned)
         feed.add_poses(rows[(rows[:, 0] > feed.intake.trajectory.end) & (rows[:, 0] < stamp + 0.01)])
         feed.add_message("/a", CLOUD, forms.serialized(forms.cloud_message(stamp, "velodyne_0", points)), 0.0, stamp)
         used += len(list(feed.ready()))
-    assert (feed.heading_fault, feed.heading_sure, used == count) == (turned, not turned, not turned)
+    assert (feed.misled, feed.heading_sure, used == count) == (turned, not turned, not turned)

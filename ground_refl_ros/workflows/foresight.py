@@ -1,0 +1,60 @@
+"""What `map` would make of a drive, found by reading it through and writing nothing."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from ground_refl_ros.mapping.sharpness import Agreement, Meter
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.recordings.pose_sources import TopicPoses
+from ground_refl_ros.refinement.steps import find_steps
+from ground_refl_ros.sensing.lacks import Lack, is_flat
+from ground_refl_ros.workflows.sharpness import Sharpness, Stretch
+from ground_refl_ros.workflows.workers import runner
+
+
+def navigation_of(drive: Drive, file: str) -> str:
+    if drive.lack is Lack.POSES:
+        return "none: LiDAR odometry, so the map has no georeference"
+    source = drive.poses.topic if isinstance(drive.poses, TopicPoses) else file
+    source += f", geodetic from {drive.fix.tolist()}" if drive.fix is not None else ""
+    return f"{source}; {drive.lack.value}, so they guide LiDAR odometry" if drive.lack else source
+
+
+def foresee(drive: Drive) -> tuple[Sharpness | None, list[str]]:
+    """Its sharpness as given, where it has poses to be judged by, and what would be warned of or mended."""
+    dropped, stretches, used = Counter[str](), list[Stretch](), 0
+    with runner() as run:
+        for piece, found in zip(drive.pieces(), run(_read, ((drive, one) for one in drive.pieces())), strict=True):
+            stretches += [Stretch(str(piece), one) for one in found[0]]
+            dropped, used = dropped + found[1], used + found[2]
+    problems = [*drive.notes, *(f"{why}: {count} of its sweeps" for why, count in dropped.most_common(5))]
+    if drive.lack:
+        return None, [*problems, f"{drive.lack.value}; LiDAR odometry makes up for that"]
+    sharpness = Sharpness(stretches)
+    problems += [f"it is blurred as given ({sharpness}); map tries to mend that"] * sharpness.blurred
+    problems += ["no sweep has both poses and ground"] * (not used)
+    return sharpness, [*problems, *_faults_of_poses(drive, sharpness)]
+
+
+def _read(drive: Drive, piece: int) -> tuple[list[Agreement], Counter[str], int]:
+    meter, dropped, used = Meter(), Counter[str](), 0
+    if drive.lack:
+        return [], dropped, sum(1 for _ in drive.sweeps(piece, dropped=dropped))
+    for points in drive.ground_of_piece(piece, dropped):
+        meter.add(points)
+        used += bool(len(points.xyz))
+    return meter.agreements(), dropped, used
+
+
+def _faults_of_poses(drive: Drive, sharpness: Sharpness) -> Iterator[str]:
+    rows = drive.all_poses()
+    rows = rows[(rows[:, 0] > drive.stamp - 1) & (rows[:, 0] < drive.stamp + drive.seconds + 1)]
+    if len(gaps := drive.gaps()):
+        yield f"the poses have {len(gaps)} gaps, the first at {gaps[0, 0]:.1f} s; map bridges them by LiDAR odometry"
+    if len(rows) > 2 and len((steps := find_steps(rows[:, 0], rows[:, 1:4])).times):
+        size = np.linalg.norm(steps.moves, axis=1).max()
+        yield f"the poses step {len(steps.times)} times, by up to {size:.2f} m; map takes the steps out"
+    if sharpness.poor and is_flat(rows):
+        yield f"{Lack.HEIGHT.value}; map tries LiDAR odometry in their place"

@@ -1,0 +1,71 @@
+"""The nodes' feed, given the recordings that are not what they seem."""
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+from street import UTM, without
+
+import forms
+from ground_refl_ros import load_config
+from ground_refl_ros.errors import NoMountError
+from ground_refl_ros.refinement.live_navigation import LiveNavigator
+from ground_refl_ros.sensing.lacks import Lack
+from ground_refl_ros.sensing.layouts import CLOUD
+from ground_refl_ros.sensing.live import LiveFeed, Vehicle
+
+
+def last_ground(street, messages, mounted=True, **settings):
+    def mount(frame):
+        if not mounted:
+            raise NoMountError(frame)
+        return np.eye(4) if frame == base else street.mount
+
+    def navigator(lack, sensor):
+        return LiveNavigator(lack, sensor, np.zeros(3), mapping=True)
+
+    base = next((one.child_frame_id for _, topic, one in messages if "odom" in topic), "base_link")
+    vehicle = Vehicle(mount, navigator, frames=lambda: ("odom", base))
+    feed, found, stamp = LiveFeed(load_config(overrides={"poses": settings}), vehicle, mapping=True), [], np.nan
+    for _, topic, message in without(messages, "tf"):
+        if "odom" in topic:
+            feed.add_poses(row := forms.row_of(message)[None])
+            stamp = row[0, 0]
+        else:
+            feed.add_message(topic, CLOUD, forms.serialized(message), 0.0, stamp)
+        found += feed.ready()
+    assert not feed.fault
+    return feed, {round(10 * (one.stamp - street.simulation.epoch)): one for one in found}
+
+
+@pytest.fixture(scope="module")
+def true(street):
+    return last_ground(street, street.messages)[1][27]
+
+
+@pytest.mark.parametrize(
+    ("case", "lack", "error"),
+    [
+        ("world_frame", None, 0.01),
+        ("corrected_already", None, 0.01),
+        ("depth_camera", None, 1e-6),
+        ("held_position", None, 0.03),
+        ("tilted_poses", None, 0.01),
+        ("no_orientation", Lack.ORIENTATION, 0.15),
+        ("slow_poses", Lack.RATE, 0.15),
+        ("float32_utm", Lack.PRECISION, 0.3),
+    ],
+)
+def test_the_ground_ends_up_in_its_place(street, true, case, lack, error):
+    feed, found = last_ground(street, getattr(street, case)())
+    xyz = found[27].xyz[::20] - UTM[1:4] * (case == "float32_utm")
+    assert feed.poses.lack is lack
+    assert len(found[27].xyz) > 0.9 * len(true.xyz)
+    assert np.quantile(KDTree(true.xyz).query(xyz)[0], 0.9) < error
+
+
+def test_with_no_poses_and_no_mount(street):
+    _, found = last_ground(street, without(street.messages, "odom"), mounted=False, topic="none")
+    assert len(found) > 26
+    places, turns = street.pose_at([found[2].stamp, found[28].stamp])
+    way = np.linalg.norm(np.diff(places + turns.apply(street.mount[:3, 3]), axis=0))
+    assert np.linalg.norm(found[28].pose[:3] - found[2].pose[:3]) == pytest.approx(way, abs=0.1)
