@@ -19,8 +19,8 @@ _MOTION = _fields("float64", "north_velocity east_velocity up_velocity roll pitc
 _PLACE = _fields("float64", "latitude longitude height")
 _BLOCK = "std_msgs/Header header;BlockHeader block_header;"
 DEFINITIONS = {
-    "novatel_oem7_msgs/msg/Oem7Header": "string message_name;uint16 message_id;uint8 message_type;uint32 sequence_number;"
-    "uint8 time_status;uint16 gps_week_number;uint32 gps_week_milliseconds",
+    "novatel_oem7_msgs/msg/Oem7Header": "string message_name;uint16 message_id;uint8 message_type;"
+    "uint32 sequence_number;uint8 time_status;uint16 gps_week_number;uint32 gps_week_milliseconds",
     "novatel_oem7_msgs/msg/InertialSolutionStatus": "uint32 status",
     "novatel_oem7_msgs/msg/PositionOrVelocityType": "uint32 type",
     layouts.INSPVA: f"{_NOVATEL}{_PLACE}{_MOTION}InertialSolutionStatus status",
@@ -28,8 +28,8 @@ DEFINITIONS = {
     f"float32 undulation;{_MOTION}" + _fields("float32", "latitude_stdev longitude_stdev height_stdev"),
     "septentrio_gnss_driver/msg/BlockHeader": "uint8 sync_1;uint8 sync_2;uint16 crc;uint16 id;uint8 revision;"
     "uint16 length;uint32 tow;uint16 wnc",
-    layouts.SEPTENTRIO_INS: f"{_BLOCK}uint8 gnss_mode;uint8 error;uint16 info;uint16 gnss_age;{_PLACE}float32 undulation;"
-    "uint16 accuracy;uint16 latency;uint8 datum;uint16 sb_list;"
+    layouts.SEPTENTRIO_INS: f"{_BLOCK}uint8 gnss_mode;uint8 error;uint16 info;uint16 gnss_age;{_PLACE}"
+    "float32 undulation;uint16 accuracy;uint16 latency;uint8 datum;uint16 sb_list;"
     + _fields(
         "float32", "latitude_std_dev longitude_std_dev height_std_dev a_cov b_cov c_cov heading pitch roll ve vn"
     ),

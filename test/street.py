@@ -56,15 +56,19 @@ class Street:
     def decibels(self):
         return judged(self.map, self.simulation).decibels
 
-    def assert_good(self, path, loss=1.0, displacement=None, poses=None):
-        """`poses` are those that the map was made with, if they are not the true ones and it holds none."""
-        found = judged(path, self.simulation, poses)
+    def assert_good(self, path, loss=1.0, displacement=None):
+        found = judged(path, self.simulation)
         assert found.decibels > self.decibels - loss, (found, self.decibels)
         assert found.shape < 0.04, found
         assert displacement is None or found.displacement < displacement, found
 
     def pose_at(self, times):
         return np.transpose([np.interp(times, self.truth[:, 0], one) for one in self.truth.T[1:4]]), self._turns(times)
+
+    @property
+    def sensor_track(self):
+        places, turns = self.pose_at(self.truth[:, 0])
+        return np.column_stack([self.truth[:, 0], places + turns.apply(self.mount[:3, 3])])
 
     def _in_world(self, stamp, points):
         places, turns = self.pose_at(stamp + points["time"][:, 16].astype(float))
@@ -91,7 +95,7 @@ class Street:
         return self._clouds("velodyne_0", corrected)
 
     def body_frame_no_ring(self):
-        return self._clouds("base_link", lambda t, p: with_xyz(p, self._in_body(t, p), "intensity"))[1:]
+        return self._clouds("base_link", lambda t, p: forms.dense(with_xyz(p, self._in_body(t, p), "intensity").T))[1:]
 
     def merged(self):
         def merge(stamp, points):

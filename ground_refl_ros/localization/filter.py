@@ -66,16 +66,22 @@ def _placement(state: Array, back: Array, velocity: Array, age: float, origin: A
     return out
 
 
+def jump_of(move: Array, velocity: Array | None, seconds: float) -> float:
+    """Metres by which the INS has jumped, if no vehicle could have changed its velocity so. Else 0."""
+    size = 0.0 if velocity is None else math.hypot(*(move - velocity * seconds))
+    return size if size > _JUMP + _ACCELERATION * seconds**2 else 0.0
+
+
 class Filter:
     def __init__(self, correction: Correction, position_sigma: float, heading_sigma: float) -> None:
         self.correction = correction
         self.covariance = np.diag([position_sigma**2] * 2 + [0, _MISALIGNMENT**2] + [_DRIFT**2] * 2)
         self.covariance[2:4, 2:4] += heading_sigma**2
-        self._velocity: Array | None = None
+        self.velocity: Array | None = None  # the INS's
         self._unrest = 1.0  # how much faster than assumed this INS's error has been changing
 
-    def predict(self, stamp: float, ins: Array) -> bool:
-        """True if the INS has jumped: no vehicle could have changed its velocity so."""
+    def predict(self, stamp: float, ins: Array) -> float:
+        """Returns how far the INS has jumped."""
         before = self.correction
         seconds = max(stamp - before.stamp, 0.0)
         step = rigid.turn(before.state[3]) @ (ins[:2] - before.ins)
@@ -87,15 +93,14 @@ class Filter:
         noise[2:4, 2:4] += _HEADING_WALK**2 * seconds
         self.covariance = jacobian @ self.covariance @ jacobian.T + self._unrest * noise
         move = ins[:2] - before.ins
-        jump = np.zeros(2) if self._velocity is None else move - self._velocity * seconds
-        jumped = math.hypot(*jump) > _JUMP + _ACCELERATION * seconds**2
-        self._velocity = None if jumped or not seconds else move / seconds
-        self.covariance[:2, :2] += jumped * (jump @ jump) * np.eye(2)
+        jump = jump_of(move, self.velocity, seconds)
+        self.velocity = None if jump or not seconds else move / seconds
+        self.covariance[:2, :2] += jump**2 * np.eye(2)
         position = before.position + step + before.state[4:] * min(seconds, _DRIFT_SECONDS)
         self.correction = Correction(
             stamp, ins[:2], np.concatenate([position, before.state[2:4], fade * before.state[4:]])
         )
-        return jumped
+        return jump
 
     def measurement_matrix(self, scans: list[Scan]) -> Array:
         """A match measures the error averaged over the window, which lies behind the vehicle in place and time."""

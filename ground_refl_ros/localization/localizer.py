@@ -9,7 +9,7 @@ from ground_refl_ros.config import Localization
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.acquisition import Acquisition
 from ground_refl_ros.localization.evidence import weigh
-from ground_refl_ros.localization.filter import GATE, Correction, Filter
+from ground_refl_ros.localization.filter import GATE, Correction, Filter, jump_of
 from ground_refl_ros.localization.marks import slide
 from ground_refl_ros.localization.matching import refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
@@ -29,6 +29,8 @@ _LINE_ANGLE = 0.012  # radians to which a line's direction is known
 _PAINT_ALONG = 0.05  # metres: the ends of dashes wear
 _BLIND = 1e4
 _STEADY_METRES, _STEADY_VOTE = 12.0, 2.5
+_STAMP_JITTER = 0.005  # seconds
+_JUMPED = "the INS has jumped"
 _STALE_AFTER, _COASTING = 1.0, 0.05  # seconds; metres a second
 
 
@@ -42,6 +44,7 @@ class Estimate:
     reason: str
     score: float  # the match's NMI; 0 without one
     correction: Correction
+    velocity: Array | None = None  # (2,) the INS's
     coasting: bool = False  # whether its match is stale
 
     def carried_to(self, stamp: float, ins: Array) -> "Estimate":
@@ -50,7 +53,14 @@ class Estimate:
         covariance = self.covariance + np.diag([(_COASTING * age) ** 2] * 2 + [1e-6 * age])
         carried = replace(self, stamp=stamp, pose=self.correction.apply(stamp, ins), ins=ins, covariance=covariance)
         if age < _STALE_AFTER:
-            return carried
+            jump = min(
+                jump_of(ins[:2] - self.ins[:2], self.velocity, age + late) for late in (-_STAMP_JITTER, _STAMP_JITTER)
+            )
+            if not jump or self.state != TRACKING:
+                return carried
+            return replace(
+                carried, state=DEGRADED, reason=_JUMPED, covariance=covariance + np.diag([jump**2] * 2 + [0])
+            )
         state = LOST if age > LOST_AFTER else DEGRADED if self.state == TRACKING else self.state
         return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS", coasting=True)
 
@@ -100,12 +110,13 @@ class Localizer:
         if self._filter is not None and stamp < self._filter.correction.stamp:  # A bag has looped.
             self.restart(self._first_guess)
         own = self._filter or self._start(revolution)
-        jumped = own.predict(stamp, revolution.pose)
+        jump = own.predict(stamp, revolution.pose)
         patch = self._prior.patch(own.correction.position)
-        self.window.add(revolution, own.correction, patch, jumped=jumped)
+        self.window.add(revolution, own.correction, patch, jumped=bool(jump or self._last.reason == _JUMPED))
 
-        outcome = self._track(own, patch) if self._found else self._last
-        if not outcome.confirmed and stamp - self._searched_at >= _SEARCH_EVERY:
+        # A revolution with a jump in it may fit the map by the part before, and vouch for the pose after.
+        outcome = _Outcome(_JUMPED) if jump else self._track(own, patch) if self._found else self._last
+        if not (outcome.confirmed or jump) and stamp - self._searched_at >= _SEARCH_EVERY:
             self._searched_at, unsure = stamp, (stamp - self._confirmed_at) if self._found else 0.0
             found = self._acquisition.attempt(self.window, patch, own, stamp - self._matched_at, unsure)
             if isinstance(found, Filter):
@@ -125,7 +136,9 @@ class Localizer:
         state = TRACKING if outcome.confirmed else LOST if lost else DEGRADED if self._found else INITIALIZING
         covariance = own.covariance[:3, :3] + 2 * self._map_error + np.diag([outcome.doubt**2] * 2 + [0])
         pose = own.correction.apply(stamp, revolution.pose)
-        return Estimate(stamp, pose, revolution.pose, covariance, state, outcome.reason, outcome.score, own.correction)
+        return Estimate(
+            stamp, pose, revolution.pose, covariance, state, outcome.reason, outcome.score, own.correction, own.velocity
+        )
 
     def _start(self, revolution: Revolution) -> Filter:
         ins, heading = revolution.pose[:2], rigid.yaw_of(revolution.pose[3:])

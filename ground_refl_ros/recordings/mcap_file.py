@@ -115,4 +115,6 @@ class McapFile(ChunkedPart):
 
 def _string(data: memoryview, offset: int) -> tuple[str, int]:
     end = offset + 4 + struct.unpack_from("<I", data, offset)[0]
+    if end > len(data):
+        raise struct.error("the text is cut short")
     return str(data[offset + 4 : end], "utf-8", "replace"), end

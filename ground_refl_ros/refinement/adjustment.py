@@ -30,7 +30,7 @@ class _Stage:
 
 
 _STAGES = (_Stage(0.5, (8, 8, 5)), _Stage(0.3, (3, 3, 2)), _Stage(0.2, (1.5, 1)), _Stage(0.14, (1, 1)))
-_NEAR_STAGES = (_Stage(0.3, (3, 2)), *_STAGES[2:])  # from a start that is within some centimetres everywhere
+_NEAR_STAGES = (_Stage(0.2, (3, 3)), _Stage(0.14, (3, 2, 2)))  # from a start that is within some centimetres everywhere
 _LEVELLED_BLOCKS, _LEVELLED_SAMPLES = 4, 250_000
 _HELD = 1e-7  # metres, radians or seconds
 _BATCH = 4_000_000  # entries of the normal equations that are gathered before they are summed

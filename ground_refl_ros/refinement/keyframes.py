@@ -77,7 +77,7 @@ def _keyframe(drive: Drive, turn: list[Sweep]) -> Array:
     return points
 
 
-def thinned(turn: Sequence[Sweep]) -> tuple[Array, Array]:
+def thinned(turn: Sequence[Sweep], voxel: float = VOXEL) -> tuple[Array, Array]:
     """A return from each voxel, (N, 3) in the sensor's frame, and their seconds from the first sweep's stamp."""
     stride = sum(len(sweep.x) for sweep in turn) // _CANDIDATES | 1
     xyz = np.concatenate([np.transpose([sweep.x[::stride], sweep.y[::stride], sweep.z[::stride]]) for sweep in turn])
@@ -85,10 +85,10 @@ def thinned(turn: Sequence[Sweep]) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         reach = np.linalg.norm(xyz, axis=1)
     usable = np.flatnonzero((reach > _NEAR) & (reach < _FAR) & (abs(delays) < 1))
-    chosen = usable[one_a_voxel(xyz[usable])]
+    chosen = usable[one_a_voxel(xyz[usable], voxel)]
     return xyz[chosen], delays[chosen]
 
 
-def one_a_voxel(xyz: Array) -> Array:
+def one_a_voxel(xyz: Array, voxel: float = VOXEL) -> Array:
     """The index of the first point in each. They must lie within some hundred metres of each other."""
-    return np.unique(np.floor(xyz / VOXEL).astype(np.int64) @ [2**24, 2**12, 1], return_index=True)[1]
+    return np.unique(np.floor(xyz / voxel).astype(np.int64) @ [2**24, 2**12, 1], return_index=True)[1]

@@ -77,10 +77,7 @@ class LiveNavigator:
             self._frame = self._eased(self._frame)
             new = [(fix.time, fix.pose)]
         else:
-            self._frame, first = (
-                self._fitted() if self._lack is not Lack.POSES else self._latest or IDENTITY,
-                self._fixes[0],
-            )
+            self._frame, first = self._first_frame(), self._fixes[0]
             before = first.time - _RUN_UP, first.pose.compose(move_along(first.twist, -_RUN_UP))
             new = [before, *((one.time, one.pose) for one in self._fixes)]
         if self._frame is None:
@@ -94,10 +91,24 @@ class LiveNavigator:
         offset = np.zeros(6)
         if self._lack is not Lack.POSES and (correction := self._fitted(frame)):
             offset = np.clip(pose.offset_to(correction.compose(pose)), -metres * _EASING, metres * _EASING)
-        offset[3:] += np.cross(pose.rotation[:, 2], [0, 0, 1]) * metres / _LEVELLING
+        offset[3:] += self._tilt(pose) * metres / _LEVELLING
         return pose.nudged(offset).compose(fix.pose.inverse())
 
-    def _fitted(self, frame: Pose = IDENTITY) -> Pose | None:
+    def _tilt(self, pose: Pose) -> Array:
+        """The rotation vector that gives the latest pose the guidance's roll and pitch, or none."""
+        rows = self._given if self._lack not in UNORIENTED else self._given[:0]
+        nearest = rows[np.argsort(abs(rows[:, 0] - self._fixes[-1].time))[:1], 1:]
+        up = Pose.from_columns(nearest[0]).rotation[2] if len(nearest) else np.eye(3)[2]
+        tilt: Array = np.cross(pose.rotation @ up, [0, 0, 1])
+        return tilt
+
+    def _first_frame(self) -> Pose | None:
+        if self._lack is Lack.POSES:
+            return self._latest or IDENTITY
+        level = IDENTITY.nudged(np.append(np.zeros(3), self._tilt(self._fixes[-1].pose)))
+        return fitted.compose(level) if (fitted := self._fitted(level)) else None
+
+    def _fitted(self, frame: Pose) -> Pose | None:
         """What lays the latest turns, in that frame, on the guidance."""
         times, poses = (
             np.array([one.time for one in self._fixes]),

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import uniform_filter1d
+from scipy.signal import savgol_filter
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from ground_refl_ros.errors import InputError
@@ -26,6 +27,7 @@ from ground_refl_ros.sensing.lacks import Lack
 
 _ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
 _LONGEST_BRIDGE = 0.35  # seconds without a turn; a slower sensor may miss none
+_STEADY = 0.7  # seconds over which a vehicle's way is a cubic
 _ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says of up at a node, as if independently
 _IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem
 _GRAVITY = 9.81
@@ -154,9 +156,19 @@ def smooth_rows(times: Array, poses: Pose) -> Iterator[Array]:
         if len(part) > 1:
             own, known = times[part], poses[part]
             wanted = np.arange(own[0] - _OVERHANG, own[-1] + _OVERHANG, _ROW)
-            places = CubicSpline(own, known.position, bc_type="natural")(wanted)
+            places = CubicSpline(own, _steadied(own, known.position), bc_type="natural")(wanted)
             turns = RotationSpline(own, Rotation.from_matrix(known.rotation))(wanted)
             yield np.column_stack([wanted, places, turns.as_quat()])
+
+
+def _steadied(times: Array, places: Array) -> Array:
+    """Registration jitters by a centimetre or so, which no vehicle does along the ground."""
+    count = round(_STEADY / np.median(np.diff(times))) | 1
+    if not 5 <= count <= len(times):
+        return places
+    even = np.linspace(times[0], times[-1], len(times))
+    steady = savgol_filter(CubicSpline(times, places[:, :2])(even), count, 3, axis=0)
+    return np.column_stack([CubicSpline(even, steady)(times), places[:, 2]])
 
 
 def _forwards(runs: Sequence[Track]) -> float:

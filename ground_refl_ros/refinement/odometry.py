@@ -11,7 +11,7 @@ from ground_refl_ros.refinement.ground_speed import GroundSpeed
 from ground_refl_ros.refinement.keyframes import LEAST_POINTS, one_a_voxel
 from ground_refl_ros.refinement.pose import IDENTITY, Pose
 from ground_refl_ros.refinement.registration import Cloud, Match, align
-from ground_refl_ros.refinement.turns import LOW, STANDING, Turn, deskewed
+from ground_refl_ros.refinement.turns import LOW, STANDING, VOXELS, Turn, deskewed
 from ground_refl_ros.sensing.uprights import stillness
 
 LOST_AFTER = 1.6  # seconds with no turn placed, after which a new run begins
@@ -24,7 +24,8 @@ _REACH, _WIDE_REACHES = 0.8, (2.5, 0.8)  # metres between corresponding points
 _STILL = ((0.1, 0.006), (0.06, 0.002))
 _SETTLED = np.array([0.025] * 3 + [0.004] * 3)  # an offset from the prediction that needs no second round
 _SURPRISED = 0.85  # of the last turn's share of still points, below which the prediction may have been wrong
-_LEAST_OVERLAP, _USUAL_GAP = 0.2, 0.15  # a share; seconds, past which a prediction is poor
+_LEAST_STILL, _COLLAPSE = 0.15, 0.5  # shares: of the uprights, and of the last turn's share
+_USUAL_GAP = 0.15  # seconds, past which a prediction is poor
 _START_SPEEDS = (12.0, 28.0)  # m/s, tried to each side where the motion is unknown
 _ACCELERATION = 12.0  # m/s2, more than tyres give
 _JITTER = 0.15  # metres by which a good registration may be off
@@ -72,7 +73,7 @@ class Odometry:
             tracker = _Tracker(self._runs + 1, self._hint)
             placed = [(turns[0], tracker.start(turns[0], twist))]
             placed += [(turn, fix) for turn in turns[1:] if (fix := tracker.place(turn))]
-            twist = tracker.last.twist if twist is None else twist
+            twist = _usual_twist([fix for _, fix in placed])
         if len(placed) < max(len(turns) / 2, 2) or not tracker.measured:
             return []
         self._tracker, self._runs = tracker, self._runs + 1
@@ -97,10 +98,10 @@ class _Tracker:
         self.measured = False  # whether anything has told the speed yet
         self.last, self.known_at = Fix(-np.inf, IDENTITY, np.zeros(6), np.eye(3), run), -np.inf
         self._last_turn: Turn | None = None
-        self._keyframes: deque[tuple[Fix, Array]] = deque(maxlen=_KEYFRAMES)
+        self._keyframes: deque[tuple[Fix, dict[int, Array]]] = deque(maxlen=_KEYFRAMES)
         self._target: Cloud | None = None
         self._ground = GroundSpeed()
-        self._moving_known, self._still_share = True, 1.0
+        self._moving_known, self._still_share = True, 0.0
         self._checked_at = self._speed_at = self._textured_at = self._misled_until = -np.inf
 
     def start(self, turn: Turn, twist: Array | None) -> Fix:
@@ -146,27 +147,28 @@ class _Tracker:
     def _add_keyframe(self, turn: Turn, fix: Fix, twist: Array) -> None:
         if self._keyframes and self._keyframes[-1][0].time == fix.time:
             self._keyframes.pop()
-        self._keyframes.append((fix, fix.pose.apply(deskewed(turn.of(LOW, STANDING), twist))))
+        self._keyframes.append((fix, {kind: fix.pose.apply(deskewed(turn.of(kind), twist)) for kind in VOXELS}))
         self._target = None
 
     def _register(self, turn: Turn, seconds: float) -> Match | None:
         if self._target is None:
-            points = np.vstack([xyz for _, xyz in self._keyframes])
-            self._target = Cloud(points[one_a_voxel(points)])
-        some = [_evenly(turn.of(kind), most) for kind, most in _SOURCE_POINTS.items()]
-        xyz = np.vstack([deskewed(part, self.last.twist) for part in some])
+            parts = {kind: np.vstack([seen[kind] for _, seen in self._keyframes]) for kind in VOXELS}
+            self._target = Cloud(np.vstack([xyz[one_a_voxel(xyz, VOXELS[kind])] for kind, xyz in parts.items()]))
+        low, standing = (
+            deskewed(_evenly(turn.of(kind), most), self.last.twist) for kind, most in _SOURCE_POINTS.items()
+        )
         guess, match = self.last.pose.compose(move_along(self.last.twist, seconds)), None
         if self._moving_known and seconds < _USUAL_GAP:
-            match = _aligned_without_traffic(self._target, xyz, guess)
+            match = _aligned_without_traffic(self._target, low, standing, guess)
         if match is None or match.overlap < _SURPRISED * self._still_share:
-            source = Cloud(xyz)
+            source = Cloud(np.vstack([low, standing]))
             if self._moving_known:
                 rough = align(self._target, source, guess, _WIDE_REACHES)
             else:
                 rough = self._search(self._target, source, turn, seconds)
-            rival = rough and _aligned_without_traffic(self._target, xyz, rough.move)
+            rival = rough and _aligned_without_traffic(self._target, low, standing, rough.move)
             match = rival if rival and (match is None or _SURPRISED * rival.overlap > match.overlap) else match
-        if match is None or match.overlap < _LEAST_OVERLAP:
+        if match is None or match.overlap < max(_LEAST_STILL, _COLLAPSE * self._still_share):
             return None
         self._still_share = match.overlap
         return match
@@ -238,18 +240,26 @@ class _Tracker:
         return len(blind) < 2
 
 
-def _aligned_without_traffic(target: Cloud, xyz: Array, guess: Pose) -> Match | None:
-    """The overlap is the share of the points that stood still."""
+def _aligned_without_traffic(target: Cloud, low: Array, standing: Array, guess: Pose) -> Match | None:
+    """The overlap is the share of the uprights that stood still, or of all points where there are few."""
+    xyz, judged = np.vstack([low, standing]), np.s_[len(low) * (len(standing) > LEAST_POINTS) :]
     ranges, match, overlap = np.linalg.norm(xyz, axis=1), None, 0.0
     for near, growth in _STILL:
         still = target.gaps(guess.apply(xyz), _REACH) < near + growth * ranges
         if still.sum() < LEAST_POINTS / 2 or not (match := align(target, Cloud(xyz[still]), guess, [_REACH], _WEAKEST)):
             return None
-        overlap = overlap or float(still.mean())
+        overlap = overlap or float(still[judged].mean())
         if (abs(guess.offset_to(match.move)) < _SETTLED).all():
             break
         guess = match.move
     return match and replace(match, overlap=overlap)
+
+
+def _usual_twist(fixes: list[Fix]) -> Array:
+    """Where shapes were blind, only the last has had its speed from the ground."""
+    firm = [fix.twist for fix in fixes[1:] if np.trace(fix.firmness) > 2.5]
+    usual: Array = np.median(firm, axis=0) if len(firm) > len(fixes) / 2 else fixes[-1].twist
+    return usual
 
 
 def _evenly(returns: Array, most: int) -> Array:

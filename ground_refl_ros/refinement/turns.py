@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.keyframes import LEAST_POINTS, REVOLUTION, thinned
+from ground_refl_ros.refinement.keyframes import LEAST_POINTS, REVOLUTION, one_a_voxel, thinned
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.ground import UPRIGHT, select_ground
 from ground_refl_ros.sensing.sensor import time_span
@@ -15,6 +15,7 @@ from ground_refl_ros.sensing.sensor import time_span
 LOW, STANDING, EVEN, ODD = range(
     4
 )  # A return is of the shape, or else of the texture as one half of the lasers saw it.
+VOXELS = {LOW: 0.7, STANDING: 0.3}  # metres. The back of a car needs more points than the road does.
 RETURN = np.dtype([("xyz", "f4", 3), ("delay", "f4"), ("detail", "f2"), ("kind", "u1"), ("time", "f8")])
 _TEXTURE_REACH, _ARC = 14.0, 0.12  # metres
 _BACKGROUND = 13  # arcs along a laser's trace, whose mean is taken away
@@ -62,7 +63,7 @@ class TurnGatherer:
 
 
 def _turn(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Turn | None:
-    xyz, delays = thinned(sweeps)
+    xyz, delays = thinned(sweeps, VOXELS[STANDING])
     if len(xyz) < LEAST_POINTS:
         return None
     x, y, z, intensity, ring = (
@@ -76,13 +77,16 @@ def _turn(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Turn | None:
 
     level = xyz @ mount[:3, :3].T
     standing = ~(level[:, 2] - level[:, :2] @ plane[:2] - plane[2] < 3 * UPRIGHT)
+    low = np.flatnonzero(~standing)
+    kept = np.append(low[one_a_voxel(level[low], VOXELS[LOW])], np.flatnonzero(standing))
+    level, delays, standing = level[kept], delays[kept], standing[kept]
     odd = np.unique(rings, return_inverse=True)[1] % 2
     kinds, middle = np.concatenate([np.where(standing, STANDING, LOW), EVEN + odd]), float(np.median(delays))
     order = np.argsort(kinds, kind="stable")
     returns = np.empty(len(kinds), RETURN)
     returns["xyz"] = (np.vstack([level, arcs[:3].T @ mount[:3, :3].T]) + mount[:3, 3])[order]
     returns["delay"], returns["kind"] = np.append(delays, arcs[3])[order] - middle, kinds[order]
-    returns["detail"] = np.append(np.zeros(len(xyz)), _detail(arcs[4], rings))[order]
+    returns["detail"] = np.append(np.zeros(len(kept)), _detail(arcs[4], rings))[order]
     returns["time"] = sweeps[0].stamp - epoch + middle
     return Turn(returns)
 

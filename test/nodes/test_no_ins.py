@@ -7,7 +7,7 @@ from street import in_order, without
 
 from ground_refl_ros.sensing.messages import seconds
 from ground_refl_ros.simulation.receiver import ANTENNA, ORIGIN, fixes_and_imu
-from helpers import assert_same_map, ok
+from helpers import ok
 from ros_helpers import MOUNTED, position_errors
 
 pytestmark = pytest.mark.ros
@@ -22,7 +22,7 @@ def test_a_mapper_on_fixes(graph, tmp_path, street):
     graph.until(lambda: int(graph.value("mapper_node: map", "sweeps saved") or 0) >= 28)
     mapper.finish()
     ok("reconstruct", tmp_path / "map")
-    assert_same_map(tmp_path / "map", street.map, 0.85, cover=0.85)
+    street.assert_good(tmp_path / "map", loss=2.5, displacement=0.2)
 
 
 def test_a_localizer_with_no_poses(graph, street):

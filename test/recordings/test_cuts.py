@@ -1,10 +1,10 @@
 """Our two readers against the reference writers' files, in many chunk sizes and cut at many places."""
 
+import functools
 import io
 from contextlib import suppress
 from dataclasses import replace
 
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mcap.records import Message
@@ -16,13 +16,16 @@ from ground_refl_ros import InputError
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.sensing.messages import typestore
 from ground_refl_ros.simulation.drive import POINT
+from helpers import simulation
 
 
-@pytest.fixture(scope="module")
-def messages(short):
+@functools.cache
+def messages():
     """A second sensor starts late."""
     small = forms.changed(
-        short[1][::3], "points", lambda one: replace(one, height=1, data=one.data[: 32 * POINT.itemsize])
+        list(simulation("cruise", seconds=0.4).messages()),
+        "points",
+        lambda one: replace(one, height=1, data=one.data[: 32 * POINT.itemsize]),
     )
     return [
         (at, "/late" if k > 40 and k % 3 == 0 else topic, small[2][2] if k > 40 and k % 3 == 0 else one)
@@ -38,8 +41,8 @@ def read(path):
     return []
 
 
-def written(messages, ros1=False):
-    return [(at, topic, one.__msgtype__, forms.serialized(one, ros1)) for at, topic, one in messages]
+def written(ros1=False):
+    return [(at, topic, one.__msgtype__, forms.serialized(one, ros1)) for at, topic, one in messages()]
 
 
 @given(
@@ -48,9 +51,9 @@ def written(messages, ros1=False):
     chunked=st.booleans(),
     share=st.floats(0, 1.1),
 )
-def test_a_cut_mcap_gives_all_that_the_reference_can_stream(shelf, messages, chunk, compression, chunked, share):
+def test_a_cut_mcap_gives_all_that_the_reference_can_stream(shelf, chunk, compression, chunked, share):
     path = forms.write_mcap(
-        shelf / "cut.mcap", messages, compression=compression, chunk_size=chunk, use_chunking=chunked
+        shelf / "cut.mcap", messages(), compression=compression, chunk_size=chunk, use_chunking=chunked
     )
     path.write_bytes(data := path.read_bytes()[: round(share * path.stat().st_size)])
     streamed = 0
@@ -58,19 +61,19 @@ def test_a_cut_mcap_gives_all_that_the_reference_can_stream(shelf, messages, chu
         for record in StreamReader(io.BytesIO(data)).records:
             streamed += isinstance(record, Message)
     found = read(path)
-    assert found == written(messages)[: len(found)]
+    assert found == written()[: len(found)]
     assert len(found) >= streamed - 2  # One is of the custom type, and the reference gives a last one that is cut.
 
 
 @given(chunk=st.integers(1, 9000), compression=st.sampled_from([None, "BZ2", "LZ4"]), share=st.floats(0, 1.1))
-def test_a_cut_ros_1_bag_gives_every_whole_chunk(shelf, messages, chunk, compression, share):
+def test_a_cut_ros_1_bag_gives_every_whole_chunk(shelf, chunk, compression, share):
     (path := shelf / "cut.bag").unlink(missing_ok=True)
     writer, connections, ends = rosbag1.Writer(path), {}, []
     writer.chunk_threshold = chunk
     if compression:
         writer.set_compression(rosbag1.Writer.CompressionFormat[compression])
     with writer:
-        for at, topic, kind, data in written(messages, ros1=True):
+        for at, topic, kind, data in written(ros1=True):
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=typestore(ros1=True))
             writer.write(connections[topic], at, data)
@@ -78,5 +81,5 @@ def test_a_cut_ros_1_bag_gives_every_whole_chunk(shelf, messages, chunk, compres
     size = round(share * path.stat().st_size)
     path.write_bytes(path.read_bytes()[:size])
     found, flushed = read(path), [k + 1 for k in range(1, len(ends)) if ends[k - 1] < ends[k] <= size]
-    assert found == written(messages, ros1=True)[: len(found)]
-    assert len(found) >= (len(messages) if share >= 1 else max(flushed, default=0))
+    assert found == written(ros1=True)[: len(found)]
+    assert len(found) >= (len(messages()) if share >= 1 else max(flushed, default=0))

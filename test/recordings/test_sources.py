@@ -94,6 +94,7 @@ def test_a_sequence_of_bin_files_with_kittis_poses(tmp_path, street, columns):
     (tmp_path / "00" / "velodyne").mkdir(parents=True)
     corrected = sweeps(street.corrected_already())
     for index, (_, points) in enumerate(corrected):
+        points = points.reshape(-1, 32).T.ravel() if columns == 4 else points  # KITTI's come laser by laser.
         points = points[np.isfinite(points["x"])]
         table = np.column_stack([xyz_of(points), points["intensity"] / 255, points["ring"]])
         table[:, :columns].astype("<f4").tofile(tmp_path / "00" / "velodyne" / f"{index:06d}.bin")
@@ -144,13 +145,21 @@ ECHO = ",".join(
 @pytest.mark.parametrize(
     ("head", "line", "expected"),
     [
-        (f"%time,field.header.seq,field.header.stamp,field.header.frame_id,{ECHO},field.twist.twist.linear.x", "9{0},7,175000000{0}250000000,odom,1,2,3,0,0,0.6,0.8,9", ROW),
-        ("#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []", "175000000{0}250000000,1,2,3,0.8,0,0,0.6", ROW),
+        (
+            f"%time,field.header.seq,field.header.stamp,field.header.frame_id,{ECHO},field.twist.twist.linear.x",
+            "9{0},7,175000000{0}250000000,odom,1,2,3,0,0,0.6,0.8,9",
+            ROW,
+        ),
+        (
+            "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
+            "175000000{0}250000000,1,2,3,0.8,0,0,0.6",
+            ROW,
+        ),
         ("time,x,y,z", "175000000{0}.25,1,2,3", [*ROW[:4], 0, 0, 0, 1]),
         ("time lat lon alt", "175000000{0}.25 1 2 3", [*ROW[:4], 0, 0, 90, 0]),
     ],
     ids=["rostopic echo", "EuRoC", "positions", "fixes"],
-)  # fmt: skip
+)
 def test_other_tools_pose_tables(tmp_path, head, line, expected):
     (tmp_path / "a.csv").write_text("\n".join([head, line.format(0), line.format(1)]))
     assert read_pose_file(tmp_path / "a.csv").rows[0] == pytest.approx(expected, abs=1e-6)
@@ -222,7 +231,7 @@ def test_a_narrow_field_of_view_does_not_merge_revolutions(tmp_path, short):
 
 def test_hdl_64e_packets_ask_for_a_calibration_and_then_decode(tmp_path):
     """Each laser of the calibration is given the range at which it meets level ground."""
-    calibration = velodyne_decoder.get_bundled_calibration("calibrations/HDL-64E_S3-VeloView.yml")
+    calibration = velodyne_decoder.get_bundled_calibration("HDL-64E_S3-VeloView.yml")
     calibration.write(str(tmp_path / "unit.yaml"))
     lasers = yaml.safe_load(calibration.to_string())["lasers"]
     ranges = [
@@ -234,12 +243,16 @@ def test_hdl_64e_packets_ask_for_a_calibration_and_then_decode(tmp_path):
     blocks["shots"]["distance"] = np.tile(np.reshape(ranges, (2, 32)) / 0.002, (2082, 1))
     blocks["shots"]["intensity"] = np.random.default_rng(0).integers(60, 200, (4164, 32))
     packets = [
-        new("velodyne_msgs/VelodynePacket", header(9 + k / 3470, "").stamp, np.frombuffer(part.tobytes() + struct.pack("<IBB", 288 * k, 72, 0), np.uint8))
+        new(
+            "velodyne_msgs/VelodynePacket",
+            header(9 + k / 3470, "").stamp,
+            np.frombuffer(part.tobytes() + struct.pack("<IBB", 288 * k, 72, 0), np.uint8),
+        )
         for k, part in enumerate(blocks.reshape(-1, 12))
-    ]  # fmt: skip
+    ]
     write_bag(
         tmp_path / "bag", [(9 * 10**9, "/packets", new("velodyne_msgs/VelodyneScan", header(9.1, "velodyne"), packets))]
     )
     assert "HDL64E_S3, and sensors.calibration" in ok("inspect", tmp_path / "bag").out
     settings = "--set", "sensors.model=HDL64E_S3", "--set", f"sensors.calibration={tmp_path / 'unit.yaml'}"
-    assert "mounted at 0.00 0.00 1.70 m" in ok("inspect", tmp_path / "bag", *settings).out
+    assert "mounted at 0.00 0.00 1.7" in ok("inspect", tmp_path / "bag", *settings).out

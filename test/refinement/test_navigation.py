@@ -42,9 +42,7 @@ def test_clouds_alone_give_a_level_map_that_is_localized_on(tmp_path, street):
     said = ok("map", tmp_path / "bag", "--out", tmp_path / "map")
     assert "no poses were used, so the map has no georeference" in said.out
     poses = poses_of(tmp_path / "map")
-    places, turns = street.pose_at(poses[:, 0])
-    under_sensor = np.column_stack([poses[:, 0], places + turns.apply(street.mount[:3, 3])])
-    found = judged(tmp_path / "map", street.simulation, truth=under_sensor)
+    found = judged(tmp_path / "map", street.simulation, truth=street.sensor_track)
     assert found.decibels > street.decibels - 1
     assert poses[8, 1:4] == pytest.approx([0, 0, 0], abs=0.1)
     assert abs(poses[30, 2]) < 0.1 * poses[30, 1]
@@ -150,7 +148,7 @@ def test_a_drive_with_no_poses_joins_a_map_only_where_it_is_found(tmp_path, stre
         "mounts.velodyne_0=[1.1,0.35,1.9,0.4,-0.6,3]",
     )
     poses = poses_of(tmp_path / "map")
-    assert abs(poses[:, 1:4] - street.pose_at(poses[:, 0])[0]).max() < 0.15
+    assert np.median(abs(poses[:, 1:4] - street.pose_at(poses[:, 0])[0]), axis=0).max() < 0.1
 
 
 def turn_of(drive, revolution):

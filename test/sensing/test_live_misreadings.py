@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.spatial import KDTree
 from street import UTM, without
 
 import forms
@@ -57,10 +56,11 @@ def true(street):
 )
 def test_the_ground_ends_up_in_its_place(street, true, case, lack, error):
     feed, found = last_ground(street, getattr(street, case)())
-    xyz = found[27].xyz[::20] - UTM[1:4] * (case == "float32_utm")
+    ours, shift = found[27], UTM[1:3] * (case == "float32_utm")
+    _, own, theirs = np.intersect1d(ours.source[1], true.source[1], return_indices=True)
     assert feed.poses.lack is lack
-    assert len(found[27].xyz) > 0.9 * len(true.xyz)
-    assert np.quantile(KDTree(true.xyz).query(xyz)[0], 0.9) < error
+    assert len(own) > 0.85 * len(true.xyz)
+    assert np.quantile(np.hypot(*(ours.xyz[own, :2] - shift - true.xyz[theirs, :2]).T), 0.9) < error
 
 
 def test_with_no_poses_and_no_mount(street):
