@@ -28,7 +28,7 @@ Sets = Annotated[
 ]
 Method = Annotated[str | None, typer.Option(metavar="|".join(METHODS), help="By default the map's own, or fused.")]
 PoseFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="TUM, CSV or SBET poses, in place of the recorded ones.")
+    Path | None, typer.Option(metavar="FILE", help="Poses in place of the recorded ones: TUM, CSV, SBET, KITTI or a bag.")
 ]
 Workers = Annotated[int, typer.Option(metavar="N", min=0, help="Start a local Dask cluster of N workers.")]
 Scheduler = Annotated[
@@ -75,7 +75,7 @@ def demo(
 
 @app.command("map")
 def map_command(
-    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Bags or packet captures.")],
+    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Bags, captures or folders of clouds.")],
     out: Annotated[Path, typer.Option(metavar="MAP", help="The map folder: made, or added to.")],
     method: Method = None,
     poses: PoseFile = None,
@@ -134,7 +134,7 @@ def reconstruct(
 
 @app.command()
 def localize(
-    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A bag or a packet capture.")],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A bag, a capture or a folder of clouds.")],
     path: Annotated[Path, typer.Option("--map", metavar="MAP", help="The map folder. It is only read.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where trajectory.tum, matches.csv and the plot go.")],
     poses: PoseFile = None,
@@ -195,7 +195,7 @@ def export(
 
 @app.command()
 def inspect(
-    path: Annotated[Path, typer.Argument(metavar="RECORDING|MAP", help="A bag, a packet capture or a map folder.")],
+    path: Annotated[Path, typer.Argument(metavar="RECORDING|MAP", help="A recording, or a map folder.")],
     poses: PoseFile = None,
     config: ConfigFile = None,
     sets: Sets = None,

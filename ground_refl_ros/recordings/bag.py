@@ -6,15 +6,17 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Collection, Iterator, Set
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ground_refl_ros.errors import InputError, one_line
-from ground_refl_ros.recordings import cloud_folder, mcap_file, pcap_file, ros1_file, sqlite_file
+from ground_refl_ros.recordings import cloud_folder, mcap_file, ouster_packets, pcap_file, ros1_file, sqlite_file
 from ground_refl_ros.recordings.compression import ZSTD_MAGIC, blocks, decompress
 from ground_refl_ros.recordings.parts import NEVER, Part, Record, check_size
-from ground_refl_ros.sensing.layouts import CLOUD
+from ground_refl_ros.sensing.layouts import CLOUD, OUSTER_PACKETS, TEXT
 from ground_refl_ros.sensing.messages import deserialize
+from ground_refl_ros.textfiles import read_text
 
 _SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".pcap", ".pcapng", ".zstd")
 _HOUR = 3600 * 10**9
@@ -46,6 +48,8 @@ class Bag:
         self.ros1 = self._parts[0].ros1
         if any(part.ros1 != self.ros1 for part in self._parts):
             raise InputError(f"{path} mixes ROS 1 and ROS 2 files; name the recordings one by one")
+        if CLOUD not in self.topics.values():
+            self._add_ouster_clouds()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the files for itself."""
@@ -91,6 +95,24 @@ class Bag:
     def message(self, record: Record) -> Any:
         kind = self.topics[record.topic]
         return deserialize(self.payload(record), kind, ros1=self.ros1, definition=self.definitions.get(kind, ""))
+
+    def _messages(self, topic: str, start: int = 0, stop: int = NEVER) -> Iterator[tuple[int, Any]]:
+        for record in self.records([topic], start, stop):
+            with suppress(InputError):
+                yield record.received, self.message(record)
+
+    def _add_ouster_clouds(self) -> None:
+        """For each sensor whose metadata was recorded too, or lies beside the bag."""
+        raw = [name for name, kind in sorted(self.topics.items()) if kind in OUSTER_PACKETS and "imu" not in name]
+        for packets in raw if raw and ouster_packets.sdk() else []:
+            space, beside = packets.rpartition("/")[0], self.path.with_suffix(".json")
+            said = self._messages(f"{space}/metadata") if self.topics.get(f"{space}/metadata") == TEXT else iter(())
+            if metadata := next((one.data for _, one in said), "") or (read_text(beside) if beside.is_file() else ""):
+                frame = f"{space.strip('/')}/os_sensor" if len(raw) > 1 else "os_sensor"
+                part = ouster_packets.OusterClouds(self.path, packets, frame, metadata, self._messages)
+                part.start, part.end, part.ros1 = self.start, self.end, self.ros1
+                self._parts.insert(0, part)
+                self.topics |= part.topics
 
     def _open_all(self) -> Iterator[Part]:
         if not self.path.is_dir():

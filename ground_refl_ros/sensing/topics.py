@@ -19,7 +19,11 @@ def choose_sensors(available: Mapping[str, str], wanted: Sequence[str]) -> list[
     if chosen := next(filter(None, kinds), None):
         return chosen
     if raw := [name for name in sorted(available) if _OTHER_PACKETS.search(available[name])]:
-        other = "record its metadata topic too, or " if available[raw[0]] in OUSTER_PACKETS else ""
+        other = (
+            "install this package with its 'ouster' extra and record the metadata topic too, or "
+            if available[raw[0]] in OUSTER_PACKETS
+            else ""
+        )
         raise InputError(
             f"no clouds: the packets on {_listed(raw)} ({available[raw[0]]}) cannot be decoded here; {other}"
             "play the bag through the maker's driver, and record the PointCloud2 that it publishes"

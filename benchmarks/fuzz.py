@@ -1,0 +1,150 @@
+"""Mutates each kind of file that this package parses itself, and reads it under a cap on memory and time.
+
+Only data or the package's own error may come of it. Give the seconds for each kind; findings go to `out`.
+"""
+
+import itertools
+import random
+import re
+import resource
+import shutil
+import signal
+import struct
+import sys
+import time
+import traceback
+import zlib
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import common
+from ground_refl_ros import GroundReflError
+from ground_refl_ros.recordings.bag import Bag
+from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.simulation.drive import POINT
+from ground_refl_ros.store.pieces import read_piece
+from ground_refl_ros.store.tiles import read_tile
+
+sys.path.insert(0, str(common.HERE.parent / "test"))
+import forms
+from helpers import simulation
+
+SPARE_BYTES, SECONDS = 2**30, 5
+NUMBERS = [0, 1, 0x7F, 0xFF, 2**15, 2**16 - 1, 2**28, 2**31 - 1, 2**31, 2**32 - 1, 2**62, 2**63, 2**64 - 1]
+WORDS = [
+    b"-1",
+    b"0",
+    b"1e999",
+    b"NaN",
+    b"null",
+    b"[]",
+    b'""',
+    b"9" * 19,
+    b"9" * 400,
+    b"0.5",
+    b"4000000000",
+    b",",
+    b"\n",
+]
+STORED = common.HERE.parent / "test" / "store" / "version_1"
+
+
+def with_other_bytes(data, draw):
+    out = bytearray(data)
+    for _ in range(draw.randint(1, 4)):
+        at, size = draw.randrange(len(out)), draw.choice([1, 2, 4, 8])
+        value = draw.choice([*NUMBERS, draw.getrandbits(64), int.from_bytes(out[at : at + size], "little") + 1])
+        out[at : at + size] = (value % 256**size).to_bytes(size, "little")
+    return bytes(out[: draw.choice([None, None, draw.randrange(len(out))])])
+
+
+def with_other_words(text, draw):
+    for _ in range(draw.randint(1, 3)):
+        word = draw.choice(list(re.finditer(rb"[-\w.]+|$", text)))
+        text = text[: word.start()] + draw.choice(WORDS) + text[word.end() :]
+    return text
+
+
+def with_another_header(packet, draw):
+    """With a right checksum, or the parser would never see it."""
+    end = 16 + struct.unpack_from("<I", packet, 8)[0]
+    header = with_other_words(packet[16:end], draw)
+    return packet[:8] + struct.pack("<II", len(header), zlib.crc32(header)) + header + packet[end:]
+
+
+def read_bag(path):
+    bag = Bag(path)
+    for record in bag.records(bag.topics):
+        with suppress(GroundReflError):
+            bag.message(record)
+    list(itertools.islice(bag.busy(), 1000))
+
+
+def read_blocks(path):
+    for block in itertools.islice(read_piece(path).blocks.values(), 2):
+        block.read()
+
+
+def kinds():
+    drive, folder = simulation("cruise", seconds=0.2), common.SCRATCH
+    few = forms.changed(
+        list(drive.messages())[::5], "points", lambda one: replace(one, height=1, data=one.data[: 32 * POINT.itemsize])
+    )
+    np.savetxt(folder / "a.tum", drive.truth[:4], fmt="%.3f")
+    np.savetxt(
+        folder / "a.csv", drive.truth[:4, :7], fmt="%.3f", delimiter=",", header="t,lat,lon,alt,roll,pitch,heading"
+    )
+    for name in ("NONE", "ZSTD"):
+        yield (
+            forms.write_mcap(folder / f"{name}.mcap", few, compression=name, chunk_size=3000, enable_crcs=False),
+            read_bag,
+            [with_other_bytes],
+        )
+    for name in (None, "LZ4"):
+        yield forms.write_ros1(folder / f"{name}.bag", few, name), read_bag, [with_other_bytes]
+    for name in ("a.tum", "a.csv"):
+        yield folder / name, read_pose_file, [with_other_bytes, with_other_words]
+    yield next(STORED.glob("perspectives/*/*.piece")), read_blocks, [with_other_bytes, with_another_header]
+    yield next(STORED.glob("tiles/*.tile")), read_tile, [with_other_bytes, with_another_header]
+
+
+def out_of_time(*_):
+    raise KeyboardInterrupt  # Nothing catches it, as it would an OSError.
+
+
+def main():
+    seconds, rows = float(sys.argv[1]) if sys.argv[1:] else 30.0, []
+    files = list(kinds())
+    used = int(re.search(r"VmSize:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+    resource.setrlimit(resource.RLIMIT_AS, (used + SPARE_BYTES,) * 2)
+    signal.signal(signal.SIGALRM, out_of_time)
+    for source, read, mutations in files:
+        data, path, end, found = (
+            source.read_bytes(),
+            common.SCRATCH / f"fuzzed{source.suffix}",
+            time.monotonic() + seconds,
+            set(),
+        )
+        for seed in itertools.takewhile(lambda _, end=end: time.monotonic() < end, itertools.count()):
+            draw = random.Random(seed)
+            path.write_bytes(draw.choice(mutations)(data, draw))
+            signal.alarm(SECONDS)
+            try:
+                with suppress(GroundReflError):
+                    read(path)
+            except (Exception, KeyboardInterrupt) as error:
+                if (place := str(traceback.extract_tb(error.__traceback__)[-1])) not in found:
+                    found.add(place)
+                    common.OUT.mkdir(exist_ok=True)
+                    shutil.copy(path, common.OUT / f"{seed}-{source.name}")
+                    print(source.name, seed, repr(error)[:200], place, file=sys.stderr)
+            signal.alarm(0)
+        rows.append([source.name, seed + 1, len(found)])
+    common.table("Fuzzing", ["File", "Mutations", "Findings"], rows)
+
+
+if __name__ == "__main__":
+    main()
