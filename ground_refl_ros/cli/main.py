@@ -28,7 +28,8 @@ Sets = Annotated[
 ]
 Method = Annotated[str | None, typer.Option(metavar="|".join(METHODS), help="By default the map's own, or fused.")]
 PoseFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Poses in place of the recorded ones: TUM, CSV, SBET, KITTI or a bag.")
+    Path | None,
+    typer.Option(metavar="FILE", help="Poses in place of the recorded ones: TUM, CSV, SBET, KITTI or a bag."),
 ]
 Workers = Annotated[int, typer.Option(metavar="N", min=0, help="Start a local Dask cluster of N workers.")]
 Scheduler = Annotated[
@@ -75,7 +76,9 @@ def demo(
 
 @app.command("map")
 def map_command(
-    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Bags, captures or folders of clouds.")],
+    recordings: Annotated[
+        list[Path], typer.Argument(metavar="RECORDING...", help="Bags, captures or folders of clouds.")
+    ],
     out: Annotated[Path, typer.Option(metavar="MAP", help="The map folder: made, or added to.")],
     method: Method = None,
     poses: PoseFile = None,

@@ -32,6 +32,7 @@ _ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says
 _IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem
 _GRAVITY = 9.81
 _NORTH_SHOWN = 10.0  # times the fixes' error that the vehicle must travel
+_SHORTEST_RUN = 1.5  # seconds; for less, it may be one passing car that was followed
 _LOSSES_NAMED = 5
 
 
@@ -54,7 +55,7 @@ def navigate(drive: Drive, space: Workspace) -> Navigation:
     if len(guidance.rows):
         runs = [run for run in runs if ((guidance.times > run.times[0]) & (guidance.times < run.times[-1])).any()]
     else:
-        runs = sorted(runs, key=len)[-1:]
+        runs = [run for run in sorted(runs, key=len)[-1:] if np.ptp(run.times) > min(_SHORTEST_RUN, drive.seconds / 2)]
     if not runs:
         raise InputError(
             f"{drive.bag.path}: LiDAR odometry fails throughout: too little stands in sight, and the road has too "

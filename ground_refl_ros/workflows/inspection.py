@@ -1,6 +1,7 @@
 """What a recording or a map holds, what would be used, and what is wrong."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.config import Config, changed_settings
-from ground_refl_ros.errors import GroundReflError, InputError, MapError, NoMountError
+from ground_refl_ros.errors import GroundReflError, InputError, MapError
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.drive import SECOND, Drive
@@ -52,7 +53,8 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
         _describe_use(prepare_drive(bag, config, poses), str(poses), found)
     except InputError as error:
         found.problems.append(str(error))
-        _suggest_mounts(bag, config, error, found)
+        with suppress(InputError):
+            _suggest_mounts(bag, config, found)
     found.problems = list(dict.fromkeys([*found.problems, *bag.warnings]))
     return found
 
@@ -70,14 +72,16 @@ def _describe_use(drive: Drive, pose_file: str, found: Findings) -> None:
     found.settings["sensors.topics"] = list(drive.sensors)
 
 
-def _suggest_mounts(bag: Bag, config: Config, error: InputError, found: Findings) -> None:
-    if isinstance(error, NoMountError):
-        tree = frame_tree(bag)
-        tree.add_files(config.sensors.mount_files, bag.path.parent)
-        for probe in probe_sensors(bag, config)[0].values():
-            frame = probe.sweeps[0].frame
-            if frame not in config.mounts and tree.lookup(base_frame(config, tree, frame), frame) is None:
-                found.settings[f"mounts.{frame}"] = None
+def _suggest_mounts(bag: Bag, config: Config, found: Findings) -> None:
+    """Preparation stops at the first fault, and this is the likeliest next one."""
+    tree, probes = frame_tree(bag), probe_sensors(bag, config)[0]
+    tree.add_files(config.sensors.mount_files, bag.path.parent)
+    found.settings["sensors.topics"] = list(probes)
+    for frame in (probe.sweeps[0].frame for probe in probes.values()):
+        if frame not in config.mounts and tree.lookup(base_frame(config, tree, frame), frame) is None:
+            found.settings[f"mounts.{frame}"] = None
+            if f"mounts.{frame}" not in found.problems[-1]:
+                found.problems.append(f"no mount for the frame '{frame}'; with full poses, set mounts.{frame}")
 
 
 def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> None:

@@ -16,7 +16,8 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import odometry_message, write_bag
 from helpers import assert_same_map, fingerprint, ok, refused, simulation, until
 
-COMMAND = [sys.executable, "-m", "ground_refl_ros", "map"]
+MAP = "map", "--set", "mapping.refine=never"  # A refinement that is killed has a test of its own.
+COMMAND = [sys.executable, "-m", "ground_refl_ros", *MAP]
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +30,7 @@ def drives(shelf):
             shelf / f"drive{vehicle}",
             (one for one in simulated.messages() if "points" not in one[1] or one[0] // 10**8 % 4 == 0),
         )
-    ok("map", shelf / "drive1", shelf / "drive2", "--out", shelf / "both")
+    ok(*MAP, shelf / "drive1", shelf / "drive2", "--out", shelf / "both")
     return [shelf / "drive1", shelf / "drive2"], shelf / "both"
 
 
@@ -40,14 +41,14 @@ def test_killed_and_run_again(tmp_path, drives, sign):
     until(lambda: any(out.glob(sign)), process)
     process.kill()
     process.wait()
-    ok("map", *drives[0][::-1], "--out", out)
+    ok(*MAP, *drives[0][::-1], "--out", out)
     assert fingerprint(out) == fingerprint(drives[1])
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_one_drive_after_the_other_in_either_order(tmp_path, drives, order):
     for drive in drives[0][::order]:
-        ok("map", drive, "--out", tmp_path / "map")
+        ok(*MAP, drive, "--out", tmp_path / "map")
     assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
 
 
@@ -55,10 +56,10 @@ def test_a_known_drive_is_skipped_and_a_new_one_redoes_only_its_tiles(tmp_path, 
     out = shutil.copytree(drives[1], tmp_path / "map")
     times = {path: path.stat().st_mtime_ns for path in out.glob("tiles/*")}
     renamed = shutil.copytree(drives[0][0], tmp_path / "renamed")
-    assert "in the map already" in ok("map", renamed, renamed, "--out", out).err
+    assert "in the map already" in ok(*MAP, renamed, renamed, "--out", out).err
     assert {path: path.stat().st_mtime_ns for path in out.glob("tiles/*")} == times
     write_bag(tmp_path / "late", forms.shifted(short[1], 1e6, 1e6))
-    ok("map", tmp_path / "late", "--out", out)
+    ok(*MAP, tmp_path / "late", "--out", out)
     redone = [int(path.name.partition("_")[0]) for path, before in times.items() if path.stat().st_mtime_ns != before]
     assert 0 < len(redone) < len(times) / 2
     assert max(redone) <= 1
@@ -66,10 +67,10 @@ def test_a_known_drive_is_skipped_and_a_new_one_redoes_only_its_tiles(tmp_path, 
 
 def test_an_unfinished_drive_is_not_continued_with_other_poses(tmp_path, short, short_bag, short_map):
     write_bag(tmp_path / "wrong", forms.with_poses(short[1], lambda row: odometry_message(row + 0.5 * np.eye(8)[1])))
-    ok("map", tmp_path / "wrong", "--out", tmp_path / "map")
+    ok(*MAP, tmp_path / "wrong", "--out", tmp_path / "map")
     record = next((tmp_path / "map").glob("drives/*.json"))
     record.write_text(re.sub(r'"pieces": \d+', '"pieces": 0', record.read_text()))
-    ok("map", short_bag, "--out", tmp_path / "map")
+    ok(*MAP, short_bag, "--out", tmp_path / "map")
     assert_same_map(tmp_path / "map", short_map, 0.99999)
 
 

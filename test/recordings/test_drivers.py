@@ -18,7 +18,7 @@ from helpers import ok, refused
     ("name", "facts"),
     [
         ("opendlv_hdl32.pcap", ["Lasers +32", "cut short", "no poses"]),
-        ("nebula_vlp16_scans", ["VelodyneScan, 4 messages", "Lasers +1[56]", "no poses"]),
+        ("nebula_vlp16_scans", ["VelodyneScan, 4 messages", "Lasers +1[56]", "no ground is in sight"]),
         ("pointcloudset_test.mcap", ["ROS 1", "PointCloud2, 2 messages", "reflectivity", r"\+0.000 to \+0.100 s"]),
         ("cloudini_pointcloud2.cdr", ["timestamp; 26 bytes a point", r"0.000 to \+0.\d+ s"]),
         ("robot_localization_test1.bag", ["ROS 1", "nav_msgs/msg/Odometry", "no clouds"]),

@@ -9,6 +9,7 @@ from street import TILT, UTM, without
 
 import forms
 import ground_refl_ros as gr
+from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
 from helpers import assert_same_map, judged, ok, refused
 
@@ -68,7 +69,12 @@ def test_the_poses_of_a_tilted_sensor_are_levelled(tmp_path, street, slam):
         tmp_path, street.tilted_poses(heading * TILT.inv() * heading.inv() if slam else None), "levelled by the ground"
     )
     assert np.isfinite(gr.read_map(path).values).sum() > 0.9 * np.isfinite(gr.read_map(street.map).values).sum()
-    assert judged(path, street.simulation, street.sensor_track, street.sensor_track).decibels > street.decibels - 1.5
+    assert (
+        judged(
+            path, street.simulation, open_drive(tmp_path / "bag", gr.Config()).all_poses(), street.sensor_track
+        ).decibels
+        > street.decibels - 1.5
+    )
 
 
 @pytest.mark.parametrize(

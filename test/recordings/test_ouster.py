@@ -17,7 +17,7 @@ COLUMN = np.dtype(
 )
 METADATA = {
     "beam_altitude_angles": ALTITUDES.tolist(),
-    "beam_azimuth_angles": [0.0] * 64,
+    "beam_azimuth_angles": [3.1, 0.9, -1.2, -3.3] * 16,
     "lidar_mode": "1024x10",
     "prod_line": "OS-1-64",
     "lidar_origin_to_beam_origin_mm": 0.0,

@@ -107,7 +107,7 @@ def test_a_sequence_of_bin_files_with_kittis_poses(tmp_path, street, columns):
     np.savetxt(tmp_path / "00.txt", (camera @ lidar @ np.linalg.inv(camera))[:, :3].reshape(-1, 12))
     said = ok("map", tmp_path / "00", "--out", tmp_path / "map", "--poses", tmp_path / "00.txt")
     assert "taken to be the sensor's own" in said.err
-    assert_same_map(tmp_path / "map", street.map, 0.95, cover=0.9)
+    street.assert_good(tmp_path / "map", loss=1.5, displacement=0.03)
 
 
 def test_a_damaged_file_in_a_folder_is_left_out(tmp_path, short):
