@@ -13,7 +13,8 @@ import numpy as np
 import common
 from ground_refl_ros.config import Localization, load_config
 from ground_refl_ros.localization.accuracy import SETTLING
-from ground_refl_ros.localization.localizer import TRACKING, Localizer
+from ground_refl_ros.localization.localizer import Localizer
+from ground_refl_ros.localization.states import TRACKING
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import decode_cloud

@@ -112,7 +112,7 @@ def localization(report: "LocalizationReport") -> None:
         along, across, heading = errors.rms * [100, 100, 1000]
         rows.append((f"RMS after {SETTLING:g} s", f"{along:.1f} cm along, {across:.1f} cm across, {heading:.2f} mrad"))
         rows.append(("Inside 3 sigma", f"{(errors.distance <= 3).mean():.0%}"))
-    table("Localization", rows)
+    table("Localization", rows + [("Found", line) for line in report.findings])
 
 
 def findings(found: "Findings") -> None:

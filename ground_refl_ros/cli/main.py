@@ -223,7 +223,9 @@ def simulate(
     flaws: Annotated[
         list[str] | None,
         typer.Option(
-            "--flaw", metavar="NAME", help="yaw, tape, clock, guess, wander, steps, drift or odometry. Repeatable."
+            "--flaw",
+            metavar="NAME",
+            help="yaw, tape, clock, guess, wander, steps, drift, odometry or unplaced. Repeatable.",
         ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Draws the flaws anew.")] = 0,

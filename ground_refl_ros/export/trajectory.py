@@ -7,7 +7,8 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.accuracy import Errors
-from ground_refl_ros.localization.localizer import STATES, Estimate
+from ground_refl_ros.localization.estimate import Estimate
+from ground_refl_ros.localization.states import STATES
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.store import files
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.localization.filter import Correction
+from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.prior import BLUR, sample
 from ground_refl_ros.localization.responses import locate
 from ground_refl_ros.localization.revolutions import Scan
@@ -15,12 +15,13 @@ from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.fusion import add_gradients
 from ground_refl_ros.mapping.levelling import CAP, effective
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE
-from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.sensing.sensor import PERSPECTIVES, GroundPoints
 from ground_refl_ros.store.mosaic import Raster
 
 CELL = 0.1
 _SIDE = 640
 _COARSE = 4
+_ALL_ONES = np.tile(np.array([1, 0, 1], np.float32), (PERSPECTIVES, 1))
 _EFFECTIVE = effective(np.arange(32.0), CAP).astype(np.float32)
 
 
@@ -58,12 +59,21 @@ class LocalMapper:
         self, scans: Sequence[Scan], correction: Correction, lines: Array, table: Array | None = None
     ) -> LocalMap:
         """Levelled by `lines`, or calibrated by `table` if there is one."""
-        middle = correction.placement(scans[len(scans) // 2], np.zeros(2), CELL)[:, 3]
+        return self._draw([(scan, scan.samples) for scan in scans], correction, lines, table)
+
+    def uprights(self, scans: Sequence[Scan], correction: Correction) -> LocalMap:
+        """Every value is 1."""
+        return self._draw([(scan, scan.uprights) for scan in scans], correction, _ALL_ONES, None)
+
+    def _draw(
+        self, parts: list[tuple[Scan, Array]], correction: Correction, lines: Array, table: Array | None
+    ) -> LocalMap:
+        middle = correction.placement(parts[len(parts) // 2][0], np.zeros(2), CELL)[:, 3]
         origin, count = _SIDE / 2 - np.rint(middle), 0
         lookup = np.zeros((0, 0), np.float32) if table is None else table
-        for scan in scans:
+        for scan, samples in parts:
             placement = correction.placement(scan, origin, CELL)
-            count = _splat(scan.samples, placement, lines, lookup, self._index, self._cells, self._sums, count)
+            count = _splat(samples, placement, lines, lookup, self._index, self._cells, self._sums, count)
         return LocalMap(
             *_collect(self._index, self._cells, self._sums, count, np.float32(origin[0]), np.float32(origin[1]))
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.localization.local_map import LocalMap
+from ground_refl_ros.localization.nmi import normalized_mutual_information
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.sensing.rigid import turn
 
@@ -48,24 +49,28 @@ def moves(patch: Patch, position: Array, offsets: Array) -> Array:
     )
 
 
+@dataclass(frozen=True)
+class Features:
+    local: LocalMap
+    image: Array  # the patch's of the same kind
+    score: Score = normalized_mutual_information
+    cells: int = CELLS  # how many are drawn
+    by_merit: bool = True  # whether they are drawn by the ground's merit, or evenly
+
+
 def refine(
-    local: LocalMap,
-    patch: Patch,
-    image: Array,
-    score: Score,
-    position: Array,
-    start: Array,
-    *,
-    steps: int = 4,
-    ridge: bool = True,
-    cells: int = CELLS,
+    features: Features, patch: Patch, position: Array, start: Array, *, steps: int = 4, ridge: bool = True
 ) -> Match | None:
     """Newton's method from `start`. None if too little of the local map lies on the map."""
-    xy, value = _informative(
-        local.xy, local.value, local.weight, patch.merit, moves(patch, position, start[None])[0], cells
-    )
-    if len(value) < MIN_CELLS:
-        return None
+    local, image, score = features.local, features.image, features.score
+    if features.by_merit:
+        move = moves(patch, position, start[None])[0]
+        xy, value = _informative(local.xy, local.value, local.weight, patch.merit, move, features.cells)
+        if len(value) < MIN_CELLS:
+            return None
+    else:
+        some = local.every(features.cells)
+        xy, value = some.xy, some.value
     # Turning about the cells' centre, by their radius, makes the three axes alike and nearly independent.
     centre = xy.mean(axis=0, dtype=np.float64)
     radius = max(float(np.sqrt(((xy - centre) ** 2).sum(axis=1).mean())), 1.0)

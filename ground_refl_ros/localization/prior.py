@@ -1,6 +1,7 @@
 """The map around the vehicle, as the images that matching needs. It is only ever read."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,24 +14,55 @@ from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.mapping.relief import uneven
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import around, stitch, tile_of
+from ground_refl_ros.store.tiles import HIGHEST, Tile
 
 BLUR = 0.8  # metres: detail is what a Gaussian blur this wide takes away
 _CACHED_TILES = 20
 _REACH = 36.0  # metres of map that are always at hand around the vehicle
-_LAYERS = ("reflectivity", "detail", "trust", "merit", "gradient")
+_UPRIGHT_BLUR, _UPRIGHT_APART = 0.11, 0.9  # metres: a ridge's width, and within which the highest one counts as 1
+_FAINT = 0.3  # blurred returns, which a far pole that was hit twice gives
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Float32 images, row 0 at the lowest y, NaN where unknown."""
+    """Float32 images, row 0 at the lowest y, NaN where unknown. Each is made when it is first asked for."""
 
     corner: Array  # (2,) metres
     resolution: float
-    reflectivity: Array
-    detail: Array  # reflectivity less its blur
-    trust: Array  # 0..1: how well a cell was seen, against the rest of its tile
-    merit: Array  # how much a cell can say about the pose
-    gradient: Array  # magnitude of the forward differences; only when the paper's features are matched
+    make: Callable[[str], Array]
+
+    @functools.cached_property
+    def reflectivity(self) -> Array:
+        return self.make("reflectivity")
+
+    @functools.cached_property
+    def detail(self) -> Array:
+        """Reflectivity less its blur."""
+        return self.make("detail")
+
+    @functools.cached_property
+    def trust(self) -> Array:
+        """0..1: how well a cell was seen, against the rest of its tile."""
+        return self.make("trust")
+
+    @functools.cached_property
+    def merit(self) -> Array:
+        """How much a cell can say about the pose."""
+        return self.make("merit")
+
+    @functools.cached_property
+    def gradient(self) -> Array:
+        """The magnitude of the forward differences, which the paper matches."""
+        return self.make("gradient")
+
+    @functools.cached_property
+    def uprights(self) -> Array:
+        """0..1: a ridge along each wall, and a peak on each pole."""
+        return self.make("uprights")
+
+    @functools.cached_property
+    def has_uprights(self) -> bool:
+        return bool((self.uprights > 0).any())
 
     def origin(self, position: Array) -> Array:
         """A place in the map as column and row, where cell centres are whole numbers."""
@@ -51,62 +83,105 @@ def sample(image: Array, x: Any, y: Any) -> np.float32:
 
 
 class PriorMap:
-    def __init__(self, folder: MapFolder, *, gradients: bool = False) -> None:
+    """Where roads cross, it gives the one that is nearest to a height."""
+
+    def __init__(self, folder: MapFolder) -> None:
         self.folder = folder
-        self._layers = _LAYERS if gradients else _LAYERS[:-1]
         self._reach = int(np.ceil(_REACH / (TILE * folder.resolution)))
-        self._tile = functools.lru_cache(max(_CACHED_TILES, (2 * self._reach + 2) ** 2))(self._load)
+        cached = functools.lru_cache(max(_CACHED_TILES, (2 * self._reach + 2) ** 2))
+        self._tile, self._surface = cached(self._read), cached(self._prepare)
         self._centre: Key | None = None
+        self._depths: dict[Key, int] = {}
+        self._crossings: dict[Key, Tile] = {}  # the tiles at hand that have several surfaces
         self._patch: Patch
 
-    def patch(self, position: Array) -> Patch:
+    @property
+    def crossing_heights(self) -> list[float]:
+        """Of the roads in the last patch, if they cross."""
+        return max((list(tile.crossing_heights) for tile in self._crossings.values()), key=len, default=[])
+
+    def patch(self, position: Array, height: float = np.inf) -> Patch:
         resolution = self.folder.resolution
-        if self._centre is None or abs(position / (TILE * resolution) - self._centre - 0.5).max() > 0.55:
-            centre = tile_of(position[0], position[1], resolution)
-            low, high = around(centre, self._reach)
-            rasters = [stitch(functools.partial(self._layer, name), low, high, resolution) for name in self._layers]
-            images = [raster.values for raster in rasters] + [np.zeros((2, 2), np.float32)]
-            self._centre, self._patch = centre, Patch(np.array(rasters[0].corner), resolution, *images[:5])
+        moved = self._centre is None or abs(position / (TILE * resolution) - self._centre - 0.5).max() > 0.55
+        if moved or self._centre is None:
+            self._centre = tile_of(position[0], position[1], resolution)
+            (x0, y0), (x1, y1) = around(self._centre, self._reach)
+            tiles = {(x, y): self._tile((x, y)) for x in range(x0, x1 + 1) for y in range(y0, y1 + 1)}
+            self._crossings = {key: tile for key, tile in tiles.items() if tile and tile.below}
+        depths = {key: tile.depth_at(height) for key, tile in self._crossings.items()}
+        if moved or depths != self._depths:
+            low, high = around(self._centre, self._reach)
+
+            def make(layer: str) -> Array:
+                def load(key: Key) -> Array | None:
+                    return getattr(self._surface(key, depths.get(key, HIGHEST)), layer, None)
+
+                return stitch(load, low, high, resolution).values
+
+            self._depths, self._patch = depths, Patch(np.array(low) * TILE * resolution, resolution, make)
         return self._patch
 
-    def _layer(self, name: str, key: Key) -> Array | None:
-        return self._tile(key).get(name)
+    def heights(self, xy: Array) -> Array:
+        """The ground's under (N, 2) places, on the surfaces of the last patch. NaN where unknown."""
+        keys, cells = np.divmod(np.floor(xy / self.folder.resolution).astype(np.int64), TILE)
+        found, codes = np.full(len(xy), np.nan), keys[:, 0] + 1j * keys[:, 1]
+        for code in np.unique(codes):
+            if tile := self._tile(key := (int(code.real), int(code.imag))):
+                columns, rows = cells[codes == code].T
+                found[codes == code] = tile.surface(self._depths.get(key, HIGHEST)).height[rows, columns]
+        return found
 
-    def _load(self, key: Key) -> dict[str, Array]:
+    def _read(self, key: Key) -> Tile | None:
         try:
-            tile = self.folder.tile(key)
+            return self.folder.tile(key)
         except MapError as error:
             log.warning("%s; it counts as unmapped", error)
-            return {}
-        if tile is None:
-            return {}
+            return None
+
+    def _prepare(self, key: Key, depth: int) -> "_Surface | None":
+        tile = self._tile(key)
+        return _Surface(tile.surface(depth), self.folder.resolution) if tile and (tile.confidence > 0).any() else None
+
+
+class _Surface:
+    """One tile's part of each image in a `Patch`."""
+
+    def __init__(self, tile: Tile, resolution: float) -> None:
+        self._tile, self._resolution = tile, resolution
         seen = np.isfinite(tile.reflectivity) & (tile.confidence > 0)
-        if not seen.any():
-            return {}
         confidence = np.where(seen, tile.confidence, np.float32(0))
         trust = confidence / (confidence + np.float32(0.5 * confidence.sum() / seen.sum()))
         pairs = cv2.merge([np.where(seen, tile.reflectivity, np.float32(0)) * trust, trust])
-        near = cv2.GaussianBlur(pairs, (5, 5), 0.7)
-        coarse = cv2.GaussianBlur(
-            cv2.resize(pairs, (TILE // 4, TILE // 4), interpolation=cv2.INTER_AREA),
-            (0, 0),
-            BLUR / 4 / self.folder.resolution,
+        near, small = (
+            cv2.GaussianBlur(pairs, (5, 5), 0.7),
+            cv2.resize(pairs, (TILE // 4,) * 2, interpolation=cv2.INTER_AREA),
         )
+        coarse = cv2.GaussianBlur(small, (0, 0), BLUR / 4 / resolution)
         with np.errstate(invalid="ignore", divide="ignore"):
             # Gaps between the arcs of a sparse map are bridged, or few samples would have four neighbours.
-            filled = np.where(seen, tile.reflectivity, near[..., 0] / near[..., 1])
-            layers = {
-                "reflectivity": filled,
-                "detail": filled - cv2.resize((coarse[..., 0] / coarse[..., 1]).astype(np.float32), (TILE, TILE)),
-            }
-        layers["trust"] = near[..., 1]
-        layers["merit"] = _merit(layers["detail"], near[..., 1])
-        # A kerb's edge seems to move with the lane that it is seen from, so it counts only for want of better.
-        kerbs = cv2.dilate(uneven(tile.height, self.folder.resolution).view(np.uint8), np.ones((3, 3), np.uint8))
-        layers["merit"] *= np.float32(1) - np.float32(0.93) * kerbs
-        if "gradient" in self._layers:
-            layers["gradient"] = np.hypot(*(np.diff(filled, axis=axis, append=np.float32(np.nan)) for axis in (0, 1)))
-        return layers
+            self.reflectivity = np.where(seen, tile.reflectivity, near[..., 0] / near[..., 1])
+            self.detail = self.reflectivity - cv2.resize(
+                (coarse[..., 0] / coarse[..., 1]).astype(np.float32), (TILE, TILE)
+            )
+        self.trust = near[..., 1]
+
+    @functools.cached_property
+    def merit(self) -> Array:
+        """A kerb's edge seems to move with the lane that it is seen from, so it counts only for want of better."""
+        kerbs = cv2.dilate(uneven(self._tile.height, self._resolution).view(np.uint8), np.ones((3, 3), np.uint8))
+        return _merit(self.detail, self.trust) * (np.float32(1) - np.float32(0.93) * kerbs)
+
+    @functools.cached_property
+    def gradient(self) -> Array:
+        steps: Array = np.hypot(*(np.diff(self.reflectivity, axis=axis, append=np.float32(np.nan)) for axis in (0, 1)))
+        return steps
+
+    @functools.cached_property
+    def uprights(self) -> Array:
+        blur, apart = max(_UPRIGHT_BLUR / self._resolution, 0.7), round(_UPRIGHT_APART / self._resolution) | 1
+        density = cv2.GaussianBlur(self._tile.uprights.astype(np.float32) ** 2, (0, 0), blur)
+        ridges: Array = density / np.maximum(cv2.dilate(density, np.ones((apart, apart), np.uint8)), np.float32(_FAINT))
+        return ridges
 
 
 def _merit(detail: Array, trust: Array) -> Array:

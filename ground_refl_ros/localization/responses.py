@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
-from ground_refl_ros.localization.filter import Correction
+from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.prior import Patch, sample
 from ground_refl_ros.localization.revolutions import Revolution
 from ground_refl_ros.mapping.baselines import READINGS, fill_table
@@ -63,8 +63,7 @@ class Responses:
         Also how large each would be by chance.
         """
         sums, lines = np.zeros((2, 4)), self.lines()
-        heading = rigid.yaw_of(revolution.pose[3:]) + correction.state[2]
-        shifts = (rigid.turn(-heading) * (0.3 / patch.resolution)).astype(np.float32)
+        shifts = (rigid.turn(-correction.heading) * (0.3 / patch.resolution)).astype(np.float32)
         for scan in revolution.scans:
             placement = correction.placement(scan, patch.origin(correction.position), patch.resolution)
             _add_products(scan.samples, placement, lines, patch.reflectivity, patch.detail, shifts, sums)

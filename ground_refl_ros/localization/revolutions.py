@@ -1,11 +1,13 @@
 """Sweeps thinned to samples, and gathered into revolutions of all the sensors together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.sensing.sensor import PER_SENSOR, GroundPoints
+from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.sensor import PER_SENSOR, GroundPoints, Uprights
 
 # A sample is the mean of one laser's returns over a few centimetres of its arc. Its place is kept as the
 # vehicle's place at that time plus an arm, because an INS's heading and its track can be wrong apart.
@@ -13,22 +15,51 @@ SAMPLE = np.dtype([("x", "f4"), ("y", "f4"), ("time", "f4"), ("reading", "f4"), 
 _ARC = 0.085
 _SHORTEST_TURN, _USUAL_TURN = 0.045, 0.095
 _SILENCE = 0.7  # seconds after which a sensor is no longer waited for
+_LONGEST_STEP = 1.1  # seconds between sweeps over which a rate is still taken
+_RELIEF = 120  # returns of a sweep whose heights are kept
+_AGILITY = np.array([5.0, 5.0, 2.0])  # the most that a vehicle's velocity and rate of turn change in a second
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The vehicle at one moment, seen from above, as the INS has it."""
+
+    stamp: float
+    x: float
+    y: float
+    heading: float = 0.0
+    rates: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of those three
+
+    @cached_property
+    def vector(self) -> Array:
+        return np.array([self.stamp, self.x, self.y, self.heading, *self.rates], np.float64)
 
 
 @dataclass(frozen=True)
 class Scan:
     slot: int
-    stamp: float
+    motion: Motion
     pose: Array  # (7,) from the INS
-    velocity: Array  # (2,)
-    samples: Array  # (N,) SAMPLE, arms along the INS's world axes
+    velocity: Array  # (2,) over the sweep, which the samples' times go with
+    samples: Array  # (N,) SAMPLE of the ground, arms along the INS's world axes
+    uprights: Array = field(default_factory=lambda: np.zeros(0, SAMPLE))
+    relief: Array = field(default_factory=lambda: np.zeros((0, 3)))  # a few returns of the ground, in the INS's world
+    mount: Array = field(default_factory=lambda: np.eye(4))
+
+    @property
+    def stamp(self) -> float:
+        return self.motion.stamp
 
 
 @dataclass(frozen=True)
 class Revolution:
     scans: list[Scan]
-    stamp: float
-    pose: Array  # (7,) from the INS, at the stamp
+    motion: Motion  # at its last sweep
+    pose: Array  # (7,) from the INS, at the same moment
+
+    @property
+    def stamp(self) -> float:
+        return self.motion.stamp
 
 
 @kernel
@@ -66,13 +97,14 @@ class Gatherer:
         self._since: dict[int, float] = {}  # each sensor's stamp when the last revolution ended
         self._period: dict[int, float] = {}
         self._last = -np.inf
+        self._motions: dict[int, Motion] = {}  # each sensor's last
+        self._rated: set[int] = set()  # those whose last motion has rates
 
     def add(self, points: GroundPoints) -> Revolution | None:
         slot, stamp = points.slot, points.stamp
         if stamp < self._heard.get(slot, stamp) - _SILENCE:  # Time went back.
             self._scans, self._heard, self._since, self._last = [], {}, {}, -np.inf
-        samples = _thin(points.xyz, points.intensity, points.perspective, points.time, points.pose, points.velocity)
-        self._scans.append(Scan(slot, stamp, points.pose, points.velocity, samples))
+        self._scans.append(self._scan(points))
         span = float(-points.time.min()) if slot not in self._heard and len(points.time) else 0.0
         self._period[slot] = stamp - self._heard[slot] if slot in self._heard else span or _USUAL_TURN
         self._since.setdefault(slot, stamp - self._period[slot])
@@ -86,7 +118,30 @@ class Gatherer:
             return None
         scans, self._scans, self._last, self._expected = self._scans, [], newest.stamp, 1
         self._since = dict(self._heard)
-        return Revolution(scans, newest.stamp, newest.pose)
+        return Revolution(scans, newest.motion, newest.pose)
+
+    def _scan(self, points: GroundPoints) -> Scan:
+        def thinned(some: GroundPoints | Uprights) -> Array:
+            return _thin(some.xyz, some.intensity, some.perspective, some.time, points.pose, points.velocity)
+
+        relief = points.xyz[:: len(points.xyz) // _RELIEF | 1].copy()
+        parts = thinned(points), thinned(points.uprights), relief, points.mount
+        return Scan(points.slot, self._motion(points), points.pose, points.velocity, *parts)
+
+    def _motion(self, points: GroundPoints) -> Motion:
+        """Its rates change no faster than a vehicle's can, whatever the INS's jitter and jumps."""
+        slot, place = points.slot, np.array([*points.pose[:2], rigid.yaw_of(points.pose[3:])])
+        before, rates = self._motions.get(slot), np.append(points.velocity, 0.0)
+        if before and 0 < (seconds := points.stamp - before.stamp) < _LONGEST_STEP:
+            step = place - before.vector[1:4]
+            rates = np.array([step[0], step[1], rigid.wrap(step[2])]) / seconds
+            if slot in self._rated:
+                rates = before.rates + np.clip(rates - before.rates, -_AGILITY * seconds, _AGILITY * seconds)
+            self._rated.add(slot)
+        else:
+            self._rated.discard(slot)
+        self._motions[slot] = Motion(points.stamp, place[0], place[1], place[2], (rates[0], rates[1], rates[2]))
+        return self._motions[slot]
 
     def _turns(self, slot: int) -> float:
         elapsed, period = self._heard[slot] - self._since[slot], self._period[slot]

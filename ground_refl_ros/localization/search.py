@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.localization.local_map import LocalMap
+from ground_refl_ros.localization.matching import Features
 from ground_refl_ros.localization.nmi import compand, companding, read_map
 from ground_refl_ros.localization.prior import Patch
 
@@ -18,15 +18,15 @@ _CELLS = 40_000
 
 
 def candidates(
-    local: LocalMap, patch: Patch, position: Array, radius: float, angle: float, most: int
+    features: Features, patch: Patch, position: Array, radius: float, angle: float, most: int
 ) -> list[tuple[float, Array]]:
     """The strongest distinct peaks within a radius and an angle, strongest first: correlation and offset."""
     reach = math.ceil(radius / CELL)
     side = cv2.getOptimalDFTSize(2 * (_HALF + reach))
-    prior = _coarse_map(patch, position, side, _HALF + reach)
+    prior = _coarse_map(features.image, patch, position, side, _HALF + reach)
     if not prior.any():
         return []
-    spectrum, some = cv2.dft(prior), local.every(_CELLS)
+    spectrum, some = cv2.dft(prior), features.local.every(_CELLS)
     turns = math.ceil(angle / _HEADING_STEP - 0.5)
     headings = np.arange(-turns, turns + 1) * _HEADING_STEP
     width = 2 * reach + 1
@@ -57,11 +57,11 @@ def _vertex(line: Array, at: np.integer) -> float:
     return float(at + np.clip((before - after) / (2 * (before - 2 * peak + after) - 1e-12), -0.5, 0.5))
 
 
-def _coarse_map(patch: Patch, position: Array, side: int, middle: int) -> Array:
+def _coarse_map(image: Array, patch: Patch, position: Array, side: int, middle: int) -> Array:
     steps = ((np.arange(2 * side) - 0.5) / 2 - middle).astype(np.float32) * np.float32(CELL)
     xy = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     fine: Array = np.empty(len(xy), np.float32)
-    read_map(patch.detail, xy, np.array([*patch.origin(position), 1 / patch.resolution, 0.0]), fine)
+    read_map(image, xy, np.array([*patch.origin(position), 1 / patch.resolution, 0.0]), fine)
     fine = np.nan_to_num(fine / (abs(fine) + companding(fine)[1])).reshape(2 * side, 2 * side)
     coarse = cv2.resize(fine, (side, side), interpolation=cv2.INTER_AREA)
     # Only the finest detail is kept: it is what tells one dash, or one lane, from the next.

@@ -1,13 +1,14 @@
 """The last few revolutions, and the features that can be made of them."""
 
+import copy
+
 import numpy as np
 
 from ground_refl_ros.config import Localization
-from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization import local_map, nmi
-from ground_refl_ros.localization.filter import Correction
+from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
-from ground_refl_ros.localization.matching import CELLS, Score
+from ground_refl_ros.localization.matching import CELLS, Features
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.localization.responses import Responses
 from ground_refl_ros.localization.revolutions import Revolution, Scan
@@ -23,6 +24,20 @@ class Window:
         self._mapper = LocalMapper()
         self._agreement = np.zeros(2)
         self._made: tuple[Correction, LocalMap] | None = None
+
+    def frozen(self) -> "Window":
+        """A copy for another thread."""
+        twin = copy.copy(self)
+        twin.responses, twin._mapper, twin._made = copy.deepcopy(self.responses), LocalMapper(), None
+        return twin
+
+    @property
+    def stamp(self) -> float:
+        return self.revolutions[-1].stamp if self.revolutions else -np.inf
+
+    @property
+    def seconds(self) -> float:
+        return self.revolutions[-1].stamp - self.revolutions[0].stamp
 
     @property
     def scans(self) -> list[Scan]:
@@ -46,13 +61,22 @@ class Window:
             self._made = correction, local_map.detail(levelled)
         return self._made[1]
 
-    def features(self, correction: Correction, patch: Patch) -> tuple[LocalMap, Array, Score, int]:
-        """What tracking matches: the local map, the map's image of the same kind, the score, and how many cells."""
+    def detail_of(self, slot: int, correction: Correction) -> LocalMap:
+        """The same, of one sensor."""
+        scans = [scan for scan in self.scans if scan.slot == slot]
+        return local_map.detail(self._mapper.reflectivity(scans, correction, self.responses.lines()))
+
+    def uprights(self, correction: Correction) -> LocalMap:
+        """Of the last revolution alone. That is dense enough, and no older one can vouch for it."""
+        return self._mapper.uprights(self.revolutions[-1].scans, correction)
+
+    def features(self, correction: Correction, patch: Patch) -> Features:
+        """What tracking matches."""
         if self.settings.features == "gradient":
             magnitudes = local_map.gradient_magnitudes(self.scans, correction, patch.resolution)
-            return magnitudes, patch.gradient, nmi.normalized_mutual_information, 8 * CELLS  # They are far noisier.
+            return Features(magnitudes, patch.gradient, cells=8 * CELLS)  # They are far noisier.
         if self.settings.features == "calibrated":
             table = self.responses.calibration()
             calibrated = self._mapper.reflectivity(self.scans, correction, self.responses.lines(), table)
-            return calibrated, patch.reflectivity, nmi.gaussian_likelihood, 2 * CELLS
-        return self.detail(correction), patch.detail, nmi.normalized_mutual_information, CELLS
+            return Features(calibrated, patch.reflectivity, nmi.gaussian_likelihood, 2 * CELLS)
+        return Features(self.detail(correction), patch.detail)

@@ -6,12 +6,13 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE, Key, Perspectives
-from ground_refl_ros.sensing.sensor import PER_SENSOR, PERSPECTIVES, GroundPoints
+from ground_refl_ros.sensing.sensor import PER_SENSOR, PERSPECTIVES, GroundPoints, Uprights
 
 # A run is one laser's consecutive returns in one cell. Cells count from the sweep's own corner.
 RUN = np.dtype([("x", "u2"), ("y", "u2"), ("perspective", "u2"), ("count", "u2"), ("sum", "f4"), ("z", "f4")])
 _PLACED = np.dtype([("cell", "u4"), ("count", "f4"), ("sum", "f4")])
 _REACH = 2**14  # cells from the vehicle to a sweep's corner
+_SOLID = 4  # times more returns from above than from the ground, in a cell where something stands and did not just pass
 
 
 class Accumulator:
@@ -20,16 +21,23 @@ class Accumulator:
     def __init__(self, resolution: float) -> None:
         self.resolution = resolution
         self._tiles: dict[Key, list[tuple[Array, int, int]]] = {}
+        self._standing: dict[Key, list[tuple[Array, int, int]]] = {}
         self.sweeps = 0
 
     def add(self, points: GroundPoints) -> None:
         self.sweeps += 1
-        x0, y0 = (int(value // self.resolution) - _REACH for value in points.pose[:2])
+        self._file(points, points.pose, self._tiles)
+        self._file(points.uprights, points.pose, self._standing)
+
+    def _file(
+        self, points: GroundPoints | Uprights, pose: Array, tiles: dict[Key, list[tuple[Array, int, int]]]
+    ) -> None:
+        x0, y0 = (int(value // self.resolution) - _REACH for value in pose[:2])
         runs, box = _runs(points.xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
         if len(runs):
             for x in range((x0 + box[0] - MARGIN) // TILE, (x0 + box[2] + MARGIN) // TILE + 1):
                 for y in range((y0 + box[1] - MARGIN) // TILE, (y0 + box[3] + MARGIN) // TILE + 1):
-                    self._tiles.setdefault((x, y), []).append((runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
+                    tiles.setdefault((x, y), []).append((runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
 
     def tiles(self, only: Key | None = None) -> Iterator[tuple[Key, Perspectives]]:
         for key, sweeps in sorted(self._tiles.items()):
@@ -42,7 +50,19 @@ class Accumulator:
                 placed, ids = np.empty(ends[-1], _PLACED), np.flatnonzero(sizes[1:])
                 for (runs, dx, dy), chosen in zip(sweeps, inside, strict=True):
                     _scatter(runs, chosen, dx, dy, ends, placed, heights)
-                yield key, Perspectives(ids, *_reduce(placed, ends[ids], heights))
+                uprights = np.zeros(CELLS, np.uint16)
+                for runs, dx, dy in self._standing.get(key, ()):
+                    _count(runs, dx, dy, uprights)
+                uprights *= uprights > _SOLID * heights[:, 1]
+                yield key, Perspectives(ids, *_reduce(placed, ends[ids], heights), uprights)
+
+
+@kernel
+def _count(runs: Array, dx: int, dy: int, counts: Array) -> None:
+    for run in runs:
+        x, y = run["x"] + dx, run["y"] + dy
+        if 0 <= x < SIDE and 0 <= y < SIDE:
+            counts[y * SIDE + x] = min(counts[y * SIDE + x] + run["count"], 65535)
 
 
 @kernel

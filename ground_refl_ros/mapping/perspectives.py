@@ -1,6 +1,6 @@
 """Map-perspectives: for each laser, its mean return in each cell of a tile that it saw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Perspectives:
     mean: Array  # (N,) float32, 0..255
     count: Array  # (N,) float32 returns
     height: Array  # (CELLS,) float32 metres, NaN where unseen
+    uprights: Array = field(default_factory=lambda: np.zeros(CELLS, np.uint16))  # returns from what stands in each cell
 
     @property
     def image(self) -> Array:
@@ -34,6 +35,16 @@ class Perspectives:
     def returns(self) -> Array:
         """(CELLS,) returns in each cell."""
         return total(self.cell, self.count)
+
+    def within(self, cells: Array) -> "Perspectives":
+        """Only the ground in these (CELLS,) bool cells."""
+        kept = cells[self.cell]
+        sizes = np.bincount(self.image[kept], minlength=len(self.ids))
+        entries = self.cell[kept], self.mean[kept], self.count[kept]
+        height = np.where(cells, self.height, np.float32(np.nan))
+        return Perspectives(
+            self.ids[sizes > 0], np.append(0, np.cumsum(sizes[sizes > 0])), *entries, height, self.uprights
+        )
 
 
 @kernel
@@ -55,7 +66,13 @@ def merge(a: Perspectives, b: Perspectives) -> Perspectives:
     ids = np.union1d(a.ids, b.ids)
     first, second = (np.append(one.starts[np.searchsorted(one.ids, ids)], len(one.cell)) for one in (a, b))
     entries = _merge(first, a.cell, a.mean, a.count, second, b.cell, b.mean, b.count)
-    return Perspectives(ids, *entries, blend_heights(a.height, a.returns(), b.height, b.returns()))
+    height = blend_heights(a.height, a.returns(), b.height, b.returns())
+    return Perspectives(ids, *entries, height, add_uprights(a.uprights, b.uprights))
+
+
+def add_uprights(a: Array, b: Array) -> Array:
+    total: Array = a + np.minimum(b, ~a)  # It saturates.
+    return total
 
 
 @kernel

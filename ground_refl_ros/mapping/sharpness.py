@@ -14,6 +14,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import SIDE, Perspectives
+from ground_refl_ros.mapping.surfaces import GAP
 from ground_refl_ros.sensing.rigid import yaw_of
 from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, GroundPoints
 
@@ -136,6 +137,8 @@ def warm_up() -> None:
 def compare_passes(first: Perspectives, second: Perspectives, corner: Array, resolution: float) -> Agreement | None:
     """Two visits' perspectives of one tile, whose margin begins at `corner`."""
     images, merged = [], max(round(_CELL / resolution), math.ceil(SIDE / _SQUARE / 1.1))
+    if (apart := abs(first.height - second.height) > GAP).any():
+        first = first.within(~apart)
     for one in (first, second):
         readings = np.zeros(len(one.cell), _READING)
         readings["y"], readings["x"] = (axis // merged for axis in np.divmod(one.cell, SIDE))

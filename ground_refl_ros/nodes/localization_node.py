@@ -12,7 +12,10 @@ from ground_refl_ros import limits
 from ground_refl_ros.errors import log
 from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.localizer import DEGRADED, INITIALIZING, LOST, TRACKING, Estimate, Localizer
+from ground_refl_ros.localization.correction import HEADING
+from ground_refl_ros.localization.estimate import Estimate
+from ground_refl_ros.localization.localizer import Localizer
+from ground_refl_ros.localization.states import DEGRADED, INITIALIZING, LOST, TRACKING
 from ground_refl_ros.nodes import conversions, runtime
 from ground_refl_ros.nodes.inputs import Inputs
 from ground_refl_ros.nodes.parameters import read_config, required_path
@@ -36,10 +39,13 @@ class Localization:
     def __init__(self, node: Any) -> None:
         self._config = config = read_config(node)
         self._folder = MapFolder.open(required_path(node, "map", "The map folder. It is only read."))
-        self._localizer = Localizer(self._folder, config.localization)
+        self._localizer = Localizer(self._folder, config.localization, live=True)
+        if lacks := self._folder.lacks():
+            log.warning("%s", lacks)
         log.info("loading the kernels")
         warm_up_localization(config)
 
+        self._learned: list[str] = []
         self._latencies: deque[float] = deque(maxlen=100)
         self._display = conversions.Display(config.global_frame_id, self._folder.description.display_origin)
         transforms, self._worker = Transforms(node), runtime.Worker(self._step, idle=0.25)
@@ -70,6 +76,9 @@ class Localization:
                 self._latencies.append(time.monotonic() - points.received)
                 self._output.matched = estimate
                 self._show(estimate)
+                self._learned = self._localizer.findings(
+                    {one.slot: one.frame for one in self._inputs.feed.sensors.values()}
+                )
             if self._views.ground_watched and self._output.matched:
                 self._show_ground(points, self._output.matched)
 
@@ -85,14 +94,15 @@ class Localization:
 
     def _show_ground(self, points: GroundPoints, estimate: Estimate) -> None:
         correction = estimate.correction
-        xy = (points.xyz[:, :2] - points.pose[:2]) @ rigid.turn(correction.state[2]).T + correction.position_at(
+        xy = (points.xyz[:, :2] - points.pose[:2]) @ rigid.turn(correction.state[HEADING]).T + correction.position_at(
             points.stamp, points.pose
         )
         self._views.show_ground(self._display, points.stamp, np.column_stack([xy, points.xyz[:, 2]]), points.intensity)
 
     def _paint(self) -> None:
         place = self._output.matched.pose if self._output.matched else self._resting
-        self._map_views.update(self._folder, self._versions, (place[0], place[1]), {})
+        place = np.append(place[:2], self._localizer.ground_height) if self._output.matched else place
+        self._map_views.update(self._folder, self._versions, place[:3], {})
 
     def _initial_pose(self, message: Any) -> None:
         frame, pose = (
@@ -130,6 +140,7 @@ class Localization:
         }
         values |= {"least sigma (m)": float(sigma[0]), "greatest sigma (m)": float(sigma[1])}
         values |= {"latency (ms)": 1e3 * float(np.median(latencies)), "greatest latency (ms)": 1e3 * max(latencies)}
+        values["mounts and clock"] = "; ".join(self._learned) or "as given"
         return _LEVELS[now.state], f"{now.state}: {now.reason}", values
 
     def close(self) -> None:

@@ -101,6 +101,7 @@ class Mapper:
                 "finished": finished + active * (not recording),
                 "active": active * recording,
                 "saves": self._saves,
+                "height": self._recorder.height,
             }
             self._announcer.publish(String(data=json.dumps(content)))
             self._announced = time.monotonic()

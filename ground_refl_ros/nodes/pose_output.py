@@ -12,7 +12,8 @@ from scipy.spatial.transform import Rotation
 from std_msgs.msg import String
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.localization.localizer import DEGRADED, INITIALIZING, LOST, LOST_AFTER, TRACKING, Estimate
+from ground_refl_ros.localization.estimate import Estimate
+from ground_refl_ros.localization.states import DEGRADED, INITIALIZING, LOST, LOST_AFTER, TRACKING, Event, after
 from ground_refl_ros.nodes import conversions, runtime
 from ground_refl_ros.nodes.inputs import SILENT_AFTER, Inputs
 from ground_refl_ros.nodes.pose_input import LivePose
@@ -72,7 +73,7 @@ class PoseOutput:
             self._old_at, self._old_by = time.monotonic(), age
         if time.monotonic() - self._old_at < _RECOVERY:
             reason = f"the node is too slow for the data: its poses go out {self._old_by:.1f} s old"
-            return replace(now, state=DEGRADED if now.state == TRACKING else now.state, reason=reason)
+            return replace(now, state=after(now.state, Event.MISSED), reason=reason)
         if now.coasting and self._inputs.behind:
             return replace(now, reason="the node is too slow for the data; coasting on the INS")
         return now

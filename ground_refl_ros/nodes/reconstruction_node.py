@@ -32,7 +32,7 @@ class _Announcement:
     heard: float = -1e9
     drive: str = ""
     active: frozenset[Key] = frozenset()
-    position: tuple[float, float] | None = None
+    position: tuple[float, float, float] | None = None
     saves: int = 0
 
 
@@ -61,7 +61,8 @@ class Reconstruction:
             said = json.loads(message.data)
             active, (x, y) = frozenset((int(x), int(y)) for x, y in said["active"]), said["position"]
             heard = time.monotonic() if said["recording"] else -1e9
-            self._latest = _Announcement(heard, str(said["drive"]), active, (float(x), float(y)), int(said["saves"]))
+            position = float(x), float(y), float(said.get("height", "inf"))
+            self._latest = _Announcement(heard, str(said["drive"]), active, position, int(said["saves"]))
             self._worker.wake()
 
     def _open(self) -> Reconstructor | None:

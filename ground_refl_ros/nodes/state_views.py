@@ -7,7 +7,8 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from visualization_msgs.msg import Marker
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.localizer import DEGRADED, INITIALIZING, LOST, TRACKING, Estimate
+from ground_refl_ros.localization.estimate import Estimate
+from ground_refl_ros.localization.states import DEGRADED, INITIALIZING, LOST, TRACKING
 from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
 

@@ -19,7 +19,7 @@ from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster, bounds, stitch, tile_of
-from ground_refl_ros.store.tiles import Tile
+from ground_refl_ros.store.tiles import HIGHEST, Tile
 
 _REACH = 2  # tiles on each side of the vehicle's
 _LARGEST = 2048  # cells a side
@@ -49,15 +49,20 @@ class MapViews:
         self,
         folder: MapFolder,
         versions: dict[Key, object],
-        position: tuple[float, float] | None,
+        position: Sequence[float] | Array | None,
         previews: dict[Key, Tile],
     ) -> None:
-        """`versions` has a value for each tile that changes when it does. Previews stand in for stored tiles."""
+        """`versions` has a value for each tile that changes when it does. Previews stand in for stored tiles.
+
+        Where roads cross, the one is shown that is nearest to `position`, x y z.
+        """
         if not versions or not self.watched:
             return
         low, high = bounds(versions)
         centre = (
-            tile_of(*position, folder.resolution) if position else ((low[0] + high[0]) // 2, (low[1] + high[1]) // 2)
+            tile_of(position[0], position[1], folder.resolution)
+            if position is not None
+            else ((low[0] + high[0]) // 2, (low[1] + high[1]) // 2)
         )
         centre = min(versions, key=lambda key: abs(key[0] - centre[0]) + abs(key[1] - centre[1]))
         if max(high[0] - low[0], high[1] - low[1]) > 2 * _REACH:
@@ -69,8 +74,14 @@ class MapViews:
         else:
             near = versions
 
-        def tile(key: Key) -> Tile | None:
+        def whole(key: Key) -> Tile | None:
             return previews.get(key) or self._stored(folder.path, key, versions[key]) if key in versions else None
+
+        depths = {key: one.depth_at(position[2]) for key in near if position is not None and (one := whole(key))}
+        near = {key: (version, depths.get(key)) for key, version in near.items()}
+
+        def tile(key: Key) -> Tile | None:
+            return (one := whole(key)) and one.surface(depths.get(key, HIGHEST))
 
         def reflectivity(key: Key) -> Array | None:
             return getattr(tile(key), "reflectivity", None)

@@ -19,11 +19,13 @@ KERB = 0.17
 GRADE_CHANGE = 0.05
 MAX_RISE = 0.4
 THICKNESS = 0.07
+ABOVE_CARS = (1.7, 3.2)  # metres over the road between which a return is from a wall, a pole or a trunk
 
 _NEAR, _FAR = 2.5, 14.5  # the ring in which the plane is fitted: past the vehicle's own body
 _COARSE_SECTORS, _COARSE_RINGS = 48, 12
 _LEVELS, _LEVEL_STEP = 160, 0.1
 _SAMPLES = 4000
+_OWN_RACK = 2.5  # metres within which what is that high may be the vehicle itself
 _NONE = np.float32(1e9)
 
 
@@ -127,6 +129,23 @@ def follow_ground(bins: Array, height: Array, steps: int) -> Array:
         chosen[count] = i
         count += height[i] <= ceiling[bins[i]]
     return chosen[:count]
+
+
+@kernel
+def _above_cars(bins: Array, height: Array, steps: int) -> Array:
+    chosen, count = np.empty(len(bins), np.uint32), 0
+    for i in range(len(bins)):
+        if (height[i] > np.float32(ABOVE_CARS[0])) & (height[i] < np.float32(ABOVE_CARS[1])):
+            chosen[count] = i
+            count += bins[i] % np.uint32(steps) > _OWN_RACK / STEP  # The spare bin is a sector's first.
+    return chosen[:count]
+
+
+def split_returns(x: Array, y: Array, z: Array, mount: Array, max_range: float) -> tuple[Array, Array]:
+    """Indices of the ground, and of the uprights, among returns in the sensor's frame."""
+    turn, steps = mount[:3, :3].astype(np.float32), math.ceil(max_range / STEP)
+    bins, height = polar_bins(x, y, z, turn, fit_plane(x, y, z, turn), steps)
+    return follow_ground(bins, height, steps), _above_cars(bins, height, steps)
 
 
 def select_ground(x: Array, y: Array, z: Array, mount: Array, max_range: float) -> tuple[Array, Array]:

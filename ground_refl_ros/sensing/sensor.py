@@ -10,7 +10,7 @@ from ground_refl_ros.config import Sensors
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.sensing.clouds import Sweep, intensity_max, probe_times
-from ground_refl_ros.sensing.ground import select_ground
+from ground_refl_ros.sensing.ground import split_returns
 from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.trajectory import Trajectory, transforms
 
@@ -50,6 +50,16 @@ def make_sensor(slot: int, sweep: Sweep, mount: Array, settings: Sensors, quirks
 
 
 @dataclass(frozen=True)
+class Uprights:
+    """The returns of one sweep from above the roofs of cars, as in `GroundPoints`."""
+
+    xyz: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    intensity: Array = field(default_factory=lambda: np.zeros(0, np.float32))
+    perspective: Array = field(default_factory=lambda: np.zeros(0, np.uint16))
+    time: Array = field(default_factory=lambda: np.zeros(0, np.float32))
+
+
+@dataclass(frozen=True)
 class GroundPoints:
     """The ground returns of one sweep, each placed with the pose at its own time."""
 
@@ -63,6 +73,8 @@ class GroundPoints:
     time: Array  # (N,) float32 seconds from `stamp`
     received: float = 0.0
     source: tuple[Sweep, Array] | None = None  # the sweep, and these returns' indices in it
+    uprights: Uprights = field(default_factory=Uprights)
+    mount: Array = field(default_factory=lambda: np.eye(4))  # the sensor's
 
 
 def time_span(sweep: Sweep) -> tuple[float, float]:
@@ -84,14 +96,17 @@ def ground_points(
     poses = trajectory.at(sweep.stamp + first + np.arange(_KNOTS) * ((last - first) / (_KNOTS - 1)))
     if poses is None:
         return None
-    chosen, _ = select_ground(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
-    xyz, intensity, perspective, time, indices = place(
-        sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time, chosen,
-        transforms(poses) @ sensor.mount, first, last, 255 / sensor.intensity_max, sensor.slot, sensor.canted,
-    )  # fmt: skip
+    knots, scale = transforms(poses) @ sensor.mount, 255 / sensor.intensity_max
+    columns = sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time
+    ground, standing = (
+        place(*columns, chosen, knots, first, last, scale, sensor.slot, sensor.canted)
+        for chosen in split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
+    )
     velocity = (poses[-1, :2] - poses[0, :2]) / max(last - first, 1e-3)
-    placed = xyz, intensity, perspective, time
-    return GroundPoints(sensor.slot, sweep.stamp + last, poses[-1], velocity, *placed, sweep.received, (sweep, indices))
+    return GroundPoints(
+        sensor.slot, sweep.stamp + last, poses[-1], velocity, *ground[:4],
+        received=sweep.received, source=(sweep, ground[4]), uprights=Uprights(*standing[:4]), mount=sensor.mount,
+    )  # fmt: skip
 
 
 @kernel

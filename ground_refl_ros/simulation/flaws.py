@@ -18,6 +18,7 @@ FLAWS = {
     "steps": "the position steps by 0.7 m, and back 8 s later",
     "drift": "the position drifts away by 4 cm a second",
     "odometry": "flat wheel odometry, 1.5% long, with a gyro 0.1 degrees a second off",
+    "unplaced": "the poses are in a frame of their own, which starts at the vehicle and is turned at random",
 }
 _WANDER_SMOOTHING = 1.0  # seconds, which leaves a correlation about 4 s long
 
@@ -67,6 +68,9 @@ class Flaws:
             place += np.outer((t > start) & (t < start + 8), 0.7 * self._direction("steps"))
         if "drift" in self._names:
             place += np.outer(t, 0.04 * self._direction("drift"))
+        if "unplaced" in self._names:
+            turn = Rotation.from_euler("z", (angle := self._random("unplaced").uniform(-np.pi, np.pi)))
+            place, angles[:, 2] = turn.apply(place - place[0]), angles[:, 2] + angle
         return np.column_stack([rows[:, 0] + self.clock_lead, place, Rotation.from_euler("xyz", angles).as_quat()])
 
     def _direction(self, name: str) -> Array:

@@ -33,6 +33,11 @@ class Road(NamedTuple):
     seed: int = 1
     block_length: float = 0.0  # if not 0, the road goes left round a block, along straights this long
     block_width: float = 0.0  # and this long, in turn
+    elevation: float = 0.0  # metres, at the origin
+    snow: bool = False  # over everything, with wheel tracks in each lane
+    repaved_from: float = 0.0  # between these values of s the asphalt is new, and the paint has moved
+    repaved_to: float = 0.0
+    wet: float = 0.0  # 0 to 1: darker all over, with puddles
 
 
 @kernel
@@ -96,7 +101,8 @@ def along(road: Road, u: float, v: float) -> float:
 def surface(road: Road, u: float, v: float) -> float:
     """Height of the carriageway: a grade, gentle hills and a crown."""
     phase = u / 150 - math.floor(u / 150) - 0.5
-    return road.grade * (u + 100 * phase * (0.5 - abs(phase))) - _CROWN * min(abs(across(road, u, v)), half_width(road))
+    hills = road.elevation + road.grade * (u + 100 * phase * (0.5 - abs(phase)))
+    return hills - _CROWN * min(abs(across(road, u, v)), half_width(road))
 
 
 @kernel
@@ -127,6 +133,8 @@ def _noise(u: float, v: float, size: float, seed: int) -> float:
 
 @kernel
 def painted(road: Road, s: float, d: float) -> bool:
+    if road.repaved_from < s < road.repaved_to:
+        s, d = s + 4.0, d + 0.5
     lane = d / LANE + road.lanes / 2
     line = round(lane)
     if road.paint == BARE or line < 0 or line > road.lanes:
@@ -143,12 +151,24 @@ def painted(road: Road, s: float, d: float) -> bool:
 
 @kernel
 def reflectivity(road: Road, u: float, v: float) -> float:
+    if road.snow:
+        rut = abs(abs((across(road, u, v) / LANE + road.lanes / 2) % 1 - 0.5) * LANE - 0.8 + 0.2 * _noise(u, v, 9.0, 1))
+        return 50 + 2 * _noise(u, v, 0.4, 2) + 4 * _noise(u, v, 2.7, 3) - 18 * max(1 - (rut / 0.3) ** 2, 0.0)
+    if road.wet:
+        return _dry(road, u, v) * (1 - road.wet * (0.4 + 0.4 * min(max(2 * _noise(u, v, 3.7, 4) - 0.6, 0.0), 1.0)))
+    return _dry(road, u, v)
+
+
+@kernel
+def _dry(road: Road, u: float, v: float) -> float:
     s, d, seed = along(road, u, v), across(road, u, v), road.seed * 16
+    fresh = road.repaved_from < s < road.repaved_to and abs(d) <= half_width(road)
+    seed += 8 * fresh
     grain = road.texture * (2.4 * _noise(u, v, 0.23, seed) + 2.2 * _noise(v, u, 0.71, seed + 1))
     if abs(d) > half_width(road):
         return 31 + grain if abs(d) < half_width(road) + PAVEMENT else 38 + 2.5 * grain
     patches = _noise(u, v, 3.1, seed + 2)
-    value = ASPHALT + grain + 2.5 * road.texture * patches
+    value = ASPHALT + grain + 2.5 * road.texture * patches - 5 * fresh
     if painted(road, s, d) and _noise(u, v, 2.3, seed + 3) > 4 * (road.hidden - 0.5) - 1e-9:
         worn = road.wear * (0.45 + 0.4 * _noise(u, v, 4.3, seed + 4) + 0.35 * _noise(u, v, 0.3, seed + 5))
         return value + (PAINT - ASPHALT) * (1 - worn)

@@ -28,6 +28,7 @@ class Scene:
     speed: float = 9.0
     surroundings: str = "sheds"  # or town, terraces, tunnel, open
     crowded: bool = False
+    start: float = 0.0  # metres along the road
 
 
 SCENES = {
@@ -49,6 +50,9 @@ SCENES = {
     "tunnel": Scene(Road(verge=0.6, grade=0.01, texture=0.4, seed=14), speed=16.0, surroundings="tunnel"),
     "traffic": Scene(Road(lanes=4, seed=15), "queue", speed=8.0, surroundings="town", crowded=True),
     "parked": Scene(Road(seed=16), speed=0.0, surroundings="town"),
+    "snow": Scene(Road(seed=12, block_length=50.0, block_width=30.0, snow=True), "laps", 40.0, surroundings="town"),
+    "underpass": Scene(Road(seed=17), start=-54.0, surroundings="open"),
+    "overpass": Scene(Road(seed=18, heading=1.6, elevation=6.0), start=-54.0, surroundings="open"),
 }
 
 
@@ -81,7 +85,7 @@ def motion(scene: Scene, vehicle: Vehicle) -> Array:
 
 def _laps(scene: Scene, vehicle: Vehicle, t: Array) -> tuple[Array, ...]:
     """Round a block, easing into each corner and slowing for it."""
-    s = np.arange(-20, scene.speed * (scene.seconds + 1) + 20, _PATH_STEP)
+    s = scene.start + np.arange(-20, scene.speed * (scene.seconds + 1) + 20, _PATH_STEP)
     lane = (-LANE / 2 if vehicle.survey else LANE / 2) + 0.17 * np.sin(s / 14 + vehicle.number)
     x, y, _ = gaussian_filter1d(to_world(scene.road, s, lane), _EASING / _PATH_STEP, mode="nearest")
     step = np.hypot(np.gradient(x), np.gradient(y))
@@ -89,7 +93,7 @@ def _laps(scene: Scene, vehicle: Vehicle, t: Array) -> tuple[Array, ...]:
     cornering = gaussian_filter1d(abs(np.gradient(yaw)) / _PATH_STEP * CORNER, 2 * _EASING / _PATH_STEP)
     speed = scene.speed * (1 - 0.47 * np.minimum(cornering, 1))
     reached = np.cumsum(step / speed)
-    reached -= np.interp(0.0, s, reached)
+    reached -= np.interp(scene.start, s, reached)
     return tuple(np.interp(t, reached, one) for one in (x, y, yaw, s, speed))
 
 
@@ -112,7 +116,8 @@ def _course(scene: Scene, vehicle: Vehicle, t: Array) -> tuple[Array, ...]:
         bearing = travelled / -lane
     bearing = bearing + 0.012 * np.cos(travelled / 14 + vehicle.number)  # a driver's weave
     d = lane + np.cumsum(speed * np.sin(bearing)) * STEP
-    s = np.cumsum(speed * np.cos(bearing) / (1 - scene.road.curvature * d)) * STEP + (0 if vehicle.survey else 1.3)
+    s = np.cumsum(speed * np.cos(bearing) / (1 - scene.road.curvature * d)) * STEP
+    s += scene.start + (0 if vehicle.survey else 1.3)
     x, y, heading = to_world(scene.road, s, d)
     return x, y, heading + bearing, s, speed
 

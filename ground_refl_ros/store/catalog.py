@@ -88,6 +88,7 @@ class Catalog:
                         by_tile.setdefault(key, {}).setdefault(leg.name, []).append(block)
         description = self.folder.description
         recipe = description.method, description.paper if description.method == "paper" else None
+        later = [description.version] * (description.version > 1)  # Tiles of format 1 stay current in their own map.
         self.legs, self.ties, self.plans = legs, ties if description.method == "fused" else {}, {}
         for key, blocks in sorted(by_tile.items()):
             if any(block.inside for some in blocks.values() for block in some):
@@ -95,7 +96,7 @@ class Catalog:
                     (leg, _checksums(some), getattr(self.ties.get(legs[leg].drive), "name", ""))
                     for leg, some in blocks.items()
                 ]
-                self.plans[key] = Plan(key, blocks, digest(recipe, parts))
+                self.plans[key] = Plan(key, blocks, digest(recipe, parts, *later))
 
     def stale(self) -> list[Plan]:
         """The tiles whose files are missing, or were made from something else."""

@@ -91,12 +91,19 @@ def pack(arrays: Iterable[Array]) -> bytes:
 
 
 def unpack(data: bytes, types: Sequence[str]) -> list[Array]:
-    """The first arrays of a body, flat. The caller knows their types: the file has no say in them."""
+    """The first arrays of a body, flat, as far as it has them, less those whose type is left empty.
+
+    The caller knows their types: the file has no say in them.
+    """
     arrays, offset, decompressor = [], 0, zstandard.ZstdDecompressor()
     for name in types:
+        if offset == len(data):
+            break
         end = offset + 4 + struct.unpack_from("<I", data, offset)[0]
-        frame, offset, dtype = memoryview(data)[offset + 4 : end], end, np.dtype(name)
-        size = zstandard.frame_content_size(frame)
+        frame, offset = memoryview(data)[offset + 4 : end], end
+        if not name:
+            continue
+        dtype, size = np.dtype(name), zstandard.frame_content_size(frame)
         if not 0 <= size <= _MAX_ARRAY or size % dtype.itemsize:
             raise ValueError("bad array size")
         planes = np.frombuffer(decompressor.decompress(frame), np.uint8).reshape(dtype.itemsize, size // dtype.itemsize)

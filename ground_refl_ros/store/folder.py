@@ -18,7 +18,7 @@ from ground_refl_ros.sensing.sensor import Sensor
 from ground_refl_ros.store import files
 from ground_refl_ros.store.tiles import Tile, read_tile
 
-FORMAT, VERSION = "ground_refl_ros map", 1
+FORMAT, VERSION = "ground_refl_ros map", 2
 WRITER, SOLVER = ".writer.lock", ".solver.lock"
 _DESCRIPTION = "map.json"
 _TILE_NAME = re.compile(r"(-?\d{1,9})_(-?\d{1,9})\.tile")
@@ -31,6 +31,7 @@ class Description:
     method: str = "fused"
     paper: Paper = field(default_factory=Paper)
     display_origin: tuple[float, float] = (0.0, 0.0)  # near the map, for viewers that draw in float32
+    version: int = VERSION
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class MapFolder:
             stored = json.load(file)
             if stored["format"] != FORMAT:
                 raise ValueError("another program's file")
-            if stored["version"] != VERSION:
+            if stored["version"] not in range(1, VERSION + 1):
                 raise MapError(f"{path} has format version {stored['version']}, past this release's {VERSION}; upgrade")
             try:
                 names = {
@@ -69,9 +70,8 @@ class MapFolder:
                 raise ValueError("unknown method or tile size")
             x, y = map(float, stored["display_origin"])
             georeference = Georeference(checked.poses.origin, "" if checked.poses.origin else str(stored["crs"]))
-            return cls(
-                path, Description(checked.mapping.resolution, georeference, stored["method"], checked.paper, (x, y))
-            )
+            recipe = stored["method"], checked.paper
+            return cls(path, Description(checked.mapping.resolution, georeference, *recipe, (x, y), stored["version"]))
 
     @classmethod
     def find(cls, path: Path) -> "MapFolder | None":
@@ -99,7 +99,7 @@ class MapFolder:
         """The map as these settings will leave it. `first` holds its first pose. Nothing is written until `save`."""
         asked = config.mapping.resolution
         description = (
-            found.description
+            replace(found.description, version=VERSION)
             if found
             else Description(asked or 0.1, georeference, display_origin=_display_origin(first))
         )
@@ -116,7 +116,7 @@ class MapFolder:
 
     def save(self) -> None:
         own = self.description
-        content = {"format": FORMAT, "version": VERSION, "resolution": own.resolution, "tile_cells": TILE}
+        content = {"format": FORMAT, "version": own.version, "resolution": own.resolution, "tile_cells": TILE}
         content |= {
             "origin": own.georeference.origin,
             "crs": own.georeference.crs,
@@ -142,6 +142,15 @@ class MapFolder:
     def check_has_tiles(self) -> None:
         if not self.keys():
             raise MapError(f"the map {self.path} has no tiles; run 'ground-refl reconstruct' on it, or map a recording")
+
+    def lacks(self) -> str:
+        """What an older format cannot do, and the cure. Empty if there is nothing."""
+        if self.description.version == VERSION:
+            return ""
+        return (
+            f"{self.path} has format 1, with no index of places, no levels and no uprights: it needs a first guess, "
+            "and fails under snow. 'ground-refl reconstruct' adds the first two, and mapping it anew all three"
+        )
 
     def versions(self) -> dict[Key, object]:
         """For each tile, something that changes when it does."""

@@ -36,9 +36,10 @@ class Block:
     def read(self) -> Perspectives:
         with files.reading(self.path, _CURE) as file:
             file.seek(self.offset)
-            ids, sizes, steps, mean, count, height = files.unpack(
-                file.read(self.size), ("<u2", "<u4", "<u4", "<u2", "<u2", "<i2")
+            ids, sizes, steps, mean, count, height, *later = files.unpack(
+                file.read(self.size), ("<u2", "<u4", "<u4", "<u2", "<u2", "<i2", "<u2")
             )
+            uprights = later[0].reshape(CELLS) if later else np.zeros(CELLS, np.uint16)  # Format 1 has none.
             starts = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
             whole = (
                 len(ids) == len(sizes) and starts[-1] == len(steps) == len(mean) == len(count) and len(height) == CELLS
@@ -52,11 +53,25 @@ class Block:
                 and _undo_steps(starts, steps)
             ):
                 raise ValueError("inconsistent perspectives")
-        metres = np.where(
-            height == _UNSEEN, np.float32(np.nan), height * np.float32(_HEIGHT_STEP) + np.float32(self.floor)
-        )
         return Perspectives(
-            ids.astype(np.int64), starts, steps, mean * np.float32(_MEAN_STEP), count.astype(np.float32), metres
+            ids.astype(np.int64),
+            starts,
+            steps,
+            mean * np.float32(_MEAN_STEP),
+            count.astype(np.float32),
+            self._metres(height),
+            uprights,
+        )
+
+    def heights(self) -> Array:
+        """Those of `read`, for a fraction of the work."""
+        with files.reading(self.path, _CURE) as file:
+            file.seek(self.offset)
+            return self._metres(files.unpack(file.read(self.size), [""] * 5 + ["<i2"])[0].reshape(CELLS))
+
+    def _metres(self, height: Array) -> Array:
+        return np.where(
+            height == _UNSEEN, np.float32(np.nan), height * np.float32(_HEIGHT_STEP) + np.float32(self.floor)
         )
 
 
@@ -73,7 +88,9 @@ def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: di
         floor = float(np.floor(np.nanmin(one.height)))
         steps, mean, count, height = _quantized(one.starts, one.cell, one.mean, one.count, one.height, floor)
         bodies.append(
-            files.pack([one.ids.astype("<u2"), np.diff(one.starts).astype("<u4"), steps, mean, count, height])
+            files.pack(
+                [one.ids.astype("<u2"), np.diff(one.starts).astype("<u4"), steps, mean, count, height, one.uprights]
+            )
         )
         inside = bool((height.reshape(SIDE, SIDE)[CORE] != _UNSEEN).any())
         listed.append([*key, len(bodies[-1]), len(one.cell), floor, inside, zlib.crc32(bodies[-1])])

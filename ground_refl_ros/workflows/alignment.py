@@ -6,7 +6,8 @@ import numpy as np
 
 from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.localizer import TRACKING, Estimate
+from ground_refl_ros.localization.estimate import Estimate
+from ground_refl_ros.localization.states import TRACKING
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.recordings.drive import Drive
@@ -29,7 +30,9 @@ def find_matches(drive: Drive, folder: MapFolder, progress: Progress) -> Array:
         ).astype(int)
         tiles = [load((x // TILE, y // TILE)) for x, y in cells]
         steps = [
-            tile.height[y % TILE, x % TILE] - z for tile, (x, y), z in zip(tiles, cells, xyz[:, 2], strict=True) if tile
+            tile.surface(tile.depth_at(z)).height[y % TILE, x % TILE] - z
+            for tile, (x, y), z in zip(tiles, cells, xyz[:, 2], strict=True)
+            if tile
         ]
         return float(np.nanmedian(steps)) if np.isfinite(steps).any() else np.nan
 

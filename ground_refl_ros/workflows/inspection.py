@@ -21,7 +21,7 @@ from ground_refl_ros.sensing.layouts import CLOUD, SWEEPS
 from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.store.catalog import Catalog
-from ground_refl_ros.store.folder import VERSION, MapFolder, Verdict
+from ground_refl_ros.store.folder import MapFolder, Verdict
 from ground_refl_ros.store.mosaic import bounds
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.workflows.foresight import foresee, navigation_of
@@ -126,7 +126,7 @@ def inspect_map(path: Path) -> Findings:
             cells += np.isfinite(tile.reflectivity).sum() if (tile := folder.tile(key)) else 0
         except MapError as error:
             found.problems.append(str(error))
-    rows = [("Format", f"version {VERSION}"), ("Method", own.method), ("Cell", f"{own.resolution:g} m")]
+    rows = [("Format", f"version {own.version}"), ("Method", own.method), ("Cell", f"{own.resolution:g} m")]
     rows += [
         ("Georeference", str(own.georeference)),
         ("Tiles", f"{len(keys)}, {cells * own.resolution**2:.0f} m2 seen"),
@@ -138,7 +138,7 @@ def inspect_map(path: Path) -> Findings:
         rows.append(
             (f"Size of {name}", f"{sum(file.stat().st_size for file in (path / name).rglob('*.*')) / 1e6:.1f} MB")
         )
-    found.sections["Map"] = rows
+    found.sections["Map"] = rows + [("Lacks", folder.lacks())] * bool(folder.lacks())
     try:
         _describe_drives(folder, found)
         catalog = Catalog(folder)

@@ -10,11 +10,12 @@ import numpy as np
 import yaml
 
 from ground_refl_ros.config import Config, Poses, as_dict
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.export import trajectory
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.accuracy import Errors, compare
-from ground_refl_ros.localization.localizer import Estimate, Localizer
+from ground_refl_ros.localization.estimate import Estimate
+from ground_refl_ros.localization.localizer import Localizer
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
@@ -33,6 +34,7 @@ class LocalizationReport:
     estimates: list[Estimate]
     milliseconds: list[float]
     errors: Errors | None  # against the reference, if there was one
+    findings: list[str]  # of the mounts and the clock
 
 
 def localize_recording(
@@ -47,15 +49,15 @@ def localize_recording(
         georeference = None if fix is None else choose_georeference(folder.description.georeference, Poses(), fix)
         true = PoseConverter(Poses(), georeference)(file.rows)
     files.write_bytes(out / "settings.yaml", [yaml.safe_dump(as_dict(config), sort_keys=False).encode()])
-    estimates, milliseconds = [], []
-    for estimate, spent, _ in follow(drive, folder, progress):
+    estimates, milliseconds, findings = [], [], list[str]()
+    for estimate, spent, _ in follow(drive, folder, progress, findings):
         estimates.append(estimate)
         milliseconds.append(spent)
     trajectory.write_tum(estimates, out / "trajectory.tum")
     trajectory.write_matches(estimates, milliseconds, out / "matches.csv")
     errors = None if true is None else errors_of(estimates, true)
     trajectory.plot(estimates, errors, out / "corrections.png")
-    return LocalizationReport(estimates, milliseconds, errors)
+    return LocalizationReport(estimates, milliseconds, errors, findings)
 
 
 def errors_of(estimates: list[Estimate], reference: Array) -> Errors:
@@ -66,13 +68,18 @@ def errors_of(estimates: list[Estimate], reference: Array) -> Errors:
 
 
 def follow(
-    drive: Drive, folder: MapFolder, progress: Progress = silent
+    drive: Drive, folder: MapFolder, progress: Progress = silent, findings: list[str] | None = None
 ) -> Iterator[tuple[Estimate, float, GroundPoints]]:
-    """Each revolution's estimate, the milliseconds of all its work but reading the bag, and its last sweep."""
+    """Each revolution's estimate, the milliseconds of all its work but reading the bag, and its last sweep.
+
+    At the end, what was learned of the mounts and the clock is added to `findings`.
+    """
     drive = drive if drive.refined else drive.placed_on(folder.description.georeference)
     if drive.lack:
         drive = _navigated(drive, progress)
     localizer = Localizer(folder, drive.config.localization, len(drive.sensors))
+    if lacks := folder.lacks():
+        log.warning("%s", lacks)
     warm_up_localization(drive.config)
     intake, spent, estimates = drive.intake(), 0.0, 0
     for decoding in drive.feed(intake):
@@ -87,6 +94,8 @@ def follow(
     if not estimates:
         cause = intake.dropped.most_common(1)[0][0] if intake.dropped else "it holds no whole revolution"
         raise InputError(f"{drive.bag.path} cannot be localized: {cause}")
+    if findings is not None:
+        findings += localizer.findings({one.slot: one.frame for one in drive.sensors.values()})
     drive.warn(drive.bag.warnings, intake.dropped)
 
 

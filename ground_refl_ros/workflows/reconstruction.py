@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ground_refl_ros.jobs import Runner, in_turn
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping import baselines, fusion, sample
 from ground_refl_ros.mapping.levelling import Levels, fit_levels
-from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, blend_heights, merge
+from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, add_uprights, blend_heights, merge
+from ground_refl_ros.mapping.surfaces import find_surfaces, on_one_level
 from ground_refl_ros.store.catalog import Catalog, Leg, Plan, Tie
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.pieces import Block
@@ -19,8 +22,12 @@ _SHARED_CELLS = 2_000
 _FITS = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
 
 
-def read_blocks(blocks: Sequence[Block]) -> Perspectives:
-    return functools.reduce(merge, (block.read() for block in blocks))
+def read_blocks(blocks: Sequence[Block], surface: Array | None = None) -> Perspectives:
+    """`surface` is the height of the road that is wanted, where there are several."""
+    read = (block.read() for block in blocks)
+    return functools.reduce(
+        merge, (one if surface is None else one.within(on_one_level(one.height, surface)) for one in read)
+    )
 
 
 def compare_lasers(leg: Leg, method: str) -> Any:
@@ -51,7 +58,18 @@ def compare_drives(pairs: Sequence[Sequence[tuple[list[Block], Levels]]]) -> tup
 
 
 def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -> Tile:
-    legs = [(read_blocks(blocks), lasers[name]) for name, blocks in plan.blocks.items()]
+    every = [block for blocks in plan.blocks.values() for block in blocks]
+    surfaces = find_surfaces([block.heights() for block in every]) if len(every) > 1 else []
+    made = []
+    for surface in surfaces or (None,):
+        legs = [(read_blocks(blocks, surface), lasers[name]) for name, blocks in plan.blocks.items()]
+        made.append(_solve([leg for leg in legs if len(leg[0].cell)], description))
+        if len(made) == 1:
+            uprights = functools.reduce(add_uprights, (one.uprights for one, _ in legs)).reshape(SIDE, SIDE)[CORE]
+    return replace(made[0], uprights=np.rint(np.sqrt(uprights)).clip(0, 255).astype(np.uint8), below=tuple(made[1:]))
+
+
+def _solve(legs: Sequence[tuple[Perspectives, Any]], description: Description) -> Tile:
     if description.method == "fused":
         reflectivity, confidence = fusion.reconstruct(legs)
     elif description.method == "paper":
@@ -66,11 +84,12 @@ def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -
         for one, _ in legs[1:]:
             height, returns = blend_heights(height, returns, one.height, one.returns()), returns + one.returns()
     confidence = np.where(np.isnan(reflectivity), np.float32(np.nan), confidence)
-    return Tile(*(layer.reshape(SIDE, SIDE)[CORE] for layer in (reflectivity, confidence, height)))
+    reflectivity, confidence, height = (one.reshape(SIDE, SIDE)[CORE] for one in (reflectivity, confidence, height))
+    return Tile(reflectivity, confidence, height)
 
 
 def save_tile(plan: Plan, lasers: Mapping[str, Any], folder: MapFolder) -> Key:
-    write_tile(folder.tile_path(plan.key), make_tile(plan, lasers, folder.description), plan.source)
+    write_tile(folder.tile_path(plan.key), make_tile(plan, lasers, folder.description), plan.source, folder.resolution)
     return plan.key
 
 

@@ -30,7 +30,7 @@ class Recorder:
         self.drive = f"live-{uuid.uuid4().hex[:12]}"
         self.pieces = self.sweeps = self.lost = 0
         self.position: tuple[float, float] | None = None
-        self.fault = ""
+        self.height, self.fault = 0.0, ""
         self._open: set[Key] = set()
         self._first_stamp = 0.0
         self._judged: deque[list[Stretch]] = deque(maxlen=_JUDGED_PIECES)
@@ -47,7 +47,7 @@ class Recorder:
         self._meter.add(points)
         self._first_stamp = self._first_stamp or points.stamp
         self._since, self._stamp = self._since or (points.stamp, time.monotonic()), points.stamp
-        self.position = float(points.pose[0]), float(points.pose[1])
+        self.position, self.height = (float(points.pose[0]), float(points.pose[1])), float(points.pose[2])
 
     @property
     def due(self) -> bool:

@@ -104,7 +104,7 @@ def warm_up_localization(config: Config) -> None:
     from ground_refl_ros.localization.localizer import Localizer
 
     with _scratch_map(Description()) as folder:
-        write_tile(folder.tile_path((0, 0)), Tile(_GROUND, _GROUND * 0 + 1, _GROUND * 0), "")
+        write_tile(folder.tile_path((0, 0)), Tile(_GROUND, _GROUND * 0 + 1, _GROUND * 0), "", 0.1)
         localizer = Localizer(folder, config.localization)
         localizer.restart(None)
         for points in _sweeps(2):

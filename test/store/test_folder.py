@@ -48,7 +48,7 @@ def test_pieces_and_tiles_read_back(tmp_path):
     for name in ("ids", "starts", "cell", "mean", "count", "height"):
         assert np.allclose(getattr(back, name), getattr(one, name), rtol=0, atol=0.008, equal_nan=True)
     layer = np.where(random.random((TILE, TILE)) < 0.5, random.uniform(1, 255, (TILE, TILE)), np.nan).astype(np.float32)
-    tiles.write_tile(tmp_path / "b", tiles.Tile(layer, layer, layer), "source")
+    tiles.write_tile(tmp_path / "b", tiles.Tile(layer, layer, layer), "source", 0.1)
     for name, tolerance in zip(tiles.LAYERS, (3e-4, 0.02, 4e-3), strict=True):
         assert np.allclose(getattr(tiles.read_tile(tmp_path / "b"), name), layer, rtol=tolerance, equal_nan=True)
 
@@ -85,7 +85,7 @@ def test_a_damaged_tile_is_shown_and_reconstruct_mends_it(copy, short_map, tmp_p
 
 
 def test_a_newer_format_is_refused(copy, tmp_path):
-    (copy / "map.json").write_text((copy / "map.json").read_text().replace('"version": 1', '"version": 2'))
+    (copy / "map.json").write_text((copy / "map.json").read_text().replace('"version": 2', '"version": 3'))
     assert "upgrade" in refused("export", copy, "--out", tmp_path / "a.png")
 
 

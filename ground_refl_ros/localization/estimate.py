@@ -1,0 +1,47 @@
+"""What the localizer says of one moment."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.correction import Correction
+from ground_refl_ros.localization.filter import jump_of
+from ground_refl_ros.localization.states import LOST_AFTER, TRACKING, Event, after
+
+JUMPED = "the INS has jumped"
+_STAMP_JITTER = 0.005  # seconds
+_STALE_AFTER = 1.0  # seconds
+_COASTING, _COASTING_TURN = 0.05, 1e-3  # metres, and radians, that the error grows by in a second
+
+
+@dataclass(frozen=True)
+class Estimate:
+    stamp: float
+    pose: Array  # (7,) in the map
+    ins: Array  # (7,) as the INS had it
+    covariance: Array  # (3, 3) of x, y and heading
+    state: str
+    reason: str
+    score: float  # the match's NMI; 0 without one
+    correction: Correction
+    velocity: Array | None = None  # (2,) the INS's
+    coasting: bool = False  # whether its match is stale
+
+    def carried_to(self, stamp: float, ins: Array) -> "Estimate":
+        """The same estimate at a later pose of the INS. Without new revolutions it grows less sure, and says so."""
+        age = max(stamp - self.stamp, 0.0)
+        covariance = self.covariance + np.diag([(_COASTING * age) ** 2] * 2 + [_COASTING_TURN**2 * age])
+        carried = replace(self, stamp=stamp, pose=self.correction.apply(stamp, ins), ins=ins, covariance=covariance)
+        if age >= _STALE_AFTER:
+            state = after(self.state, Event.OVERDUE if age > LOST_AFTER else Event.MISSED)
+            return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS", coasting=True)
+        move = ins[:2] - self.ins[:2]
+        if not (jump := min(jump_of(move, self.velocity, age + late) for late in (-_STAMP_JITTER, _STAMP_JITTER))):
+            return carried
+        return replace(
+            carried,
+            state=after(self.state, Event.MISSED),
+            reason=JUMPED if self.state == TRACKING else self.reason,
+            covariance=covariance + np.diag([jump**2] * 2 + [0]),
+        )

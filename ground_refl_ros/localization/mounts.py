@@ -1,0 +1,153 @@
+"""The sensors' mounts, learned while the vehicle drives.
+
+Each sensor is matched alone now and then, which shows how they lie from one another. The map's heights show how each
+is tilted. What they all share shows only in turns, and is the filter's to find, as is the clock.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.correction import CLOCK, HEADING, LEVER, TRACK, Correction
+from ground_refl_ros.localization.evidence import weigh
+from ground_refl_ros.localization.filter import Filter
+from ground_refl_ros.localization.matching import Features, refine
+from ground_refl_ros.localization.prior import Patch, PriorMap
+from ground_refl_ros.localization.revolutions import Scan
+from ground_refl_ros.localization.window import Window
+from ground_refl_ros.sensing import rigid
+
+_SETTLED_PAUSE, _UNSETTLED_PAUSE = 1.5, 0.25  # seconds between looks
+_LEAST_GAIN = 0.1
+_SETTLED = 0.025  # metres by which a look moves the ground at _ARM, at the most
+_ARM = 8.0  # metres
+_PLAINLY_OFF = 0.025  # metres at _ARM, past which the mounts were not calibrated
+_LEAST_RELIEF = 200  # returns with a height in the map
+_ROUGH = 0.04  # metres of height by which a return may be off and still count
+_SURE = (5.0, 12.0)  # chi-squared between which the filter's lever goes from ignored to believed
+_WORTH_SAYING = (0.02, math.radians(0.15), 0.01)  # metres, radians, seconds
+
+
+class MountLearner:
+    def __init__(self, prior: PriorMap) -> None:
+        self._prior = prior
+        self._looks, self._due = 0, -math.inf
+        self._mounts: dict[int, Array] = {}  # as given
+        self._tilts: dict[int, tuple[int, Array]] = {}  # looks, and the roll and pitch that each mount lacks
+        self._uncalibrated = False
+
+    def learn(self, window: Window, own: Filter, patch: Patch) -> None:
+        """For revolutions whose ground fits the map."""
+        correction = own.correction
+        due = correction.stamp >= self._due or correction.stamp < self._due - _SETTLED_PAUSE
+        if due and len(window.revolutions) >= min(3, window.settings.window):
+            self._mounts |= {scan.slot: scan.mount for scan in window.scans}
+            trims = self._trimmed(window, correction, patch)
+            settled = _reach(trims - correction.trims) < _SETTLED
+            self._due = correction.stamp + (_SETTLED_PAUSE if settled else _UNSETTLED_PAUSE)
+            self._uncalibrated = self._looks > 2 and _reach(trims) > _PLAINLY_OFF
+            correction = replace(correction, trims=trims)
+        own.correction = replace(correction, lever=self._belief(own) * correction.state[LEVER])
+
+    def doubt(self, own: Filter) -> Array:
+        """(3, 3): what the mounts add to the covariance of the vehicle's pose."""
+        correction, doubt = own.correction, np.zeros((3, 3))
+        rest, turn = correction.state[LEVER] - correction.lever, rigid.turn(correction.heading)
+        doubt[:2, :2] = turn @ (np.outer(rest, rest) + self._belief(own) * own.covariance[LEVER, LEVER]) @ turn.T
+        doubt[2, 2] = (self._belief(own) * (correction.state[HEADING] - correction.state[TRACK])) ** 2
+        return doubt
+
+    def findings(self, own: Filter, names: Mapping[int, str]) -> list[str]:
+        """In words, whatever is plainly not as given."""
+        correction, (metres, radians, seconds) = own.correction, _WORTH_SAYING
+        slip, lines = correction.state[HEADING] - correction.state[TRACK], []
+        for slot, mount in sorted(self._mounts.items()):
+            trim, tilt = correction.trims[slot], self._tilts.get(slot, (0, np.zeros(2)))[1]
+            shift = (
+                correction.lever + trim[:2] - _shift_of(tilt, mount) + trim[2] * np.array([-mount[1, 3], mount[0, 3]])
+            )
+            if abs(shift).max() > metres or abs(np.append(tilt, trim[2])).max() > radians:
+                place, angles = 100 * shift, np.degrees([*tilt, trim[2]])
+                lines.append(
+                    f"{names.get(slot, slot)} is {place[0]:+.0f} cm forward and {place[1]:+.0f} cm left of its mount, "
+                    "and turned by {:+.2f}, {:+.2f} and {:+.2f} degrees about x, y and z".format(*angles)
+                )
+        spread = own.covariance
+        slip_variance = spread[HEADING, HEADING] + spread[TRACK, TRACK] - 2 * spread[HEADING, TRACK]
+        if abs(slip) > max(2 * radians, 3 * math.sqrt(slip_variance)):
+            lines.append(
+                f"all the sensors, or the INS's heading, are turned by {math.degrees(slip):+.2f} degrees about z"
+            )
+        if abs(lead := correction.state[CLOCK]) > max(seconds, 3 * math.sqrt(spread[CLOCK, CLOCK])):
+            lines.append(f"the poses' clock is {1e3 * lead:+.0f} ms ahead; add {-lead:.3f} to poses.time_offset")
+        return lines
+
+    def _belief(self, own: Filter) -> float:
+        """0 to 1. Good mounts are better than the filter's guess at them, which counts only once they prove off."""
+        lever = own.correction.state[LEVER]
+        surprise = lever @ np.linalg.solve(own.covariance[LEVER, LEVER], lever)
+        return 1.0 if self._uncalibrated else float(np.interp(surprise, _SURE, (0.0, 1.0)))
+
+    def _trimmed(self, window: Window, correction: Correction, patch: Patch) -> Array:
+        slots, trims = sorted({scan.slot for scan in window.scans}), correction.trims.copy()
+        for slot in slots:
+            if (tilt := self._tilt([scan for scan in window.scans if scan.slot == slot], correction)) is not None:
+                looks, mean = self._tilts.get(slot, (0, np.zeros(2)))
+                self._tilts[slot] = looks + 1, mean + max(1 / (looks + 1), _LEAST_GAIN) * (tilt - mean)
+        found = {slot: _offset(window, slot, correction, patch) for slot in slots} if len(slots) > 1 else {}
+        offsets = {slot: offset for slot, offset in found.items() if offset is not None}
+        if len(offsets) > 1 or len(slots) == 1:
+            self._looks += 1
+        if len(offsets) > 1:
+            apart = np.array(list(offsets.values())) - np.mean(list(offsets.values()), axis=0)
+            self._looks = 1 if _reach(apart) > 2 * _SETTLED else self._looks
+            trims[list(offsets)] += max(1 / self._looks, _LEAST_GAIN) * apart
+        if tilted := [slot for slot in self._mounts if self._tilts.get(slot, (0,))[0] > 1]:
+            wanted = np.mean([_shift_of(self._tilts[slot][1], self._mounts[slot]) for slot in tilted], axis=0)
+            trims[list(self._mounts), :2] += wanted - trims[tilted, :2].mean(axis=0)
+        return trims
+
+    def _tilt(self, scans: list[Scan], correction: Correction) -> Array | None:
+        """Flat odometry does not tilt with the road, so what it shows is the road's slope and no mount's."""
+        if not any(scan.pose[3:5].any() for scan in scans):
+            return None
+        arms, places, turn = [], [], rigid.turn(correction.state[HEADING])
+        for scan in scans:
+            arm = scan.relief[:, :2] - scan.pose[:2]
+            arms.append(arm @ rigid.turn(scan.motion.heading))
+            places.append(correction.position_at(scan.stamp, scan.pose) + arm @ turn.T)
+        rise = self._prior.heights(np.vstack(places)) - np.concatenate([scan.relief[:, 2] for scan in scans])
+        (forward, left), rise = np.vstack(arms)[np.isfinite(rise)].T, rise[np.isfinite(rise)]
+        if len(rise) < _LEAST_RELIEF:
+            return None
+        terms, weights = np.column_stack([left, -forward, np.ones_like(left)]), np.ones_like(rise)
+        for _ in range(4):
+            fit = np.linalg.solve((terms.T * weights) @ terms + 1e-6 * np.eye(3), terms.T @ (weights * rise))
+            weights = 1 / (1 + ((rise - terms @ fit) / _ROUGH) ** 2)
+        tilt: Array = fit[:2]
+        return tilt
+
+
+def _offset(window: Window, slot: int, correction: Correction, patch: Patch) -> Array | None:
+    """Forward, left and yaw by which one sensor's sweeps must move, each about the place that it was taken from."""
+    local = window.detail_of(slot, correction)
+    match = refine(Features(local, patch.detail), patch, correction.position, np.zeros(3), steps=8, ridge=False)
+    if match is None or not weigh(local, patch, correction.position, match).confirms(already=True):
+        return None
+    middle = window.revolutions[len(window.revolutions) // 2].motion
+    back, turn = correction.carried_to(middle).position - correction.position, match.offset[2]
+    shift = match.offset[:2] + turn * np.array([-back[1], back[0]])
+    return np.append(shift @ rigid.turn(middle.heading + correction.state[HEADING]), turn)
+
+
+def _shift_of(tilt: Array, mount: Array) -> Array:
+    """How far the ground moves, forward and left, when a sensor above it is rolled and pitched."""
+    shift: Array = mount[2, 3] * np.array([-tilt[1], tilt[0]])
+    return shift
+
+
+def _reach(trims: Array) -> float:
+    return float((np.hypot(trims[:, 0], trims[:, 1]) + _ARM * abs(trims[:, 2])).max())

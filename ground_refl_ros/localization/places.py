@@ -1,0 +1,135 @@
+"""The index of places: every position and heading on the map at which a view might have been taken.
+
+Each tile's sketch is correlated with the view's. Only headings that make their lines and walls parallel are tried.
+"""
+
+import functools
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from ground_refl_ros.errors import MapError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.local_map import LocalMap
+from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.mapping.sketch import CELL, draw_sketch, side_of
+from ground_refl_ros.sensing import rigid
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.tiles import read_sketch
+
+TURNS = 90  # headings in a half turn
+_VIEW = 24.0  # metres around the vehicle
+_PAGED_TILES = 4096  # sketches that are kept in memory, of about 6 kB each
+_NEAR = 3.0  # metres in which most of the ground must be known, for a vehicle to be there
+_LEAST_ROOM = 20  # such cells, for a tile to be searched
+_PARALLEL = 0.5  # how far the lines' likeness must rise from its mean towards its peak
+_DIRECTED = 1.25  # that peak over the mean, below which lines say nothing and every heading is tried
+_APART = 3  # cells between peaks that count as different places
+_A_TILE = 2  # peaks
+
+
+@dataclass(frozen=True, order=True)
+class Candidate:
+    score: float
+    x: float
+    y: float
+    turn: float  # of the view, about the vehicle
+
+
+class Places:
+    def __init__(self, folder: MapFolder) -> None:
+        self._folder, self._keys = folder, folder.keys()
+        self._side = side_of(TILE * folder.resolution)
+        self._cell = TILE * folder.resolution / self._side
+        self._half = math.ceil(_VIEW / self._cell)
+        self._size = cv2.getOptimalDFTSize(self._side + 2 * self._half)
+        self._sketch = functools.lru_cache(_PAGED_TILES)(self._read)
+
+    def candidates(self, ground: LocalMap, uprights: LocalMap, most: int, stop: Callable[[], bool]) -> list[Candidate]:
+        """The likeliest places, from the best down."""
+        spectrum = functools.cache(lambda turn: cv2.dft(self._drawn(ground, uprights, turn * math.pi / TURNS)))
+        directions = _directions(self._drawn(ground, uprights, 0.0))
+        found = (one for key in self._keys if not stop() for one in self._in_tile(key, spectrum, directions))
+        return heapq.nlargest(most, found)
+
+    def _in_tile(self, key: Key, spectrum: Callable[[int], Array], directions: Array) -> Iterator[Candidate]:
+        side, half, image = self._side, self._half, self._around(key)
+        near = round(_NEAR / self._cell) | 1
+        room = cv2.blur((image != 0).astype(np.float32), (near, near))[half : half + side, half : half + side] > 0.8
+        if room.sum() < _LEAST_ROOM:
+            return
+        turns, whole = _parallel(_directions(image), directions), cv2.dft(image)
+        scores = np.empty((2, len(turns), side, side), np.float32)
+        for k, turn in enumerate(turns):
+            # A half turn mirrors the view, which makes a convolution of the correlation.
+            ahead, behind = (
+                cv2.idft(cv2.mulSpectrums(whole, spectrum(int(turn)), 0, conjB=flag), flags=cv2.DFT_REAL_OUTPUT)
+                for flag in (True, False)
+            )
+            scores[0, k], scores[1, k] = ahead[:side, :side], behind[2 * half - 1 :, 2 * half - 1 :][:side, :side]
+        best = scores.max(axis=(0, 1)) * room
+        for _ in range(_A_TILE):
+            row, column = divmod(int(best.argmax()), side)
+            flipped, k = divmod(int(scores[:, :, row, column].argmax()), len(turns))
+            x, y = (np.array(key) * side + [column, row]) * self._cell
+            yield Candidate(float(best[row, column]), x, y, math.pi * (turns[k] / TURNS + flipped))
+            best[max(row - _APART, 0) : row + _APART + 1, max(column - _APART, 0) : column + _APART + 1] = 0
+
+    def _around(self, key: Key) -> Array:
+        """The tile's sketch, with as much of its neighbours' as can be seen from it."""
+        side, half, reach = self._side, self._half, -(-self._half // self._side)
+        steps = range(-reach, reach + 1)
+        whole = np.block([[self._sketch((key[0] + x, key[1] + y)) for x in steps] for y in steps])
+        image, seen = np.zeros((self._size,) * 2, np.float32), slice(reach * side - half, (reach + 1) * side + half)
+        image[: side + 2 * half, : side + 2 * half] = whole[seen, seen]
+        return image
+
+    def _read(self, key: Key) -> Array:
+        with suppress(MapError):  # Not there, or damaged, which tracking says when it comes to it.
+            if (sketch := read_sketch(self._folder.tile_path(key), self._folder.resolution)) is not None:
+                return sketch
+        return np.zeros((self._side,) * 2, np.int8)
+
+    def _drawn(self, ground: LocalMap, uprights: LocalMap, turn: float) -> Array:
+        """The view's sketch, in the corner of an image of the transform's size."""
+        side = 2 * self._half
+
+        def sums(xy: Array, *weights: Array) -> list[Array]:
+            cells = (xy @ (rigid.turn(turn).T / self._cell).astype(np.float32) + self._half).astype(np.int32)
+            index = cells[:, 1] * side + cells[:, 0]
+            return [np.bincount(index, one, side * side).reshape(side, side).astype(np.float32) for one in weights]
+
+        total, weight = sums(ground.xy, ground.value * ground.weight, ground.weight)
+        standing = np.minimum(sums(uprights.xy, uprights.value)[0] / 2, 1)
+        image = np.zeros((self._size,) * 2, np.float32)
+        image[:side, :side] = draw_sketch(
+            np.dstack([total, weight]) / np.maximum(weight, CELL * 4)[..., None], standing
+        )
+        return image
+
+
+def in_view(local: LocalMap) -> LocalMap:
+    """The part that the index compares."""
+    near = np.hypot(*local.xy.T) < _VIEW - CELL
+    return LocalMap(local.xy[near], local.value[near], local.weight[near])
+
+
+def _directions(image: Array) -> Array:
+    """(TURNS,) how much of an image's lines runs each way."""
+    dx, dy = cv2.Scharr(image, -1, 1, 0), cv2.Scharr(image, -1, 0, 1)
+    # Edges that do not go on for a few metres cancel here.
+    cosine, sine = (cv2.blur(one, (9, 9))[::3, ::3].ravel() for one in (dx * dx - dy * dy, 2 * dx * dy))
+    bins = np.rint(np.arctan2(sine, cosine) * (TURNS / 2 / np.pi)).astype(np.intp) % TURNS
+    return np.bincount(bins, (cosine.astype(np.float64) ** 2 + sine**2), TURNS)
+
+
+def _parallel(theirs: Array, ours: Array) -> Array:
+    """The turns of the view that lay its lines along the map's."""
+    likeness = np.fft.irfft(np.fft.rfft(theirs) * np.fft.rfft(ours).conj(), TURNS)
+    mean, peak = likeness.mean(), likeness.max()
+    return np.flatnonzero(likeness >= mean + _PARALLEL * (peak - mean)) if peak > _DIRECTED * mean else np.arange(TURNS)

@@ -1,0 +1,122 @@
+"""The search of the whole map. It runs on a thread of its own, on a copy of the window, beside the tracking."""
+
+import math
+import threading
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+import numpy as np
+
+from ground_refl_ros.localization.acquisition import (
+    RIVAL,
+    UPRIGHT_RIVAL,
+    Find,
+    Proof,
+    Region,
+    along_track,
+    by_surface,
+    by_uprights,
+    ground_peaks,
+)  # fmt: skip
+from ground_refl_ros.localization.correction import Correction
+from ground_refl_ros.localization.places import Candidate, Places, in_view
+from ground_refl_ros.localization.prior import PriorMap
+from ground_refl_ros.localization.window import Window
+from ground_refl_ros.store.folder import MapFolder
+
+_CANDIDATES = 6  # that are looked at closely
+_CONTENDER = 0.7  # of the best candidate's score, below which none is
+_CLOSELY = Region(1.0, math.radians(2.5))
+_ELSEWHERE = 1.5  # metres, and a tenth of that in radians
+_LEAST_VIEW = 0.45  # seconds of revolutions
+_ALLOWED = 0.45  # seconds of a recording that a search is taken to last, so that no result hangs on the machine's speed
+_PAUSES = (0.5, 20.0)  # seconds between searches, from the first to when it has long failed
+_PATIENCE = 0.25  # of the time that it has failed for, which is the pause between those
+
+
+@dataclass(frozen=True)
+class Answer:
+    find: Find | None
+    reason: str = ""
+
+
+class Seeker:
+    """A live one answers when it is done. For a recording, the answer is awaited after a fixed part of the drive."""
+
+    def __init__(self, folder: MapFolder, *, live: bool) -> None:
+        self._places, self._prior, self._live = Places(folder), PriorMap(folder), live
+        self._running: Future[Answer] | None = None
+        self._abandoned = threading.Event()
+        self._first = self._began = self._next = -math.inf
+
+    def stop(self) -> None:
+        """Drop any search that is under way, and begin the next without a pause."""
+        self._abandoned.set()
+        self._first = self._next = -math.inf
+
+    def ask(self, window: Window, guess: Correction) -> Answer | None:
+        """Starts a search if one is due. Returns the answer of the last, once."""
+        stamp = guess.stamp
+        if self._running and (
+            self._running.done() if self._live else stamp - self._began >= _ALLOWED or self._abandoned.is_set()
+        ):
+            answer, self._running = self._running.result(), None
+            if not self._abandoned.is_set():
+                self._next = stamp + float(np.clip(_PATIENCE * (stamp - self._first), *_PAUSES))
+                return answer
+        full = window.seconds >= _LEAST_VIEW or len(window.revolutions) == window.settings.window
+        if self._running is None and stamp >= self._next and full:
+            self._first, self._began = self._first if math.isfinite(self._first) else stamp, stamp
+            self._running, self._abandoned = Future(), threading.Event()
+            threading.Thread(target=self._run, args=(self._running, window.frozen(), guess), daemon=True).start()
+        return None
+
+    def _run(self, future: "Future[Answer]", window: Window, guess: Correction) -> None:
+        try:
+            future.set_result(self._search(window, guess))
+        except BaseException as error:  # It is raised again where the answer is asked for.
+            future.set_exception(error)
+
+    def _search(self, window: Window, guess: Correction) -> Answer:
+        guess = along_track(window, guess) or guess
+        views = in_view(window.detail(guess)), in_view(window.uprights(guess))
+        candidates = self._places.candidates(*views, 3 * _CANDIDATES, self._abandoned.is_set)
+        places = [
+            guess.moved(np.array([*([one.x, one.y] - guess.position), one.turn])) for one in _contenders(candidates)
+        ]
+        finds = [find for place in places if not self._abandoned.is_set() for find in self._checked(window, place)]
+        if not finds:
+            return Answer(None, "nowhere on the map fits")
+        best = max(finds, key=lambda find: (find.proof, find.strength))
+        least = best.strength * (RIVAL if best.proof is Proof.SURFACE else UPRIGHT_RIVAL)
+        if any(
+            one.proof is best.proof and one.strength > least and not same_place(one.place, best.place) for one in finds
+        ):
+            return Answer(None, "several places on the map fit equally well")
+        return Answer(best)
+
+    def _checked(self, window: Window, place: Correction) -> list[Find]:
+        patch = self._prior.patch(place.position)
+        for height in self._prior.crossing_heights or [math.inf]:
+            patch = self._prior.patch(place.position, height)
+            if isinstance(found := by_surface(window, patch, ground_peaks(window, patch, place, _CLOSELY, 1)), Find):
+                return [found]
+        return list(filter(None, [by_uprights(window, patch, place, _CLOSELY)]))
+
+
+def same_place(first: Correction, second: Correction) -> bool:
+    turn = abs(np.angle(np.exp(1j * (first.heading - second.heading))))
+    return math.dist(first.position, second.position) < _ELSEWHERE and bool(turn < _ELSEWHERE / 10)
+
+
+def _contenders(candidates: list[Candidate]) -> list[Candidate]:
+    """A place on a tile's border comes from both sides of it."""
+    kept: list[Candidate] = []
+    for one in candidates:
+        twin = any(
+            math.hypot(one.x - other.x, one.y - other.y) < _ELSEWHERE and abs(one.turn - other.turn) < 0.2
+            for other in kept
+        )
+        if one.score > _CONTENDER * candidates[0].score and not twin:
+            kept.append(one)
+    return kept[:_CANDIDATES]

@@ -1,0 +1,144 @@
+"""One revolution's matches, from the prediction: the ground, and the uprights where the ground is not enough."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.evidence import Evidence, weigh
+from ground_refl_ros.localization.filter import Filter, Measurement
+from ground_refl_ros.localization.marks import slide
+from ground_refl_ros.localization.matching import Features, Match, refine
+from ground_refl_ros.localization.prior import Patch
+from ground_refl_ros.localization.states import Event
+from ground_refl_ros.localization.uprights import clash, match_uprights
+from ground_refl_ros.localization.window import Window
+
+_HERE = np.zeros(3)
+_HOLD_SECONDS = 1.1  # after a confirmation, for which less evidence will do
+_CORRELATED = 4.0  # neighbouring cells share their errors: this many count as one
+_FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
+_LINE_ANGLE = 0.012  # radians to which a line's direction is known
+_PAINT_ALONG = 0.05  # metres: the ends of dashes wear
+_ONE_DASH = 0.3  # metres of standard deviation within which it is known which dash is which
+_STEADY_METRES, _STEADY_VOTE = 12.0, 2.5  # a modest vote that lasts over fresh ground is as good as one large one
+_FRESHEST = 2.5  # metres that one revolution may count for in that
+_MAP_MEMORY = 0.7
+UNSEEN_STEP = 0.2  # metres that the INS may have stepped by unnoticed, when a match fails
+
+
+@dataclass(frozen=True)
+class Outcome:
+    event: Event
+    reason: str
+    score: float = 0.0
+    doubt: float = 0.0  # metres to add to the reported error, because the failure may be the INS's own doing
+    surface: bool = False  # whether the road's own texture fits
+    ground: bool = False  # whether anything on the ground does
+    standing: bool = False  # whether the uprights fix the place
+
+
+class Tracker:
+    """It follows one find, and is replaced with the next."""
+
+    def __init__(self, window: Window) -> None:
+        self._window = window
+        self._ample, self._steady_vote, self._surface_at = False, 0.0, -math.inf
+        # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
+        self.map_error: Array = np.zeros((3, 3))
+
+    def follow(self, own: Filter, patch: Patch, *, placed: bool, wary: bool = False) -> Outcome:
+        """Updates the filter. `placed` says that this is known to be the right street, and `wary` that nothing less
+        than the road's own texture may move the pose."""
+        ground = self._on_ground(own, patch, wary=wary)
+        if ground.surface or wary:
+            return ground
+        standing = self._on_uprights(own, patch)
+        if standing is None:
+            return ground
+        ground = replace(ground, standing=standing)
+        if standing and placed:
+            return replace(ground, event=Event.CONFIRMED, reason="the uprights fit the map", doubt=0.0)
+        reason = "only uprights and paint fit the map, and other places may look the same"
+        return replace(ground, event=Event.MATCHED, reason=reason, doubt=0.0 if standing else ground.doubt)
+
+    def _on_ground(self, own: Filter, patch: Patch, *, wary: bool) -> Outcome:
+        window, correction = self._window, own.correction
+        detail = window.detail(correction)
+        match = refine(Features(detail, patch.detail), patch, correction.position, _HERE, ridge=not self._ample)
+        if match is None:
+            return Outcome(Event.MISSED, "too little of the ground in view is on the map; coasting on the INS")
+        evidence = weigh(detail, patch, correction.position, match)
+        surface = self._confirms(evidence, correction.stamp)
+        self._ample = surface and evidence.ample
+        if not surface and (wary or not evidence.fixes_across or self._clashes(own, patch, match)):
+            reason = "the ground in view does not fit the map here; coasting on the INS"
+            return Outcome(Event.MISSED, reason, match.score, UNSEEN_STEP)
+        measurement = self._measured(own, patch, match, surface=surface)
+        if not self._update(own, measurement):
+            reason = "the match disagrees with the INS and was left out"
+            return Outcome(Event.MISSED, reason, match.score, max(math.hypot(*measurement.offset[:2]), UNSEEN_STEP))
+        if surface:
+            self._surface_at = correction.stamp
+            return Outcome(Event.CONFIRMED, "the ground fits the map", match.score, surface=True, ground=True)
+        if measurement.blind is None:
+            return Outcome(
+                Event.MATCHED, "only the paint fits the map, so the place is not confirmed", match.score, ground=True
+            )
+        reason = "only lines fit the map, so the place along the road comes from the INS"
+        return Outcome(Event.MATCHED, reason, match.score, ground=True)
+
+    def _confirms(self, evidence: Evidence, stamp: float) -> bool:
+        turns = self._window.revolutions
+        fresh = min(math.dist(turns[-1].pose[:2], turns[0].pose[:2]) / len(turns), _FRESHEST)
+        self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
+        return evidence.confirms(already=stamp - self._surface_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE)
+
+    def _clashes(self, own: Filter, patch: Patch, match: Match) -> bool:
+        """Lines fit all along a road, and on other roads. Where the place is known well, the uprights can tell."""
+        view = self._window.uprights(own.correction)
+        return own.sigma() < _ONE_DASH and clash(view, patch, own.correction.position, match.offset)
+
+    def _measured(self, own: Filter, patch: Patch, match: Match, *, surface: bool) -> Measurement:
+        """Whatever features give the offset, the reflectivity says along which axes it can be believed."""
+        window, position, flat = self._window, own.correction.position, match.axes[:, 0]
+        offset, slid = match.offset, None
+        if window.settings.features != "reflectivity":
+            chosen = refine(window.features(own.correction, patch), patch, position, _HERE, ridge=False)
+            offset = (chosen or match).offset
+        apart = offset - match.offset
+        # Paint cannot say which dash is which, so it fixes the place along the road only where that is known.
+        if not self._ample and (surface or own.sigma(flat) < _ONE_DASH):
+            slid = slide(window.detail(own.correction), patch, position, match)
+        variances = np.minimum(_CORRELATED / (match.curvature + 1e-9) + _FLOOR**2, _CEILING**2)
+        if (
+            slid
+        ):  # Faint asphalt gives a finer peak than paint does, unless the match has stuck on a ripple far from it.
+            gap = slid.offset - match.offset
+            share = float(gap @ gap / (gap @ gap + _PAINT_ALONG**2)) if surface else 1.0
+            offset, variances[0] = offset + share * gap, variances[0] + share * _PAINT_ALONG**2
+        blind = None if surface or slid else flat
+        if blind is not None:
+            variances[0] = 0
+        error = match.axes @ np.diag(variances) @ match.axes.T + np.outer(apart, apart)
+        return Measurement(offset, error, [scan.motion for scan in window.scans], len(window.revolutions), blind)
+
+    def _on_uprights(self, own: Filter, patch: Patch) -> bool | None:
+        """Whether they fix the place on every axis. None if they are of no use."""
+        standing = match_uprights(self._window.uprights(own.correction), patch, own.correction.position, _HERE)
+        if standing is None or not standing.fits:
+            return None
+        match, moments = standing.match, [scan.motion for scan in self._window.revolutions[-1].scans]
+        blind = None if standing.along else match.axes[:, 0]
+        error = match.axes @ np.diag(standing.variances * [standing.along, 1, 1]) @ match.axes.T
+        return standing.along if self._update(own, Measurement(match.offset, error, moments, blind=blind)) else None
+
+    def _update(self, own: Filter, measurement: Measurement) -> bool:
+        if not own.update(measurement):
+            return False
+        error = measurement.error.copy()
+        if measurement.blind is not None:
+            error[:2, :2] += (_LINE_ANGLE * own.sigma()) ** 2 * np.eye(2)
+        self.map_error = _MAP_MEMORY * self.map_error + (1 - _MAP_MEMORY) * error
+        return True

@@ -1,0 +1,33 @@
+"""Roads that cross above one another, kept apart.
+
+Each *surface* of a tile is whole: the first has the highest road in every cell, the next the one below it where there
+is one, and so on. So a reader picks a surface, and needs to know nothing else of levels.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+
+GAP = 4.0  # metres: less than a bridge's clearance, and more than most receivers' error in height
+_LEAST_CELLS = 400  # that lie below another road, for it to be a level and no stray returns
+_MOST_LEVELS = 4
+
+
+def find_surfaces(visits: Sequence[Array]) -> list[Array]:
+    """From what each visit found, the height of each surface, from the top. Empty if there is only one."""
+    surfaces = [np.fmax.reduce(visits)] if len(visits) > 1 else []
+    while 0 < len(surfaces) < _MOST_LEVELS:
+        lower = [np.where(one < surfaces[-1] - GAP, one, np.float32(np.nan)) for one in visits]
+        below = np.fmax.reduce(lower)
+        if np.isfinite(below).sum() < _LEAST_CELLS:
+            break
+        surfaces.append(np.where(np.isfinite(below), below, surfaces[-1]))
+    return surfaces if len(surfaces) > 1 else []
+
+
+def on_one_level(first: Array, second: Array) -> Array:
+    """The cells in which two images of height are of the same road."""
+    same: Array = abs(first - second) <= GAP
+    return same
