@@ -11,16 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 import common
+import visits
 from ground_refl_ros.config import Localization, load_config
 from ground_refl_ros.localization.accuracy import SETTLING
 from ground_refl_ros.localization.localizer import Localizer
 from ground_refl_ros.localization.states import TRACKING
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.clouds import decode_cloud
-from ground_refl_ros.sensing.intake import Intake
-from ground_refl_ros.sensing.sensor import Sensor
-from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation.drive import Simulation
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store.folder import MapFolder
@@ -58,20 +54,11 @@ def simulated(name, scene, seconds):
     maps = {method: MapFolder.open(common.mapped(bag, method)) for method in set(FEATURES.values())}
     shutil.rmtree(bag)
     visit = Simulation(replace(scene, seconds=seconds), Vehicle(2))
-    sensors = {
-        frame: Sensor(slot, frame, frame, rigid.transform(mount), 255.0)
-        for slot, (frame, mount) in enumerate(visit.mounts.items())
-    }
-    localizers = {
-        one: Localizer(maps[method], Localization(features=one), len(sensors)) for one, method in FEATURES.items()
-    }
-    intake, estimates = Intake(Trajectory(0.6, visit.ins), 30.0), {one: [] for one in FEATURES}
-    for _, topic, message in visit.messages():
-        if topic.endswith("points"):
-            intake.add_sweep(decode_cloud(message, topic), sensors[message.header.frame_id])
-            for points in intake.ready():
-                for features, localizer in localizers.items():
-                    estimates[features] += filter(None, [localizer.add(points)])
+    localizers = {one: Localizer(maps[method], Localization(features=one), 2) for one, method in FEATURES.items()}
+    estimates = {one: [] for one in FEATURES}
+    for points in visits.ground(visit):
+        for features, localizer in localizers.items():
+            estimates[features] += filter(None, [localizer.add(points)])
     return [row(name, features, found, visit.truth) for features, found in estimates.items()]
 
 

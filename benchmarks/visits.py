@@ -32,7 +32,9 @@ def ground(simulation, decoded=None):
 
 def localized(points, folder, sensors, **settings):
     localizer = Localizer(folder, Localization(**settings), sensors)
-    return [estimate for one in points if (estimate := localizer.add(one))], localizer
+    estimates = [estimate for one in points if (estimate := localizer.add(one))]
+    localizer.stop_seeking()
+    return estimates, localizer
 
 
 class Outcome:

@@ -185,6 +185,7 @@ def export(
     path: Map,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .tif (GeoTIFF), .png or .yaml (nav2) file.")],
     region: Region = None,
+    level: Annotated[str, typer.Option(metavar="lowest|highest", help="Which road, where they cross.")] = "highest",
     config: ConfigFile = None,
 ) -> None:
     """Write a map in another tool's format."""
@@ -192,7 +193,7 @@ def export(
     from ground_refl_ros.workflows.exporting import export_map
 
     with display.progress() as progress:
-        export_map(path, out, region, progress)
+        export_map(path, out, region, progress, level)
     display.line(f"Wrote {out}")
 
 

@@ -15,6 +15,7 @@ from ground_refl_ros.markings.extraction import tile_extractor
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster, bounds, stitch
+from ground_refl_ros.store.tiles import HIGHEST
 
 Region = tuple[float, float, float, float]  # lowest x and y, highest x and y
 
@@ -26,7 +27,10 @@ class Layer:
     load: Callable[[Key], Array | None]
 
     @classmethod
-    def of(cls, folder: MapFolder, name: str = "reflectivity", region: Region | None = None) -> "Layer":
+    def of(
+        cls, folder: MapFolder, name: str = "reflectivity", region: Region | None = None, depth: int = HIGHEST
+    ) -> "Layer":
+        """`depth` chooses the road, where several cross."""
         folder.check_has_tiles()
         keys, size = folder.keys(), TILE * folder.resolution
         if region is not None:
@@ -34,7 +38,7 @@ class Layer:
             keys = [(x, y) for x, y in keys if x0 < x + 1 and x < x1 and y0 < y + 1 and y < y1]
             if not keys:
                 raise ConfigError("--region holds no tile; 'ground-refl inspect' shows the map's extent")
-        return cls(folder, keys, lambda key: getattr(folder.tile(key), name, None))
+        return cls(folder, keys, lambda key: getattr(tile.surface(depth), name) if (tile := folder.tile(key)) else None)
 
     def paint(self, settings: Markings) -> "Layer":
         return Layer(self.folder, self.keys, tile_extractor(self.folder.tile, self.folder.description, settings))

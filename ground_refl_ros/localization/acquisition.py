@@ -19,6 +19,7 @@ from ground_refl_ros.localization.window import Window
 from ground_refl_ros.sensing import rigid
 
 MAX_RADIUS, MAX_ANGLE = 15.0, math.radians(30)
+FOUND = (0.1, 0.01)  # standard deviations of the position and the heading of a find
 SAME_PLACE = 0.3  # metres
 RIVAL = 0.6  # of the best vote
 UPRIGHT_RIVAL = 0.85  # of the best share of uprights
@@ -42,6 +43,8 @@ class Find:
     proof: Proof
     strength: float = 0.0  # the vote, or the share of uprights
     open_axis: Array | None = None  # (2,) along which the place is only as good as it was
+    unrivalled: bool = False  # whether the whole map was searched for another
+    height: float | None = None  # the road's, if it is not the one that was expected
 
 
 @dataclass(frozen=True)

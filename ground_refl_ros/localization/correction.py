@@ -30,6 +30,7 @@ class Correction:
     state: Array  # (SIZE,)
     trims: Array = field(default_factory=lambda: np.zeros((limits.SENSORS, 3)))  # each sensor's own x, y and yaw
     lever: Array = field(default_factory=lambda: np.zeros(2))  # as much of the state's as is believed
+    yaw: float = 0.0  # as much of HEADING as is put down to the sensors' mounts
 
     @classmethod
     def placing(cls, motion: Motion, position: Array, turn: float) -> "Correction":
@@ -58,7 +59,9 @@ class Correction:
 
     def apply(self, stamp: float, pose: Array) -> Array:
         """The vehicle, as x y z qx qy qz qw in the map. Height, roll and pitch stay the INS's."""
-        turned = rigid.multiply(rigid.from_euler(0.0, 0.0, self.state[HEADING]), pose[3:] / np.linalg.norm(pose[3:]))
+        turned = rigid.multiply(
+            rigid.from_euler(0.0, 0.0, self.state[HEADING] - self.yaw), pose[3:] / np.linalg.norm(pose[3:])
+        )
         position = self.position_at(stamp, pose) - rigid.turn(self.heading) @ self.lever
         return np.concatenate([position, pose[2:3], turned])
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.localization.local_map import LocalMap
+from ground_refl_ros.localization.local_map import CELL, LocalMap
 from ground_refl_ros.localization.matching import SHIFT, Match, moves
 from ground_refl_ros.localization.nmi import compand, companding, read_map
 from ground_refl_ros.localization.prior import Patch
@@ -19,6 +19,7 @@ from ground_refl_ros.localization.prior import Patch
 _BLOCK, _BLOCKS = 2.0, 64
 _CELLS = 16_000
 _ABSTAIN = 0.4
+_LEAST_SHARED = 1500  # cells
 _LEAST_FIT = 0.3  # Below this, fitting the lasers and the pose to a wrong map can win votes by chance.
 _ENTRY, _HOLD, _LINES = (5.0, 6.0), (2.5, 3.0), 7.0
 
@@ -63,6 +64,23 @@ def weigh(local: LocalMap, patch: Patch, position: Array, match: Match) -> Evide
     noise = 2 * (np.minimum(losses, 0) ** 2).sum(axis=0) + 0.2 * np.count_nonzero(weights) + 4
     along, across = losses.sum(axis=0) / np.sqrt(noise)
     return Evidence(votes.sum() / math.sqrt(votes @ votes + 1e-9), float(along), float(across), fit)
+
+
+def unexplained(first: LocalMap, second: LocalMap, patch: Patch, position: Array) -> float:
+    """The correlation of what is left of two halves of a view, once the map is taken from each.
+
+    Near 0, all that either shows is in the other. So smooth asphalt with the right paint is told from a road whose
+    paint is right and whose grain is not.
+    """
+    cells = [np.floor(one.xy / CELL).astype(np.int64) @ [1, 2**20] for one in (first, second)]
+    _, ours, theirs = np.intersect1d(cells[0], cells[1], return_indices=True)
+    under = np.empty(len(ours), np.float32)
+    read_map(patch.detail, (first.xy[ours] + second.xy[theirs]) / 2, moves(patch, position, np.zeros((1, 3)))[0], under)
+    if (known := np.isfinite(under)).sum() < _LEAST_SHARED:
+        return 1.0
+    under, views = under[known], np.array([first.value[ours], second.value[theirs]])[:, known]
+    left = views - np.outer(views @ under / (under @ under), under)
+    return float(np.corrcoef(np.sign(left))[0, 1])
 
 
 @kernel

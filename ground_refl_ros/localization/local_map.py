@@ -15,12 +15,14 @@ from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.fusion import add_gradients
 from ground_refl_ros.mapping.levelling import CAP, effective
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE
+from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.sensor import PERSPECTIVES, GroundPoints
 from ground_refl_ros.store.mosaic import Raster
 
 CELL = 0.1
 _SIDE = 640
 _COARSE = 4
+_LEAST_TURN, _GOLDEN = 0.2, 6.180339887  # radians; turns a second that spread revolutions' angles evenly
 _ALL_ONES = np.tile(np.array([1, 0, 1], np.float32), (PERSPECTIVES, 1))
 _EFFECTIVE = effective(np.arange(32.0), CAP).astype(np.float32)
 
@@ -36,6 +38,9 @@ class LocalMap:
     def every(self, most: int) -> "LocalMap":
         step = len(self.value) // most + 1
         return LocalMap(*(np.ascontiguousarray(one[::step]) for one in (self.xy, self.value, self.weight)))
+
+    def where(self, kept: Array) -> "LocalMap":
+        return LocalMap(self.xy[kept], self.value[kept], self.weight[kept])
 
     def image(self, position: Array) -> Raster:
         """The 40 m around the vehicle, to look at."""
@@ -92,11 +97,16 @@ def detail(local: LocalMap) -> LocalMap:
 
 
 def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolution: float) -> LocalMap:
-    """The paper's features: the raw perspectives' gradients, fused with uniform weights, on one tile."""
+    """The paper's features: the raw perspectives' gradients, fused with uniform weights, on one tile.
+
+    The tile is turned, anew each time. On the map's own lattice, the steps that it makes in a slanting line would
+    catch on the map's. Each magnitude is taken at a corner of four cells, where its two differences meet.
+    """
     accumulator, middle = Accumulator(1.0), np.full(2, TILE / 2)
+    turn = rigid.turn(_LEAST_TURN + (np.pi / 2 - 2 * _LEAST_TURN) * (correction.stamp * _GOLDEN % 1))
     for scan in scans:
-        one, matrix = scan.samples, correction.placement(scan, middle, resolution).astype(np.float64)
-        xy = np.column_stack([one["x"], one["y"], one["time"]]) @ matrix[:, :3].T + matrix[:, 3]
+        one, matrix = scan.samples, turn @ correction.placement(scan, np.zeros(2), resolution)
+        xy = np.column_stack([one["x"], one["y"], one["time"]]) @ matrix[:, :3].T + matrix[:, 3] + middle
         readings, lasers = one["reading"].copy(), one["perspective"].copy()
         accumulator.add(
             GroundPoints(scan.slot, 0.0, middle, middle, np.pad(xy, ((0, 0), (0, 1))), readings, lasers, readings)
@@ -104,13 +114,12 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
     edges = np.zeros((CELLS, 4), np.float32)
     for _, tile in accumulator.tiles(only=(0, 0)):
         add_gradients(tile.starts, tile.cell, tile.mean, np.ones_like(tile.mean), edges)
-    cell = np.flatnonzero(edges[:, 1] + edges[:, 3] > 0)
-    sums, weights = edges[cell, 0::2], edges[cell, 1::2]
-    magnitude = np.hypot(*(sums / np.maximum(weights, 1e-9)).T)
-    # On one lattice with the map, interpolation would make the score peak at half cells.
-    jitter = np.modf(cell[:, None] * np.array([0.7548776662, 0.5698402910]))[0]
-    xy = (np.column_stack([cell % SIDE, cell // SIDE]) + jitter - MARGIN - middle) * resolution
-    seen = np.minimum(*weights.T) + 0.05
+    grid = edges.reshape(SIDE, SIDE, 4)
+    along, up = grid[:-1, :-1, :2] + grid[1:, :-1, :2], grid[:-1, :-1, 2:] + grid[:-1, 1:, 2:]
+    rows, columns = np.nonzero(along[..., 1] + up[..., 1] > 0)
+    sums, weights = np.stack([along[rows, columns], up[rows, columns]]).T
+    magnitude, seen = np.hypot(*(sums / np.maximum(weights, 1e-9)).T), np.minimum(*weights.T) + 0.05
+    xy = (np.column_stack([columns, rows]) + 1 - MARGIN - middle) @ turn * resolution
     return LocalMap(xy.astype(np.float32), magnitude.astype(np.float32), (seen / (seen + 1)).astype(np.float32))
 
 

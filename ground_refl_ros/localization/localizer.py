@@ -3,19 +3,21 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ground_refl_ros.config import Localization
 from ground_refl_ros.localization import states
-from ground_refl_ros.localization.acquisition import Acquisition, Find, Proof, Region
+from ground_refl_ros.localization.acquisition import FOUND, Find, Region
 from ground_refl_ros.localization.correction import HEADING, POSITION, TRACK, Correction
 from ground_refl_ros.localization.estimate import JUMPED, Estimate
 from ground_refl_ros.localization.filter import Filter
+from ground_refl_ros.localization.finder import Finder
 from ground_refl_ros.localization.mounts import MountLearner
 from ground_refl_ros.localization.prior import Patch, PriorMap
 from ground_refl_ros.localization.revolutions import Gatherer, Revolution
-from ground_refl_ros.localization.seeker import Seeker, same_place
+from ground_refl_ros.localization.seeker import Seeker
 from ground_refl_ros.localization.states import DEGRADED, INITIALIZING, LOST, LOST_AFTER, TRACKING, Event
 from ground_refl_ros.localization.tracking import Outcome, Tracker
 from ground_refl_ros.localization.window import Window
@@ -25,10 +27,7 @@ from ground_refl_ros.store.folder import MapFolder
 
 Guess = tuple[float, float, float]  # x, y and heading
 
-# Standard deviations of position and heading: of a first guess, and of a find that tracking starts from.
-_GUESSED, _FOUND = (1.5, math.radians(6)), (0.1, 0.01)
-_SEARCH_EVERY = 0.35  # seconds
-_STALE_FIND = 0.05  # share of the way driven since a search of the whole map began, by which its place may be off
+_GUESSED = (1.5, math.radians(6))  # standard deviations of a first guess's position and heading
 _UNSEEN_DRIFT = 0.1  # m/s by which an INS may run away while the ground does not fit
 _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to be proved anew
 
@@ -73,19 +72,21 @@ class Localizer:
             return None
         jumped = self._predict(revolution)
         outcome = self._match(jumped=jumped)
-        outcome = outcome if jumped else self._search(outcome)
+        outcome = self._search(outcome)
         self._learn(revolution, outcome)
         return self._report(revolution, outcome)
 
-    def _forget_the_place(self) -> None:
-        self._acquisition, self._tracker = Acquisition(), Tracker(self.window)
-        self._state, self._last = INITIALIZING, Outcome(Event.MISSED, "")
-        self._placed = False  # whether this is known to be the right street, and not one like it
-        self._looked_everywhere, self._everywhere = self._seeker is None, ""
-        self._confirmed_at = self._searched_at = -math.inf
-        self.window.responses.forget_map()
+    def stop_seeking(self) -> None:
+        """Ends a search of the whole map. One that is under way would hold up the program's exit."""
         if self._seeker:
             self._seeker.stop()
+
+    def _forget_the_place(self) -> None:
+        self._finder, self._tracker = Finder(self.window, self._prior, self._seeker), Tracker(self.window)
+        self._state, self._jumped, self._confirmed_at = INITIALIZING, False, -math.inf
+        self._placed = False  # whether this is known to be the right street, and not one like it
+        self.window.responses.forget_map()
+        self.stop_seeking()
 
     def _begin(self, own: Filter) -> None:
         self._filter, self._started, self._matched_at = own, True, own.correction.stamp - 1e-3
@@ -109,86 +110,40 @@ class Localizer:
             self._anchor.predict(motion)
         else:
             self._anchor = copy.copy(self._filter)
-        self.window.add(revolution, self._filter.correction, self._patch, jumped=jumped or self._last.reason == JUMPED)
+        self.window.add(revolution, self._filter.correction, self._patch, jumped=jumped or self._jumped)
+        self._jumped = jumped
         return jumped
 
     def _match(self, *, jumped: bool) -> Outcome:
         if jumped:  # Such a revolution may fit the map by the part before the jump, and vouch for the pose after.
             return Outcome(Event.MISSED, JUMPED)
-        if self._state == INITIALIZING or (self._confirmed_at == -math.inf and self._state == LOST):
-            return self._last
+        if self._state == INITIALIZING or (self._state == LOST and self._confirmed_at == -math.inf):
+            return Outcome(Event.MISSED, "")  # There is nothing to follow, and the search will say why.
         return self._tracker.follow(self._filter, self._patch, placed=self._placed, wary=self._state == LOST)
 
     def _search(self, outcome: Outcome) -> Outcome:
-        """Near the prediction a few times a second, and over the whole map while the street is not known."""
-        if outcome.event is Event.CONFIRMED:
+        if outcome.event is Event.CONFIRMED or outcome.reason == JUMPED:
             return outcome
-        stamp, own = self._filter.correction.stamp, self._filter
-        if not self._placed and self._seeker and (answer := self._seeker.ask(self.window, own.correction)):
-            self._looked_everywhere, self._everywhere = True, answer.reason
-            if answer.find and (found := self._refound(answer.find)):
-                return self._adopt(found, placed=True)
-        if stamp - self._searched_at < _SEARCH_EVERY:
-            return outcome
-        self._searched_at, matched = stamp, outcome.event is Event.MATCHED
-        unsure = stamp - self._confirmed_at if self._state in (TRACKING, DEGRADED) else 0.0
-        region = Region.of(own, 0.0 if matched else stamp - self._matched_at, unsure)
-        attempt = self._near(own, region, matched=matched)
-        if isinstance(attempt, str):
-            searching = self._state in (INITIALIZING, LOST) and self._confirmed_at == -math.inf
-            return (
-                Outcome(Event.MISSED, ", and ".join(filter(None, [attempt, self._everywhere])))
-                if searching
-                else outcome
-            )
-        if attempt.proof < Proof.SURFACE and not (self._placed or self._looked_everywhere):
-            return Outcome(
-                Event.MISSED, "a place nearby fits in part; the whole map is being searched for a better one"
-            )
-        if (
-            attempt.proof is Proof.UPRIGHTS
-            and matched
-            and outcome.standing
-            and same_place(attempt.place, own.correction)
-        ):
-            return outcome
-        return self._adopt(attempt, placed=self._placed)
+        own, stamp = self._filter, self._filter.correction.stamp
+        waited = 0.0 if outcome.event is Event.MATCHED else stamp - self._matched_at
+        region = Region.of(own, waited, stamp - self._confirmed_at if self._state in (TRACKING, DEGRADED) else 0.0)
+        find = self._finder.find(own, outcome, region, self.ground_height, placed=self._placed)
+        return (find and self._follow_from(find)) or replace(outcome, reason=outcome.reason or self._finder.reason)
 
-    def _near(self, own: Filter, region: Region, *, matched: bool) -> Find | str:
-        """Where roads cross and the INS's height may be wrong, it tries each."""
-        found = self._acquisition.attempt(self.window, self._patch, own, region, matched=matched)
-        for height in self._prior.crossing_heights:
-            if isinstance(found, Find) and found.proof is Proof.SURFACE:
-                break
-            patch = self._prior.patch(own.correction.position, height)
-            other = Acquisition().attempt(self.window, patch, own, region, matched=matched)
-            if isinstance(other, Find) and other.proof is Proof.SURFACE:
-                found, self._lift = other, height - self._height
-        return found
-
-    def _refound(self, earlier: Find) -> Find | None:
-        """What a search of the whole map found, as it is now."""
-        place = earlier.place.carried_to(self._filter.correction.motion)
-        radius = 1.0 + _STALE_FIND * math.dist(place.position, earlier.place.position)
-        present, self._filter = self._filter, self._filter.elsewhere(place, *_FOUND)
-        found = self._near(self._filter, Region(radius, 3 * _FOUND[1]), matched=False)
-        self._filter = present
-        return found if isinstance(found, Find) and found.proof >= Proof.UPRIGHTS else None
-
-    def _adopt(self, find: Find, *, placed: bool) -> Outcome:
-        """Track from a find. If nothing fits there after all, the pose stays as it was."""
-        before, own = self._filter, self._filter.elsewhere(find.place, *_FOUND)
+    def _follow_from(self, find: Find) -> Outcome | None:
+        """None if nothing fits there after all. Then the pose stays as it was."""
+        before, own, tracker = self._filter, self._filter.elsewhere(find.place, *FOUND), Tracker(self.window)
         if find.open_axis is not None:
             own.covariance[POSITION, POSITION] += before.sigma(find.open_axis) ** 2 * np.outer(*[find.open_axis] * 2)
         # The search turned heading and track as one, but perhaps only the heading was off.
         turned = rigid.wrap(find.place.state[HEADING] - before.correction.state[HEADING])
         own.covariance[TRACK, TRACK] += min(turned**2 / 4, _GUESSED[1] ** 2)
-        self._filter, tracker = own, Tracker(self.window)
-        outcome = tracker.follow(own, self._patch, placed=placed)
+        height = self.ground_height if find.height is None else find.height
+        patch = self._prior.patch(own.correction.position, height)
+        outcome = tracker.follow(own, patch, placed=self._placed or find.unrivalled)
         if outcome.event is Event.MISSED:
-            self._filter = before
-        else:
-            self._tracker = tracker
+            return None
+        self._filter, self._tracker, self._lift = own, tracker, height - self._height
         return outcome
 
     def _learn(self, revolution: Revolution, outcome: Outcome) -> None:
@@ -207,8 +162,7 @@ class Localizer:
         stamp, event = revolution.stamp, outcome.event
         if event is Event.CONFIRMED:
             self._confirmed_at, self._placed = stamp, True
-            if self._seeker:
-                self._seeker.stop()
+            self.stop_seeking()
         if event is not Event.MISSED:
             self._matched_at = stamp
         elif stamp - self._matched_at > LOST_AFTER:
@@ -216,7 +170,7 @@ class Localizer:
         if event is Event.OVERDUE and self._state != LOST:  # What was never confirmed is taken back.
             self._filter = copy.copy(self._anchor)
         self._placed &= event is not Event.OVERDUE and self._filter.sigma() < _KNOWN_STREET
-        self._state, self._last, own = states.after(self._state, event), outcome, self._filter
+        self._state, own = states.after(self._state, event), self._filter
 
         doubt = outcome.doubt and outcome.doubt + _UNSEEN_DRIFT * (stamp - self._matched_at)
         covariance = own.covariance[:3, :3] + 2 * self._tracker.map_error + self._mounts.doubt(own)

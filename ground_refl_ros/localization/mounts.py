@@ -25,10 +25,12 @@ _LEAST_GAIN = 0.1
 _SETTLED = 0.025  # metres by which a look moves the ground at _ARM, at the most
 _ARM = 8.0  # metres
 _PLAINLY_OFF = 0.025  # metres at _ARM, past which the mounts were not calibrated
+_MOST_YAW = math.radians(2)  # past which it is the INS's heading that is off
+_INS_HEADING = 0.003  # radians of that seeming yaw that may be the INS's own
 _LEAST_RELIEF = 200  # returns with a height in the map
 _ROUGH = 0.04  # metres of height by which a return may be off and still count
 _SURE = (5.0, 12.0)  # chi-squared between which the filter's lever goes from ignored to believed
-_WORTH_SAYING = (0.02, math.radians(0.15), 0.01)  # metres, radians, seconds
+_WORTH_SAYING = (0.02, math.radians(0.3), 0.01)  # metres, radians, seconds
 
 
 class MountLearner:
@@ -50,14 +52,16 @@ class MountLearner:
             self._due = correction.stamp + (_SETTLED_PAUSE if settled else _UNSETTLED_PAUSE)
             self._uncalibrated = self._looks > 2 and _reach(trims) > _PLAINLY_OFF
             correction = replace(correction, trims=trims)
-        own.correction = replace(correction, lever=self._belief(own) * correction.state[LEVER])
+        own.correction = replace(
+            correction, lever=self._belief(own) * correction.state[LEVER], yaw=self._yaw(correction)
+        )
 
     def doubt(self, own: Filter) -> Array:
         """(3, 3): what the mounts add to the covariance of the vehicle's pose."""
         correction, doubt = own.correction, np.zeros((3, 3))
         rest, turn = correction.state[LEVER] - correction.lever, rigid.turn(correction.heading)
         doubt[:2, :2] = turn @ (np.outer(rest, rest) + self._belief(own) * own.covariance[LEVER, LEVER]) @ turn.T
-        doubt[2, 2] = (self._belief(own) * (correction.state[HEADING] - correction.state[TRACK])) ** 2
+        doubt[2, 2] = self._uncalibrated * _INS_HEADING**2
         return doubt
 
     def findings(self, own: Filter, names: Mapping[int, str]) -> list[str]:
@@ -77,13 +81,18 @@ class MountLearner:
                 )
         spread = own.covariance
         slip_variance = spread[HEADING, HEADING] + spread[TRACK, TRACK] - 2 * spread[HEADING, TRACK]
-        if abs(slip) > max(2 * radians, 3 * math.sqrt(slip_variance)):
+        if abs(slip) > max(radians, 3 * math.sqrt(slip_variance)):
             lines.append(
                 f"all the sensors, or the INS's heading, are turned by {math.degrees(slip):+.2f} degrees about z"
             )
         if abs(lead := correction.state[CLOCK]) > max(seconds, 3 * math.sqrt(spread[CLOCK, CLOCK])):
             lines.append(f"the poses' clock is {1e3 * lead:+.0f} ms ahead; add {-lead:.3f} to poses.time_offset")
         return lines
+
+    def _yaw(self, correction: Correction) -> float:
+        """A vehicle goes the way that it points. Where it seems not to, mounts that are known to be off are to blame."""
+        slip = correction.state[HEADING] - correction.state[TRACK]
+        return float(slip) if self._uncalibrated and abs(slip) < _MOST_YAW else 0.0
 
     def _belief(self, own: Filter) -> float:
         """0 to 1. Good mounts are better than the filter's guess at them, which counts only once they prove off."""
@@ -111,8 +120,8 @@ class MountLearner:
         return trims
 
     def _tilt(self, scans: list[Scan], correction: Correction) -> Array | None:
-        """Flat odometry does not tilt with the road, so what it shows is the road's slope and no mount's."""
-        if not any(scan.pose[3:5].any() for scan in scans):
+        """Poses that never climb do not follow the road, so what they show is its slope and no mount's."""
+        if len({scan.pose[2] for scan in scans}) == 1:
             return None
         arms, places, turn = [], [], rigid.turn(correction.state[HEADING])
         for scan in scans:

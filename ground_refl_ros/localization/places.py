@@ -29,6 +29,7 @@ _NEAR = 3.0  # metres in which most of the ground must be known, for a vehicle t
 _LEAST_ROOM = 20  # such cells, for a tile to be searched
 _PARALLEL = 0.5  # how far the lines' likeness must rise from its mean towards its peak
 _DIRECTED = 1.25  # that peak over the mean, below which lines say nothing and every heading is tried
+_TRIES = 1500  # of a tile at a heading, that any map may take. The rings of a sparse sensor can outweigh its lines.
 _APART = 3  # cells between peaks that count as different places
 _A_TILE = 2  # peaks
 
@@ -63,7 +64,7 @@ class Places:
         room = cv2.blur((image != 0).astype(np.float32), (near, near))[half : half + side, half : half + side] > 0.8
         if room.sum() < _LEAST_ROOM:
             return
-        turns, whole = _parallel(_directions(image), directions), cv2.dft(image)
+        turns, whole = _parallel(_directions(image), directions, _TRIES // len(self._keys)), cv2.dft(image)
         scores = np.empty((2, len(turns), side, side), np.float32)
         for k, turn in enumerate(turns):
             # A half turn mirrors the view, which makes a convolution of the correlation.
@@ -115,8 +116,7 @@ class Places:
 
 def in_view(local: LocalMap) -> LocalMap:
     """The part that the index compares."""
-    near = np.hypot(*local.xy.T) < _VIEW - CELL
-    return LocalMap(local.xy[near], local.value[near], local.weight[near])
+    return local.where(np.hypot(*local.xy.T) < _VIEW - CELL)
 
 
 def _directions(image: Array) -> Array:
@@ -128,8 +128,9 @@ def _directions(image: Array) -> Array:
     return np.bincount(bins, (cosine.astype(np.float64) ** 2 + sine**2), TURNS)
 
 
-def _parallel(theirs: Array, ours: Array) -> Array:
-    """The turns of the view that lay its lines along the map's."""
+def _parallel(theirs: Array, ours: Array, least: int) -> Array:
+    """The turns of the view that lay its lines along the map's: at least so many."""
     likeness = np.fft.irfft(np.fft.rfft(theirs) * np.fft.rfft(ours).conj(), TURNS)
     mean, peak = likeness.mean(), likeness.max()
-    return np.flatnonzero(likeness >= mean + _PARALLEL * (peak - mean)) if peak > _DIRECTED * mean else np.arange(TURNS)
+    needed = mean + _PARALLEL * (peak - mean) if peak > _DIRECTED * mean else -np.inf
+    return np.argsort(-likeness)[: max(least, int((likeness >= needed).sum()))]

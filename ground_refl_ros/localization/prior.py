@@ -173,7 +173,10 @@ class _Surface:
 
     @functools.cached_property
     def gradient(self) -> Array:
-        steps: Array = np.hypot(*(np.diff(self.reflectivity, axis=axis, append=np.float32(np.nan)) for axis in (0, 1)))
+        """Taken at the cells' corners, as the local map's is, and brought back to their centres."""
+        dy, dx = (np.diff(self.reflectivity, axis=axis) for axis in (0, 1))
+        corners = np.pad(np.hypot(dx[1:] + dx[:-1], dy[:, 1:] + dy[:, :-1]), 1, constant_values=np.nan)
+        steps: Array = (corners[1:, 1:] + corners[1:, :-1] + corners[:-1, 1:] + corners[:-1, :-1]) / 8
         return steps
 
     @functools.cached_property

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,18 +19,19 @@ from ground_refl_ros.localization.acquisition import (
     ground_peaks,
 )  # fmt: skip
 from ground_refl_ros.localization.correction import Correction
+from ground_refl_ros.localization.local_map import LocalMap
 from ground_refl_ros.localization.places import Candidate, Places, in_view
 from ground_refl_ros.localization.prior import PriorMap
 from ground_refl_ros.localization.window import Window
 from ground_refl_ros.store.folder import MapFolder
 
 _CANDIDATES = 6  # that are looked at closely
-_CONTENDER = 0.7  # of the best candidate's score, below which none is
+_CONTENDER = 0.6  # of the best candidate's score, below which none is
 _CLOSELY = Region(1.0, math.radians(2.5))
 _ELSEWHERE = 1.5  # metres, and a tenth of that in radians
 _LEAST_VIEW = 0.45  # seconds of revolutions
 _ALLOWED = 0.45  # seconds of a recording that a search is taken to last, so that no result hangs on the machine's speed
-_PAUSES = (0.5, 20.0)  # seconds between searches, from the first to when it has long failed
+_PAUSES = (0.0, 20.0)  # seconds between searches, from the first to when it has long failed
 _PATIENCE = 0.25  # of the time that it has failed for, which is the pause between those
 
 
@@ -46,7 +47,7 @@ class Seeker:
     def __init__(self, folder: MapFolder, *, live: bool) -> None:
         self._places, self._prior, self._live = Places(folder), PriorMap(folder), live
         self._running: Future[Answer] | None = None
-        self._abandoned = threading.Event()
+        self._thread, self._abandoned = ThreadPoolExecutor(1, "seeker"), threading.Event()
         self._first = self._began = self._next = -math.inf
 
     def stop(self) -> None:
@@ -54,12 +55,11 @@ class Seeker:
         self._abandoned.set()
         self._first = self._next = -math.inf
 
-    def ask(self, window: Window, guess: Correction) -> Answer | None:
-        """Starts a search if one is due. Returns the answer of the last, once."""
+    def ask(self, window: Window, guess: Correction, nearby: Correction | None) -> Answer | None:
+        """Starts a search if one is due, and returns the answer of the last, once. `nearby` is a place to weigh too."""
         stamp = guess.stamp
-        if self._running and (
-            self._running.done() if self._live else stamp - self._began >= _ALLOWED or self._abandoned.is_set()
-        ):
+        overdue = not self._live and (stamp - self._began >= _ALLOWED or self._abandoned.is_set())
+        if self._running and (overdue or (self._live and self._running.done())):
             answer, self._running = self._running.result(), None
             if not self._abandoned.is_set():
                 self._next = stamp + float(np.clip(_PATIENCE * (stamp - self._first), *_PAUSES))
@@ -67,33 +67,31 @@ class Seeker:
         full = window.seconds >= _LEAST_VIEW or len(window.revolutions) == window.settings.window
         if self._running is None and stamp >= self._next and full:
             self._first, self._began = self._first if math.isfinite(self._first) else stamp, stamp
-            self._running, self._abandoned = Future(), threading.Event()
-            threading.Thread(target=self._run, args=(self._running, window.frozen(), guess), daemon=True).start()
+            self._abandoned.clear()
+            self._running = self._thread.submit(self._search, window.frozen(), guess, nearby)
         return None
 
-    def _run(self, future: "Future[Answer]", window: Window, guess: Correction) -> None:
-        try:
-            future.set_result(self._search(window, guess))
-        except BaseException as error:  # It is raised again where the answer is asked for.
-            future.set_exception(error)
-
-    def _search(self, window: Window, guess: Correction) -> Answer:
+    def _search(self, window: Window, guess: Correction, nearby: Correction | None) -> Answer:
         guess = along_track(window, guess) or guess
-        views = in_view(window.detail(guess)), in_view(window.uprights(guess))
-        candidates = self._places.candidates(*views, 3 * _CANDIDATES, self._abandoned.is_set)
-        places = [
-            guess.moved(np.array([*([one.x, one.y] - guess.position), one.turn])) for one in _contenders(candidates)
-        ]
-        finds = [find for place in places if not self._abandoned.is_set() for find in self._checked(window, place)]
+        ground, uprights = in_view(window.detail(guess)), in_view(window.uprights(guess))
+        finds = self._finds(window, guess, ground, uprights)
+        finds += self._checked(window, nearby.carried_to(guess.motion)) if nearby else []
+        if finds and all(find.proof < Proof.SURFACE for find in finds):
+            # Paint may have picked one of several streets whose houses are alike, and paint proves nothing.
+            finds += self._finds(window, guess, ground.where(np.zeros(len(ground.xy), bool)), uprights)
         if not finds:
             return Answer(None, "nowhere on the map fits")
         best = max(finds, key=lambda find: (find.proof, find.strength))
         least = best.strength * (RIVAL if best.proof is Proof.SURFACE else UPRIGHT_RIVAL)
-        if any(
-            one.proof is best.proof and one.strength > least and not same_place(one.place, best.place) for one in finds
-        ):
+        rivals = (one for one in finds if one.proof is best.proof and not same_place(one.place, best.place))
+        if any(one.strength > least for one in rivals):
             return Answer(None, "several places on the map fit equally well")
         return Answer(best)
+
+    def _finds(self, window: Window, guess: Correction, ground: LocalMap, uprights: LocalMap) -> list[Find]:
+        contenders = _contenders(self._places.candidates(ground, uprights, 3 * _CANDIDATES, self._abandoned.is_set))
+        places = (guess.moved(np.array([*([one.x, one.y] - guess.position), one.turn])) for one in contenders)
+        return [find for place in places if not self._abandoned.is_set() for find in self._checked(window, place)]
 
     def _checked(self, window: Window, place: Correction) -> list[Find]:
         patch = self._prior.patch(place.position)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.evidence import Evidence, weigh
+from ground_refl_ros.localization.evidence import Evidence, unexplained, weigh
 from ground_refl_ros.localization.filter import Filter, Measurement
 from ground_refl_ros.localization.marks import slide
 from ground_refl_ros.localization.matching import Features, Match, refine
@@ -20,11 +20,14 @@ _HOLD_SECONDS = 1.1  # after a confirmation, for which less evidence will do
 _CORRELATED = 4.0  # neighbouring cells share their errors: this many count as one
 _FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
 _LINE_ANGLE = 0.012  # radians to which a line's direction is known
+_ALIKE = 0.05  # metres that the match on other features may lie from the reflectivity's, before it counts for less
 _PAINT_ALONG = 0.05  # metres: the ends of dashes wear
 _ONE_DASH = 0.3  # metres of standard deviation within which it is known which dash is which
 _STEADY_METRES, _STEADY_VOTE = 12.0, 2.5  # a modest vote that lasts over fresh ground is as good as one large one
 _FRESHEST = 2.5  # metres that one revolution may count for in that
 _MAP_MEMORY = 0.7
+_FINE = 0.03  # metres of error in the ground's matches, below which the uprights add nothing
+_UNEXPLAINED, _UNEXPLAINED_GAIN = 0.16, 0.4  # what the map's own noise leaves; each revolution's share in the mean
 UNSEEN_STEP = 0.2  # metres that the INS may have stepped by unnoticed, when a match fails
 
 
@@ -36,6 +39,7 @@ class Outcome:
     doubt: float = 0.0  # metres to add to the reported error, because the failure may be the INS's own doing
     surface: bool = False  # whether the road's own texture fits
     ground: bool = False  # whether anything on the ground does
+    paint: bool = False  # whether the ends of marks fix the place along the road
     standing: bool = False  # whether the uprights fix the place
 
 
@@ -44,7 +48,7 @@ class Tracker:
 
     def __init__(self, window: Window) -> None:
         self._window = window
-        self._ample, self._steady_vote, self._surface_at = False, 0.0, -math.inf
+        self._ample, self._steady_vote, self._surface_at, self._unexplained = False, 0.0, -math.inf, 1.0
         # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
         self.map_error: Array = np.zeros((3, 3))
 
@@ -52,14 +56,16 @@ class Tracker:
         """Updates the filter. `placed` says that this is known to be the right street, and `wary` that nothing less
         than the road's own texture may move the pose."""
         ground = self._on_ground(own, patch, wary=wary)
-        if ground.surface or wary:
+        if (wary and not ground.surface) or (ground.surface and self.map_error[:2, :2].trace() < _FINE**2):
             return ground
         standing = self._on_uprights(own, patch)
-        if standing is None:
+        if standing is None or ground.surface:
             return ground
         ground = replace(ground, standing=standing)
         if standing and placed:
             return replace(ground, event=Event.CONFIRMED, reason="the uprights fit the map", doubt=0.0)
+        if standing and ground.paint and self._all_explained(own, patch):
+            return replace(ground, event=Event.CONFIRMED, reason="the paint and the uprights fit the map")
         reason = "only uprights and paint fit the map, and other places may look the same"
         return replace(ground, event=Event.MATCHED, reason=reason, doubt=0.0 if standing else ground.doubt)
 
@@ -83,9 +89,8 @@ class Tracker:
             self._surface_at = correction.stamp
             return Outcome(Event.CONFIRMED, "the ground fits the map", match.score, surface=True, ground=True)
         if measurement.blind is None:
-            return Outcome(
-                Event.MATCHED, "only the paint fits the map, so the place is not confirmed", match.score, ground=True
-            )
+            reason = "only the paint fits the map, so the place is not confirmed"
+            return Outcome(Event.MATCHED, reason, match.score, ground=True, paint=True)
         reason = "only lines fit the map, so the place along the road comes from the INS"
         return Outcome(Event.MATCHED, reason, match.score, ground=True)
 
@@ -95,6 +100,12 @@ class Tracker:
         self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
         return evidence.confirms(already=stamp - self._surface_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE)
 
+    def _all_explained(self, own: Filter, patch: Patch) -> bool:
+        """Over several revolutions, so that no lucky view decides."""
+        left = unexplained(*self._window.halves(own.correction), patch, own.correction.position)
+        self._unexplained += _UNEXPLAINED_GAIN * (left - self._unexplained)
+        return self._unexplained < _UNEXPLAINED
+
     def _clashes(self, own: Filter, patch: Patch, match: Match) -> bool:
         """Lines fit all along a road, and on other roads. Where the place is known well, the uprights can tell."""
         view = self._window.uprights(own.correction)
@@ -103,11 +114,10 @@ class Tracker:
     def _measured(self, own: Filter, patch: Patch, match: Match, *, surface: bool) -> Measurement:
         """Whatever features give the offset, the reflectivity says along which axes it can be believed."""
         window, position, flat = self._window, own.correction.position, match.axes[:, 0]
-        offset, slid = match.offset, None
+        chosen, slid = match, None
         if window.settings.features != "reflectivity":
-            chosen = refine(window.features(own.correction, patch), patch, position, _HERE, ridge=False)
-            offset = (chosen or match).offset
-        apart = offset - match.offset
+            chosen = refine(window.features(own.correction, patch), patch, position, _HERE, ridge=False) or match
+        offset, apart = chosen.offset, np.linalg.solve(match.axes, chosen.offset - match.offset)
         # Paint cannot say which dash is which, so it fixes the place along the road only where that is known.
         if not self._ample and (surface or own.sigma(flat) < _ONE_DASH):
             slid = slide(window.detail(own.correction), patch, position, match)
@@ -118,10 +128,11 @@ class Tracker:
             gap = slid.offset - match.offset
             share = float(gap @ gap / (gap @ gap + _PAINT_ALONG**2)) if surface else 1.0
             offset, variances[0] = offset + share * gap, variances[0] + share * _PAINT_ALONG**2
+        variances += np.maximum(abs(apart) - _ALIKE, 0) ** 2
         blind = None if surface or slid else flat
         if blind is not None:
             variances[0] = 0
-        error = match.axes @ np.diag(variances) @ match.axes.T + np.outer(apart, apart)
+        error = match.axes @ np.diag(variances) @ match.axes.T
         return Measurement(offset, error, [scan.motion for scan in window.scans], len(window.revolutions), blind)
 
     def _on_uprights(self, own: Filter, patch: Patch) -> bool | None:

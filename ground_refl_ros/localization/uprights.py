@@ -14,7 +14,7 @@ _LEAST_CELLS, _MOST_CELLS = 40, 1200
 _ON_RIDGE = 0.25  # of its height, which is about 18 cm from its crest
 _FITS, _CLASHES = 0.6, 0.3  # shares of what is in view that lie on the map's uprights; lorries and leaves come and go
 _HOLDS, _HOLDS_SHARE = 12.0, 0.03  # cells' worth of fit that a SHIFT must lose, and as a share of it all
-_CORRELATED = 25.0  # cells that count as one: a whole wall or pole errs alike
+_CORRELATED = 12.0  # cells that count as one: a whole wall or pole errs alike
 _FLOOR, _CEILING = 0.025, 0.3  # metres. A trunk is seen from one side, and the map has it from others.
 
 

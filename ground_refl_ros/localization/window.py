@@ -12,6 +12,7 @@ from ground_refl_ros.localization.matching import CELLS, Features
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.localization.responses import Responses
 from ground_refl_ros.localization.revolutions import Revolution, Scan
+from ground_refl_ros.sensing.sensor import BANDS
 
 _OLDEST = 2.1  # seconds: past this, a slow sensor's revolutions carry more drift than information
 
@@ -60,6 +61,13 @@ class Window:
             levelled = self._mapper.reflectivity(self.scans, correction, self.responses.lines())
             self._made = correction, local_map.detail(levelled)
         return self._made[1]
+
+    def halves(self, correction: Correction) -> tuple[LocalMap, LocalMap]:
+        """The same, of the even and of the odd lasers."""
+        lines = self.responses.lines()
+        odd = (np.arange(len(lines)) // BANDS % 2 == 1)[:, None]
+        first, second = (self._mapper.reflectivity(self.scans, correction, lines * half) for half in (~odd, odd))
+        return local_map.detail(first), local_map.detail(second)
 
     def detail_of(self, slot: int, correction: Correction) -> LocalMap:
         """The same, of one sensor."""

@@ -32,7 +32,7 @@ def draw_sketch(ground: Array, standing: Array) -> Array:
 
 def sketch_tile(reflectivity: Array, uprights: Array, resolution: float) -> Array:
     side, seen = side_of(len(reflectivity) * resolution), np.isfinite(reflectivity)
-    layers = [np.where(seen, reflectivity, np.float32(0)), seen.astype(np.float32), (uprights > 1).astype(np.float32)]
+    layers = [np.where(seen, reflectivity, np.float32(0)), seen.astype(np.float32), (uprights > 0).astype(np.float32)]
     coarse = cv2.resize(cv2.merge(layers), (side, side), interpolation=cv2.INTER_AREA).reshape(side, side, 3)
     # A third of a cell's ground is enough to know it, and a line of uprights across it fills it.
     return draw_sketch(

@@ -145,6 +145,7 @@ class Localization:
 
     def close(self) -> None:
         self._worker.stop()
+        self._localizer.stop_seeking()
         self._painter.stop()
 
 

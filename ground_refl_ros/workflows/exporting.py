@@ -9,7 +9,9 @@ from ground_refl_ros.export.layer import Layer, Region
 from ground_refl_ros.markings import scoring
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.tiles import LAYERS
+from ground_refl_ros.store.tiles import HIGHEST, LAYERS, LOWEST
+
+_DEPTHS = {"lowest": LOWEST, "highest": HIGHEST}
 
 
 def _suffix(out: Path, allowed: tuple[str, ...]) -> str:
@@ -19,16 +21,19 @@ def _suffix(out: Path, allowed: tuple[str, ...]) -> str:
     return suffix
 
 
-def export_map(path: Path, out: Path, region: Region | None = None, progress: Progress = silent) -> None:
+def export_map(
+    path: Path, out: Path, region: Region | None = None, progress: Progress = silent, level: str = "highest"
+) -> None:
+    if level not in _DEPTHS:
+        raise ConfigError(f"--level is {' or '.join(_DEPTHS)}, not '{level}'")
     suffix, folder = _suffix(out, (".tif", ".png", ".yaml")), MapFolder.open(path)
+    layers = {name: Layer.of(folder, name, region, _DEPTHS[level]).watched(progress) for name in LAYERS}
     if suffix == ".tif":
         from ground_refl_ros.export.geotiff import write_geotiff
 
-        write_geotiff({name: Layer.of(folder, name, region).watched(progress) for name in LAYERS}, out)
-    elif suffix == ".png":
-        images.write_png(Layer.of(folder, region=region).watched(progress), out)
+        write_geotiff(layers, out)
     else:
-        images.write_nav2(Layer.of(folder, region=region).watched(progress), out)
+        (images.write_png if suffix == ".png" else images.write_nav2)(layers["reflectivity"], out)
 
 
 def export_markings(

@@ -91,6 +91,7 @@ def follow(
                 spent, began, estimates = 0.0, time.perf_counter(), estimates + 1
         spent += time.perf_counter() - began
     intake.give_up()
+    localizer.stop_seeking()
     if not estimates:
         cause = intake.dropped.most_common(1)[0][0] if intake.dropped else "it holds no whole revolution"
         raise InputError(f"{drive.bag.path} cannot be localized: {cause}")
