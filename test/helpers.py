@@ -30,8 +30,8 @@ def simulation(scene, *, vehicle=1, sensors=1, seconds=4.0, flaws=(), **options)
     return Simulation(replace(chosen, seconds=seconds), Vehicle(vehicle, sensors, **options), Flaws(flaws))
 
 
-def raster(path, layer="reflectivity"):
-    return Layer.of(MapFolder.open(path), layer).raster()
+def raster(path, layer="reflectivity", depth=0):
+    return Layer.of(MapFolder.open(path), layer, depth=depth).raster()
 
 
 def judged(path, simulated, poses=None, truth=None):

@@ -37,7 +37,7 @@ Scheduler = Annotated[
 ]
 Region = Annotated[
     tuple[float, float, float, float] | None,
-    typer.Option(metavar="X0 Y0 X1 Y1", help="Only the tiles that touch this box."),
+    typer.Option(metavar="X0 Y0 X1 Y1", help="Only this box, in the map's metres."),
 ]
 
 
@@ -178,6 +178,60 @@ def markings(
         measures = {"Completeness": score.completeness, "Correctness": score.correctness, "F": score.f}
         display.table("Against the reference", [(name, f"{value:.3f}") for name, value in measures.items()])
     display.line(f"Wrote {out}")
+
+
+@app.command()
+def lanes(
+    path: Map,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .geojson or .osm (Lanelet2) file.")],
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Trace a map's paint as solid, dashed and stop lines."""
+    settings = _config(config, sets)
+    from ground_refl_ros.workflows.exporting import export_lanes
+
+    with display.progress() as progress:
+        lines = export_lanes(path, out, settings, progress)
+    kinds = {kind: [one.length for one in lines if one.kind == kind] for kind in sorted({one.kind for one in lines})}
+    display.table(
+        "Lines" if lines else "No lines", [(kind, f"{len(some)}, {sum(some):.0f} m") for kind, some in kinds.items()]
+    )
+    display.line(f"Wrote {out}")
+
+
+@app.command()
+def changes(
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A later drive.")],
+    path: Annotated[Path, typer.Option("--map", metavar="MAP", help="The map folder. It is only read.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .tif, .png or .geojson file.")],
+    poses: PoseFile = None,
+    config: ConfigFile = None,
+    sets: Sets = None,
+) -> None:
+    """Show where a later drive finds new asphalt, or paint that has moved or gone."""
+    settings = _config(config, sets)
+    from ground_refl_ros.workflows.changes import export_changes
+
+    with display.progress() as progress:
+        report = export_changes(recording, path, out, settings, poses=poses, progress=progress)
+    display.table("Ground", [("Compared", f"{report.compared:.0f} m2"), ("Changed", f"{report.changed:.0f} m2")])
+    display.line(f"Wrote {out}")
+
+
+@app.command()
+def remove(
+    path: Map,
+    drive: Annotated[str, typer.Argument(metavar="DRIVE", help="Its name or identity, as `inspect` lists them.")],
+    config: ConfigFile = None,
+) -> None:
+    """Take a drive out of a map. Run it again to finish an interrupted run."""
+    _config(config, None)
+    from ground_refl_ros.workflows.mapping import remove_drive
+
+    with display.progress() as progress:
+        report = remove_drive(path, drive, progress=progress)
+    display.mapping(report, path)
 
 
 @app.command()

@@ -1,44 +1,69 @@
-"""Paint as GeoJSON polygons."""
+"""GeoJSON: longitude and latitude if the map is georeferenced, else its own metres."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.features import shapes
 
-from ground_refl_ros.export.geotiff import tile_transform
-from ground_refl_ros.export.layer import Layer
+from ground_refl_ros.export.geotiff import box_transform
+from ground_refl_ros.export.layer import Box, Layer
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.markings.lanes import Line
+from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.store import files
 
 
-def write_geojson(paint: Layer, path: Path) -> None:
-    """Longitude and latitude if the map is georeferenced, else its own metres. A mark is cut at a tile's edge."""
-    files.write_bytes(path, (text.encode() for text in _document(paint)))
+def write_areas(layer: Layer, path: Path) -> None:
+    """Polygons round the cells that are above 0. An area is cut at a tile's edge."""
+    _write(_polygons(layer), path)
 
 
-def _document(paint: Layer) -> Iterator[str]:
-    georeference, separator = paint.folder.description.georeference, "\n"
-    yield '{"type": "FeatureCollection", "features": ['
-    for key in paint.keys:
-        if (values := paint.load(key)) is None:
-            continue
-        mask, grid = np.ascontiguousarray(values[::-1] > 0), tile_transform(key, paint.folder.resolution)
-        for geometry, _ in shapes(mask.view(np.uint8), mask, transform=grid):
+def write_lines(lines: Iterable[Line], georeference: Georeference, path: Path) -> None:
+    _write((_feature("LineString", _placed(one.points, georeference), kind=one.kind) for one in lines), path)
+
+
+def _write(features: Iterable[dict[str, Any]], path: Path) -> None:
+    def document() -> Iterator[bytes]:
+        yield b'{"type": "FeatureCollection", "features": ['
+        for index, feature in enumerate(features):
+            yield b",\n"[not index :] + json.dumps(feature).encode()
+        yield b"\n]}\n"
+
+    files.write_bytes(path, document())
+
+
+def _feature(shape: str, coordinates: Any, **properties: Any) -> dict[str, Any]:
+    return {"type": "Feature", "properties": properties, "geometry": {"type": shape, "coordinates": coordinates}}
+
+
+def _placed(points: Array, georeference: Georeference) -> Any:
+    """From x and y, and perhaps z."""
+    if not georeference:
+        return points.round(3).tolist()
+    heights = georeference.ellipsoidal(points[:, 2:]).round(3)
+    return np.column_stack([georeference.longitude_latitude(points).round(9), heights]).tolist()
+
+
+def _polygons(layer: Layer) -> Iterator[dict[str, Any]]:
+    whole, georeference = layer.box, layer.folder.description.georeference
+    for key in filter(whole.touches, layer.keys):
+        tile = Box.of_tiles([key])
+        box = Box(
+            max(tile.left, whole.left),
+            max(tile.bottom, whole.bottom),
+            min(tile.right, whole.right),
+            min(tile.top, whole.top),
+        )
+        mask = np.ascontiguousarray(layer.part(box, [key]).values[::-1] > 0)
+        for geometry, _ in shapes(mask.view(np.uint8), mask, transform=box_transform(box, layer.folder.resolution)):
             rings, area = [], 0.0
             for index, ring in enumerate(map(np.array, geometry["coordinates"])):
                 x, y = (ring - ring[0]).T
                 signed = (x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
                 area += abs(signed) * (-1 if index else 1)
                 wound = ring if (signed > 0) == (index == 0) else ring[::-1]  # anticlockwise outside, clockwise holes
-                rings.append(
-                    (georeference.longitude_latitude(wound).round(9) if georeference else wound.round(3)).tolist()
-                )
-            feature = {
-                "type": "Feature",
-                "properties": {"area": round(area, 4)},
-                "geometry": {"type": "Polygon", "coordinates": rings},
-            }
-            yield separator + json.dumps(feature)
-            separator = ",\n"
-    yield "\n]}\n"
+                rings.append(_placed(wound, georeference))
+            yield _feature("Polygon", rings, area=round(area, 4))

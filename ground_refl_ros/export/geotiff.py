@@ -1,7 +1,9 @@
 """GeoTIFF, written and read a tile at a time."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,22 +15,37 @@ from rasterio.windows import Window
 
 from ground_refl_ros import limits
 from ground_refl_ros.errors import InputError, MapError, one_line
-from ground_refl_ros.export.layer import Layer
+from ground_refl_ros.export.layer import Box, Layer
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.store import files
-from ground_refl_ros.store.mosaic import bounds
+
+_CACHED_TILES = 32
 
 
-def tile_transform(key: Key, resolution: float) -> Affine:
-    """From the column and row of an image whose top left tile is `key`, to the map."""
-    return Affine(resolution, 0, key[0] * TILE * resolution, 0, -resolution, (key[1] + 1) * TILE * resolution)
+def box_transform(box: Box, resolution: float) -> Affine:
+    """From the column and row of its image, north up, to the map."""
+    return Affine(resolution, 0, box.left * resolution, 0, -resolution, box.top * resolution)
+
+
+def _blocks(layer: Layer) -> Iterator[tuple[Box, list[Key]]]:
+    """The file's own blocks that hold anything, each with its tiles. A compressed block must be written whole."""
+    box, blocks = layer.box, dict[tuple[int, int], list[Key]]()
+    for key in layer.keys:
+        tile = Box.of_tiles([key])
+        for column in {(tile.left - box.left) // TILE, (tile.right - 1 - box.left) // TILE}:
+            for row in {(box.top - tile.top) // TILE, (box.top - 1 - tile.bottom) // TILE}:
+                blocks.setdefault((column, row), []).append(key)
+    for (column, row), keys in sorted(blocks.items()):
+        left, top = box.left + column * TILE, box.top - row * TILE
+        if box.left <= left < box.right and box.bottom < top <= box.top:
+            yield Box(left, max(top - TILE, box.bottom), min(left + TILE, box.right), top), keys
 
 
 def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
     """Float32 bands with NaN as no-data. Where there is no tile, nothing is stored."""
     first = next(iter(bands.values()))
-    (rows, columns), (low, high) = first.shape, bounds(first.keys)
+    box, (rows, columns) = first.box, first.box.shape
     if max(rows, columns) > limits.GEOTIFF_CELLS_PER_SIDE:
         raise MapError(
             f"a GeoTIFF of {columns} x {rows} cells is over the limit of {limits.GEOTIFF_CELLS_PER_SIDE} a side; "
@@ -38,7 +55,7 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
     profile = {
         "driver": "GTiff", "dtype": "float32", "nodata": np.nan, "count": len(bands), "width": columns, "height": rows,
         "crs": description.georeference.crs or None,
-        "transform": tile_transform((low[0], high[1]), description.resolution),
+        "transform": box_transform(box, description.resolution),
         "tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band", "compress": "deflate",
         "sparse_ok": True, "bigtiff": "yes" if len(first.keys) * len(bands) > 5000 else "no",
     }  # fmt: skip
@@ -49,11 +66,11 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
             rasterio.open(partial, "w", **profile) as out,
         ):
             out.descriptions = tuple(bands)
-            for key in first.keys:
-                window = Window((key[0] - low[0]) * TILE, (high[1] - key[1]) * TILE, TILE, TILE)
-                for band, layer in enumerate(bands.values(), 1):
-                    if (values := layer.load(key)) is not None:
-                        out.write(values[::-1], band, window=window)
+            layers = [replace(one, load=functools.lru_cache(_CACHED_TILES)(one.load)) for one in bands.values()]
+            for block, keys in _blocks(first):
+                window = Window(block.left - box.left, box.top - block.top, *block.shape[::-1])
+                for band, layer in enumerate(layers, 1):
+                    out.write(layer.part(block, keys).values[::-1], band, window=window)
     except RasterioError as error:
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
 
@@ -67,7 +84,7 @@ def reference_tiles(path: Path, resolution: float) -> Iterator[Callable[[Key], A
         with rasterio.open(path) as source:
 
             def load(key: Key) -> Array:
-                out, grid = np.full((TILE, TILE), np.nan, np.float32), tile_transform(key, resolution)
+                out, grid = np.full((TILE, TILE), np.nan, np.float32), box_transform(Box.of_tiles([key]), resolution)
                 crs = source.crs or "EPSG:3857"  # Any will do: both share it.
                 reproject(
                     rasterio.band(source, 1), out, src_crs=crs, dst_crs=crs, dst_transform=grid, dst_nodata=np.nan

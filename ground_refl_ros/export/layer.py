@@ -1,8 +1,9 @@
 """One layer of a map, as the exporters read it: a tile at a time."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +15,41 @@ from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import tile_extractor
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.mosaic import Raster, bounds, stitch
+from ground_refl_ros.store.mosaic import Raster, bounds
 from ground_refl_ros.store.tiles import HIGHEST
 
 Region = tuple[float, float, float, float]  # lowest x and y, highest x and y
+
+
+@dataclass(frozen=True)
+class Box:
+    """Cells of the map's grid, from the lowest to just past the highest."""
+
+    left: int
+    bottom: int
+    right: int
+    top: int
+
+    @classmethod
+    def of_tiles(cls, keys: Iterable[Key]) -> "Box":
+        low, high = bounds(keys)
+        return cls(low[0] * TILE, low[1] * TILE, (high[0] + 1) * TILE, (high[1] + 1) * TILE)
+
+    @classmethod
+    def of_region(cls, region: Region, resolution: float) -> "Box":
+        """The cells that it touches."""
+        left, bottom, right, top = (round(value / resolution, 6) for value in region)
+        return cls(math.floor(left), math.floor(bottom), math.ceil(right), math.ceil(top))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.top - self.bottom, self.right - self.left
+
+    def touches(self, key: Key) -> bool:
+        return (
+            self.left // TILE <= key[0] <= (self.right - 1) // TILE
+            and self.bottom // TILE <= key[1] <= (self.top - 1) // TILE
+        )
 
 
 @dataclass(frozen=True)
@@ -25,47 +57,80 @@ class Layer:
     folder: MapFolder
     keys: list[Key]
     load: Callable[[Key], Array | None]
+    box: Box
 
     @classmethod
     def of(
         cls, folder: MapFolder, name: str = "reflectivity", region: Region | None = None, depth: int = HIGHEST
     ) -> "Layer":
-        """`depth` chooses the road, where several cross."""
+        """Whole tiles. `depth` chooses the road, where several cross."""
         folder.check_has_tiles()
-        keys, size = folder.keys(), TILE * folder.resolution
+        keys = folder.keys()
         if region is not None:
-            x0, y0, x1, y1 = (value / size for value in region)
-            keys = [(x, y) for x, y in keys if x0 < x + 1 and x < x1 and y0 < y + 1 and y < y1]
-            if not keys:
+            if not (
+                all(abs(value) <= limits.COORDINATE_METRES for value in region)
+                and region[0] < region[2]
+                and region[1] < region[3]
+            ):
+                raise ConfigError("--region takes the lowest x and y, and then the highest")
+            if not (keys := list(filter(Box.of_region(region, folder.resolution).touches, keys))):
                 raise ConfigError("--region holds no tile; 'ground-refl inspect' shows the map's extent")
-        return cls(folder, keys, lambda key: getattr(tile.surface(depth), name) if (tile := folder.tile(key)) else None)
-
-    def paint(self, settings: Markings) -> "Layer":
-        return Layer(self.folder, self.keys, tile_extractor(self.folder.tile, self.folder.description, settings))
-
-    def watched(self, progress: Progress) -> "Layer":
-        done = itertools.count(1)
 
         def load(key: Key) -> Array | None:
-            progress("Exporting", next(done), len(self.keys))
+            return getattr(tile.surface(depth), name) if (tile := folder.tile(key)) else None
+
+        return cls(folder, keys, load, Box.of_tiles(keys))
+
+    def cropped(self, region: Region | None = None) -> "Layer":
+        """To a region exactly, or else to what is known."""
+        if region is not None:
+            return replace(self, box=Box.of_region(region, self.folder.resolution))
+        return replace(self, box=Box(self._edge(0, 1), self._edge(1, 1), self._edge(0, -1) + 1, self._edge(1, -1) + 1))
+
+    def _edge(self, axis: int, inwards: int) -> int:
+        """The outermost known cell. Only the tiles at that edge are read."""
+        for _, keys in itertools.groupby(sorted(self.keys, key=lambda key: inwards * key[axis]), lambda key: key[axis]):
+            images = ((key, self.load(key)) for key in keys)
+            cells = [
+                key[axis] * TILE + np.flatnonzero(np.isfinite(one).any(axis=axis))
+                for key, one in images
+                if one is not None
+            ]
+            if len(known := np.concatenate([*cells, []])):
+                return inwards * int((inwards * known).min())
+        raise MapError(f"no ground is known in {self.folder.path}")
+
+    def paint(self, settings: Markings) -> "Layer":
+        return replace(self, load=tile_extractor(self.folder.tile, self.folder.description, settings))
+
+    def watched(self, progress: Progress, task: str = "Exporting") -> "Layer":
+        done = set[Key]()
+
+        def load(key: Key) -> Array | None:
+            done.add(key)
+            progress(task, len(done), len(self.keys))
             return self.load(key)
 
-        return Layer(self.folder, self.keys, load)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        low, high = bounds(self.keys)
-        return (high[1] - low[1] + 1) * TILE, (high[0] - low[0] + 1) * TILE
+        return replace(self, load=load)
 
     def raster(self) -> Raster:
-        rows, columns = self.shape
+        rows, columns = self.box.shape
         if rows * columns > limits.IMAGE_CELLS:
             raise MapError(
                 f"an image of {columns} x {rows} cells is over the limit of {limits.IMAGE_CELLS}; "
                 "export to .tif, or choose a part with --region"
             )
-        keys = set(self.keys)
-        return stitch(lambda key: self.load(key) if key in keys else None, *bounds(keys), self.folder.resolution)
+        return self.part(self.box, self.keys)
+
+    def part(self, box: Box, keys: Iterable[Key]) -> Raster:
+        """From those of some tiles that touch a box."""
+        values, resolution = np.full(box.shape, np.nan, np.float32), self.folder.resolution
+        for key in filter(box.touches, keys):
+            if (image := self.load(key)) is not None:
+                row, column = key[1] * TILE - box.bottom, key[0] * TILE - box.left
+                target = values[max(row, 0) : row + TILE, max(column, 0) : column + TILE]
+                target[:] = image[max(-row, 0) :, max(-column, 0) :][: target.shape[0], : target.shape[1]]
+        return Raster(values, (box.left * resolution, box.bottom * resolution), resolution)
 
 
 def display_range(values: Array) -> tuple[float, float]:

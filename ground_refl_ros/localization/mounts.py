@@ -90,7 +90,7 @@ class MountLearner:
         return lines
 
     def _yaw(self, correction: Correction) -> float:
-        """A vehicle goes the way that it points. Where it seems not to, mounts that are known to be off are to blame."""
+        """A vehicle goes the way that it points. If it seems not to, and the mounts are off, they are to blame."""
         slip = correction.state[HEADING] - correction.state[TRACK]
         return float(slip) if self._uncalibrated and abs(slip) < _MOST_YAW else 0.0
 

@@ -76,8 +76,8 @@ class Seeker:
         ground, uprights = in_view(window.detail(guess)), in_view(window.uprights(guess))
         finds = self._finds(window, guess, ground, uprights)
         finds += self._checked(window, nearby.carried_to(guess.motion)) if nearby else []
-        if finds and all(find.proof < Proof.SURFACE for find in finds):
-            # Paint may have picked one of several streets whose houses are alike, and paint proves nothing.
+        if len(uprights.xy) and all(find.proof < Proof.SURFACE for find in finds):
+            # Paint or ruts may have led astray, or picked one of several streets whose houses are alike.
             finds += self._finds(window, guess, ground.where(np.zeros(len(ground.xy), bool)), uprights)
         if not finds:
             return Answer(None, "nowhere on the map fits")

@@ -1,5 +1,6 @@
 """Map-perspectives: for each laser, its mean return in each cell of a tile that it saw."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,6 +69,13 @@ def merge(a: Perspectives, b: Perspectives) -> Perspectives:
     entries = _merge(first, a.cell, a.mean, a.count, second, b.cell, b.mean, b.count)
     height = blend_heights(a.height, a.returns(), b.height, b.returns())
     return Perspectives(ids, *entries, height, add_uprights(a.uprights, b.uprights))
+
+
+def mean_height(some: Sequence[Perspectives]) -> Array:
+    height, returns = some[0].height, some[0].returns()
+    for one in some[1:]:
+        height, returns = blend_heights(height, returns, one.height, one.returns()), returns + one.returns()
+    return height
 
 
 def add_uprights(a: Array, b: Array) -> Array:

@@ -138,7 +138,8 @@ def compare_passes(first: Perspectives, second: Perspectives, corner: Array, res
     """Two visits' perspectives of one tile, whose margin begins at `corner`."""
     images, merged = [], max(round(_CELL / resolution), math.ceil(SIDE / _SQUARE / 1.1))
     if (apart := abs(first.height - second.height) > GAP).any():
-        first = first.within(~apart)
+        near = cv2.dilate(apart.view(np.uint8).reshape(SIDE, SIDE), np.ones((2 * _BACKGROUND,) * 2, np.uint8))
+        first = first.within(near.reshape(-1) == 0)
     for one in (first, second):
         readings = np.zeros(len(one.cell), _READING)
         readings["y"], readings["x"] = (axis // merged for axis in np.divmod(one.cell, SIDE))

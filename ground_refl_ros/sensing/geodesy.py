@@ -59,6 +59,10 @@ class Georeference:
             north = np.arctan2(np.subtract(x, ahead_x), np.subtract(ahead_y, y))
         return np.column_stack([x, y, height - (self.origin[2] if self.origin else 0.0)]), north
 
+    def ellipsoidal(self, z: Array) -> Array:
+        """Heights in the map, as they were given."""
+        return z + (self.origin[2] if self.origin else 0.0)
+
     def longitude_latitude(self, xy: Array) -> Array:
         return np.column_stack(self._transformer.transform(xy[:, 0], xy[:, 1], direction="INVERSE"))
 

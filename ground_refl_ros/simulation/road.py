@@ -38,6 +38,7 @@ class Road(NamedTuple):
     repaved_from: float = 0.0  # between these values of s the asphalt is new, and the paint has moved
     repaved_to: float = 0.0
     wet: float = 0.0  # 0 to 1: darker all over, with puddles
+    urban: bool = False  # with wheel tracks, bright gutters, stop lines that touch the kerb, and faint, short dashes
 
 
 @kernel
@@ -132,9 +133,17 @@ def _noise(u: float, v: float, size: float, seed: int) -> float:
 
 
 @kernel
+def _faint(road: Road, s: float, d: float) -> bool:
+    """The two rows of short dashes that mark a crossing."""
+    return road.urban and abs(abs(s % 63 - 24) - 1.5) < 0.06 and d % 0.7 < 0.5 and abs(d) < half_width(road)
+
+
+@kernel
 def painted(road: Road, s: float, d: float) -> bool:
     if road.repaved_from < s < road.repaved_to:
         s, d = s + 4.0, d + 0.5
+    if road.urban and ((-half_width(road) <= d < 0 and 20 < s % 63 < 20.45) or _faint(road, s, d)):
+        return True
     lane = d / LANE + road.lanes / 2
     line = round(lane)
     if road.paint == BARE or line < 0 or line > road.lanes:
@@ -169,6 +178,11 @@ def _dry(road: Road, u: float, v: float) -> float:
         return 31 + grain if abs(d) < half_width(road) + PAVEMENT else 38 + 2.5 * grain
     patches = _noise(u, v, 3.1, seed + 2)
     value = ASPHALT + grain + 2.5 * road.texture * patches - 5 * fresh
+    if road.urban:
+        rut, gutter = abs((d / LANE + road.lanes / 2) % 1 - 0.5) * LANE - 0.8, half_width(road) - abs(d) < 0.25
+        value += 9 * gutter - 6 * math.exp(-((rut / 0.35) ** 2)) * (abs(d) < road.lanes * LANE / 2)
+    if _faint(road, s, d):
+        return value + 0.5 * (PAINT - ASPHALT)
     if painted(road, s, d) and _noise(u, v, 2.3, seed + 3) > 4 * (road.hidden - 0.5) - 1e-9:
         worn = road.wear * (0.45 + 0.4 * _noise(u, v, 4.3, seed + 4) + 0.35 * _noise(u, v, 0.3, seed + 5))
         return value + (PAINT - ASPHALT) * (1 - worn)

@@ -51,6 +51,9 @@ SCENES = {
     "traffic": Scene(Road(lanes=4, seed=15), "queue", speed=8.0, surroundings="town", crowded=True),
     "parked": Scene(Road(seed=16), speed=0.0, surroundings="town"),
     "snow": Scene(Road(seed=12, block_length=50.0, block_width=30.0, snow=True), "laps", 40.0, surroundings="town"),
+    "urban": Scene(Road(seed=19, urban=True), surroundings="town"),
+    "repaved": Scene(Road(seed=19, urban=True, repaved_from=35.0, repaved_to=70.0), surroundings="town"),
+    "wet": Scene(Road(seed=19, urban=True, wet=1.0), surroundings="town"),
     "underpass": Scene(Road(seed=17), start=-54.0, surroundings="open"),
     "overpass": Scene(Road(seed=18, heading=1.6, elevation=6.0), start=-54.0, surroundings="open"),
 }

@@ -48,7 +48,7 @@ class Plan:
     """All that one tile is made from."""
 
     key: Key
-    blocks: dict[str, list[Block]]  # by leg
+    blocks: dict[str, list[Block]]  # by leg, in the order of recording
     source: str
 
 

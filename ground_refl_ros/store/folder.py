@@ -200,7 +200,7 @@ class MapFolder:
         self.clear_refining(drive)
         (self.path / "drives" / f"{drive}.json").unlink(missing_ok=True)
         if not self.drives() and not self.keys():
-            for name in ("perspectives", "drives", "poses"):
+            for name in ("perspectives", "drives", "poses", "tiles"):
                 shutil.rmtree(self.path / name, ignore_errors=True)
 
     def clear_refining(self, drive: str) -> None:

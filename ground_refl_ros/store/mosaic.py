@@ -7,6 +7,9 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.store.tiles import HIGHEST, Tile
+
+BORDER = 48  # cells of its neighbours that a tile is looked at with
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,12 @@ def stitch(load: Callable[[Key], Array | None], low: Key, high: Key, resolution:
             if (image := load((x, y))) is not None:
                 values[row * side : (row + 1) * side, column * side : (column + 1) * side] = image
     return Raster(values, (low[0] * TILE * resolution, low[1] * TILE * resolution), resolution * TILE / side)
+
+
+def bordered(load: Callable[[Key], Tile | None], key: Key, layer: str, depth: int = HIGHEST) -> Array:
+    """A tile's layer, with a BORDER from its neighbours."""
+    whole = stitch(
+        lambda other: getattr(tile.surface(depth), layer) if (tile := load(other)) else None, *around(key, 1), 1.0
+    )
+    near = slice(TILE - BORDER, 2 * TILE + BORDER)
+    return np.ascontiguousarray(whole.values[near, near])

@@ -33,6 +33,10 @@ class Block:
     inside: bool  # False when only the tile's margin was seen
     checksum: int
 
+    @property
+    def drive(self) -> str:
+        return self.path.parent.name
+
     def read(self) -> Perspectives:
         with files.reading(self.path, _CURE) as file:
             file.seek(self.offset)

@@ -21,7 +21,7 @@ class Tile:
     """Each layer is (400, 400) float32, row 0 at the lowest y, NaN where nothing was seen, of the highest road."""
 
     reflectivity: Array  # 0..255
-    confidence: Array  # inverse variance of the reflectivity for `fused`; the number of returns for other methods
+    confidence: Array  # for `fused` the inverse variance, which is 0 in a filled gap; else the number of returns
     height: Array  # metres
     uprights: Array = field(default_factory=lambda: np.zeros((TILE, TILE), np.uint8))  # the root of their returns
     below: tuple["Tile", ...] = ()  # the other surfaces, from the top down: see mapping.surfaces
@@ -70,13 +70,15 @@ def _rounded(values: Array, bits: int) -> Array:
 def read_tile(path: Path) -> Tile:
     with files.reading(path, _CURE) as file:
         surfaces, layers = int(files.read_header(file).get("surfaces", 0)), ["<f4"] * len(LAYERS)
-        types = [*layers, "u1", *layers * min(surfaces - 1, LOWEST)] if surfaces else layers  # Format 1 names none.
-        arrays = [one.reshape(TILE, TILE) for _, one in zip(types, files.unpack(file.read(), types), strict=True)]
+        # Format 1 names no surfaces. The sketch comes last, and is read only so that its damage shows.
+        types = [*layers, "u1", *layers * min(surfaces - 1, LOWEST), "i1"] if surfaces else layers
+        stored = [one for _, one in zip(types, files.unpack(file.read(), types), strict=True)]
+        arrays = [one.reshape(TILE, TILE) for one in (stored[:-1] if surfaces else stored)]
     top = Tile(arrays[0], arrays[1], arrays[2])
     found = [replace(top, uprights=arrays[3]) if surfaces else top]
     for first in range(4, len(arrays), len(LAYERS)):
-        stored, own = zip(LAYERS, arrays[first:], strict=False), np.isfinite(arrays[first + 2])
-        reflectivity, confidence, height = (np.where(own, one, getattr(found[-1], name)) for name, one in stored)
+        named, own = zip(LAYERS, arrays[first:], strict=False), np.isfinite(arrays[first + 2])
+        reflectivity, confidence, height = (np.where(own, one, getattr(found[-1], name)) for name, one in named)
         found.append(Tile(reflectivity, confidence, height))
     return replace(found[0], below=tuple(found[1:]))
 

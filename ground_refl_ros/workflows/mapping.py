@@ -65,6 +65,35 @@ def reconstruct_map(
     return report
 
 
+def remove_drive(path: Path, name: str, *, progress: Progress = silent) -> MapReport:
+    """`name` is a drive's name or its identity. The drive goes last, so that a killed run is finished by the next."""
+    path, report = path.absolute(), MapReport()
+    found = MapFolder.open(path)
+    with runner() as run, locked(path, WRITER), locked(path, SOLVER):
+        folder = MapFolder.for_writing(path, found, Config(), found.description.georeference)
+        drive, catalog = _identity(folder, name), Catalog(folder)
+        catalog.refresh(ignoring={drive})
+        folder.sweep_up()
+        folder.save()
+        update_tiles(folder, run, progress, report, ignoring={drive})
+        for key in set(folder.keys()) - catalog.plans.keys():
+            folder.tile_path(key).unlink()
+        folder.save_drive(drive, {**folder.drives()[drive], "pieces": 0})
+        folder.forget(drive)
+        if not folder.drives():
+            folder.unsave()
+    return report
+
+
+def _identity(folder: MapFolder, name: str) -> str:
+    drives = folder.drives()
+    named = [drive for drive, record in drives.items() if name == drive or record["name"] in (name, Path(name).name)]
+    if len(named) == 1:
+        return named[0]
+    choices = ", ".join(f"'{drives[drive]['name']}' ({drive})" for drive in named or drives) or "none"
+    raise ConfigError(f"{folder.path} has {'several drives' if named else 'no drive'} '{name}'; choose from: {choices}")
+
+
 def _turn(drive: Drive) -> tuple[bool, float, int]:
     """The first drive defines the map's frame, so one with poses goes first. Of two copies, the longer does."""
     return drive.lack is Lack.POSES, drive.stamp, -drive.bag.end

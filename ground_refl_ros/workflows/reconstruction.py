@@ -10,8 +10,10 @@ import numpy as np
 from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping import baselines, fusion, sample
+from ground_refl_ros.mapping.coverage import tidy
 from ground_refl_ros.mapping.levelling import Levels, fit_levels
-from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, add_uprights, blend_heights, merge
+from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, add_uprights, mean_height, merge
+from ground_refl_ros.mapping.renewal import renewed
 from ground_refl_ros.mapping.surfaces import find_surfaces, on_one_level
 from ground_refl_ros.store.catalog import Catalog, Leg, Plan, Tie
 from ground_refl_ros.store.folder import Description, MapFolder
@@ -62,30 +64,34 @@ def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -
     surfaces = find_surfaces([block.heights() for block in every]) if len(every) > 1 else []
     made = []
     for surface in surfaces or (None,):
-        legs = [(read_blocks(blocks, surface), lasers[name]) for name, blocks in plan.blocks.items()]
-        made.append(_solve([leg for leg in legs if len(leg[0].cell)], description))
-        if len(made) == 1:
-            uprights = functools.reduce(add_uprights, (one.uprights for one, _ in legs)).reshape(SIDE, SIDE)[CORE]
+        legs = {name: read_blocks(blocks, surface) for name, blocks in plan.blocks.items()}
+        drives: dict[str, list[tuple[Perspectives, Any]]] = {}
+        for name in (name for name, one in legs.items() if len(one.cell)):
+            drives.setdefault(plan.blocks[name][0].drive, []).append((legs[name], lasers[name]))
+        made.append(_solve(list(drives.values()), description))
+    uprights = functools.reduce(add_uprights, (one.uprights for one in legs.values())).reshape(SIDE, SIDE)[CORE]
     return replace(made[0], uprights=np.rint(np.sqrt(uprights)).clip(0, 255).astype(np.uint8), below=tuple(made[1:]))
 
 
-def _solve(legs: Sequence[tuple[Perspectives, Any]], description: Description) -> Tile:
-    if description.method == "fused":
-        reflectivity, confidence = fusion.reconstruct(legs)
-    elif description.method == "paper":
+def _solve(drives: Sequence[Sequence[tuple[Perspectives, Any]]], description: Description) -> Tile:
+    """`drives` has each one's legs, oldest first. The methods that are there for comparison show all, as it came."""
+    fused = description.method == "fused"
+    legs: Sequence[tuple[Perspectives, Any]] = [leg for drive in drives for leg in drive]
+    legs = renewed(drives, description.resolution) if fused else legs
+    perspectives = [one for one, _ in legs]
+    if description.method == "paper":
         from ground_refl_ros.mapping import paper
 
-        reflectivity, confidence = paper.reconstruct([one for one, _ in legs], description.paper)
+        solved = paper.reconstruct(perspectives, description.paper)
     else:
-        reflectivity, confidence = baselines.reconstruct(legs)
-    height = legs[0][0].height
-    if len(legs) > 1:
-        returns = legs[0][0].returns()
-        for one, _ in legs[1:]:
-            height, returns = blend_heights(height, returns, one.height, one.returns()), returns + one.returns()
+        solved = fusion.reconstruct(legs) if fused else baselines.reconstruct(legs)
+    reflectivity, confidence, height = (one.reshape(SIDE, SIDE) for one in (*solved, mean_height(perspectives)))
+    if fused:
+        returns = np.sum([one.returns() for one in perspectives], axis=0).reshape(SIDE, SIDE)
+        reflectivity, height, seen = tidy(reflectivity, height, returns, description.resolution)
+        confidence = confidence * seen
     confidence = np.where(np.isnan(reflectivity), np.float32(np.nan), confidence)
-    reflectivity, confidence, height = (one.reshape(SIDE, SIDE)[CORE] for one in (reflectivity, confidence, height))
-    return Tile(reflectivity, confidence, height)
+    return Tile(reflectivity[CORE], confidence[CORE], height[CORE])
 
 
 def save_tile(plan: Plan, lasers: Mapping[str, Any], folder: MapFolder) -> Key:

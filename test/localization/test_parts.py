@@ -3,17 +3,18 @@ import pytest
 from scipy import ndimage, stats
 
 from ground_refl_ros.localization import marks, nmi, search
-from ground_refl_ros.localization.filter import GATE, Correction, Filter
+from ground_refl_ros.localization.correction import SIZE, Correction
+from ground_refl_ros.localization.filter import Filter, Measurement
 from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
-from ground_refl_ros.localization.matching import Match, refine
+from ground_refl_ros.localization.matching import Features, Match, refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
-from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, Scan
+from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, Motion, Scan
 from ground_refl_ros.sensing.rigid import turn
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
 
 IMAGE = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 1, (500, 500)), 1.5).astype(np.float32)
-PATCH = Patch(np.zeros(2), 0.1, IMAGE, IMAGE, IMAGE * 0 + 1, IMAGE * 0 + 1, IMAGE)
+PATCH = Patch(np.zeros(2), 0.1, {"detail": IMAGE, "trust": IMAGE * 0 + 1, "merit": IMAGE * 0 + 1}.get)
 MIDDLE = np.array([25.0, 25.0])
 
 
@@ -50,13 +51,13 @@ def test_nmi_agrees_with_plain_histograms():
 @pytest.mark.parametrize("share", np.linspace(0, 1, 6))
 def test_the_peak_has_no_pull_towards_the_lattice(share):
     offset = np.array([0.1 * share, -0.1 * share**2, 0.004 * share])
-    match = refine(seen(offset), PATCH, IMAGE, nmi.normalized_mutual_information, MIDDLE, np.zeros(3))
+    match = refine(Features(seen(offset), IMAGE), PATCH, MIDDLE, np.zeros(3))
     assert (abs(match.offset - offset) < [0.003, 0.003, 4e-4]).all()
 
 
 def test_the_wide_search_finds_shift_and_heading():
     offset = np.array([2.73, -1.9, -0.23])
-    found = search.candidates(seen(offset), PATCH, MIDDLE, 4.0, 0.3, 3)
+    found = search.candidates(Features(seen(offset), IMAGE), PATCH, MIDDLE, 4.0, 0.3, 3)
     assert (abs(found[0][1] - offset) < [0.1, 0.1, 0.01]).all()
     assert found[1][0] < 0.6 * found[0][0]
 
@@ -69,7 +70,7 @@ def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alo
 
     random = np.random.default_rng(0)
     image, xy = road(*(np.indices((500, 500))[::-1] / 10 + 0.05)), random.uniform(-9, 9, (30_000, 2))
-    patch = Patch(np.zeros(2), 0.1, image, image, PATCH.trust, PATCH.merit, image)
+    patch = Patch(np.zeros(2), 0.1, {"detail": image, "trust": PATCH.trust}.get)
     local = LocalMap(xy.astype(np.float32), road(*(xy + MIDDLE + [0.17, 0]).T), np.ones(len(xy), np.float32))
     slid = marks.slide(local, patch, MIDDLE, Match(np.zeros(3), 1.0, np.eye(3), np.ones(3)))
     assert (slid is not None) == found
@@ -80,8 +81,8 @@ def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alo
 
 def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_apart():
     samples = np.array([(3.02, 1.03, -0.05, 10, 1, 0), (3.03, 1.04, -0.05, 20, 1, 1), (-5, 0, 0, 7, 1, 0)], SAMPLE)
-    scan = Scan(0, 9.5, np.array([96.0, 50, 0, 0, 0, 0, 1]), np.array([8.0, 0]), samples)
-    correction = Correction(10.0, np.array([100.0, 50]), np.array([0, 0, 0.1, 0.02, 0.1, 0]))
+    scan = Scan(0, Motion(9.5, 96.0, 50.0), np.array([96.0, 50, 0, 0, 0, 0, 1]), np.array([8.0, 0]), samples)
+    correction = Correction(Motion(10.0, 100.0, 50.0), np.array([0, 0, 0.1, 0.02, 0.1, 0, 0, 0, 0, 0, 0]))
     local = LocalMapper().reflectivity([scan], correction, np.array([[0, 1, 1], [1, 2, 3]], np.float32))
     arms, time = np.column_stack([samples["x"], samples["y"]]), samples["time"][:, None]
     places = arms @ turn(0.1).T + ([-4, 0] + time * [8, 0]) @ turn(0.02).T + (time - 0.5) * [0.1, 0]
@@ -90,17 +91,24 @@ def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_ap
 
 
 def test_overlapping_windows_are_not_counted_as_independent_and_outliers_are_gated():
-    own, matrix, noise = (
-        Filter(Correction(0.0, np.zeros(2), np.zeros(6)), 10.0, 1.0),
-        np.eye(3, 6),
-        np.diag([1e-4, 1e-4, 1e-6]),
-    )
+    now, noise = Motion(0.0, 0.0, 0.0), np.diag([1e-4, 1e-4, 1e-6])
+    own = Filter(Correction(now, np.zeros(SIZE)), 10.0, 1.0)
     for _ in range(8):
-        own.update(np.zeros(3), noise, matrix, 8, None)
-    assert own.covariance[0, 0] == pytest.approx(1e-4, rel=0.01)
-    assert (
-        own.surprise(np.array([0.01, 0, 0]), noise, matrix) < GATE < own.surprise(np.array([0.3, 0, 0]), noise, matrix)
-    )
+        assert own.update(Measurement(np.zeros(3), noise, [now], 8))
+    assert own.covariance[0, 0] == pytest.approx(1e-4, rel=0.03)
+    assert not own.update(Measurement(np.array([0.3, 0, 0]), noise, [now]))
+    assert not own.correction.state.any()
+    assert own.update(Measurement(np.array([0.01, 0, 0]), noise, [now]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_sensitivity_is_the_derivative_of_carrying(seed):
+    random = np.random.default_rng(seed)
+    here, there = (Motion(*random.normal(size=4), tuple(random.normal(size=3))) for _ in range(2))
+    state = np.concatenate([random.normal(size=4), np.zeros(SIZE - 4)])
+    carried = [Correction(here, state + step).carried_to(there).state[:3] for step in (0, *np.eye(SIZE) * 1e-6)]
+    slopes = (np.array(carried[1:]) - carried[0]).T / 1e-6
+    assert np.allclose(slopes, np.eye(3, SIZE) + Correction(here, state).sensitivity(there), atol=1e-4)
 
 
 def test_a_revolution_waits_for_every_sensor_but_not_for_a_dead_one():

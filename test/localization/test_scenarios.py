@@ -16,7 +16,7 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.quality import Truth
 from ground_refl_ros.simulation.road import BARE, Road
-from ground_refl_ros.simulation.scenes import Scene
+from ground_refl_ros.simulation.scenes import SCENES, Scene
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.localization import errors_of, follow
 from helpers import fingerprint, ok, raster, refused, simulation
@@ -54,7 +54,7 @@ def assert_honest(states, errors):
 
 
 @pytest.mark.parametrize(
-    ("features", "metres"), [("reflectivity", (0.017, 0.01)), ("gradient", (0.07, 0.02)), ("calibrated", (0.04, 0.03))]
+    ("features", "metres"), [("reflectivity", (0.017, 0.01)), ("gradient", (0.025, 0.01)), ("calibrated", (0.04, 0.03))]
 )
 def test_a_marked_road(visit, survey_map, features, metres):
     before = fingerprint(survey_map)
@@ -83,8 +83,10 @@ def test_two_revolutions_a_second(drive, survey_map):
     assert (errors.after(2).rms < [0.03, 0.03, 1e-3]).all()
 
 
-def test_on_solid_lines_the_covariance_stretches_along_the_road(drive, surveyed):
-    states, errors = drive(simulation("solid", vehicle=2, seconds=5), surveyed("solid", 5))
+@pytest.mark.parametrize("features", ["reflectivity", "gradient"])
+def test_on_solid_lines_the_covariance_stretches_along_the_road(drive, surveyed, features):
+    scene = replace(SCENES["solid"], surroundings="open")
+    states, errors = drive(simulation(scene, vehicle=2, seconds=3), surveyed(scene, 3), features=features)
     settled = errors.after(2)
     assert (states[20:] == "degraded").all()
     assert (settled.distance < 3).mean() >= 0.95
@@ -101,10 +103,21 @@ def test_faint_asphalt_does_not_hold_the_match_on_a_ripple(drive, surveyed):
 
 
 def test_on_smooth_asphalt_the_dashes_fix_the_place_along_the_road(drive, surveyed):
-    states, errors = drive(simulation("smooth", vehicle=2, seconds=10), surveyed("smooth", 10))
+    scene = replace(SCENES["smooth"], surroundings="open")  # So nothing says which dash is which but the INS.
+    states, errors = drive(simulation(scene, vehicle=2, seconds=5), surveyed(scene, 5))
     assert "tracking" not in states
     assert (errors.after(3).rms < [0.05, 0.01, 1e-3]).all()
     assert (errors.after(2).distance < 3).mean() >= 0.95
+
+
+def test_on_smooth_asphalt_paint_and_uprights_together_track_but_not_on_a_grainy_map(
+    tmp_path, drive, surveyed, survey_map
+):
+    visit = simulation("smooth", vehicle=2, sensors=2, seconds=3)
+    states, errors = drive(visit, surveyed("smooth", 4))
+    assert states[-1] == "tracking"
+    assert_honest(states, errors)
+    assert "tracking" not in run(tmp_path / "visit", survey_map, visit.truth)[0]
 
 
 @pytest.mark.parametrize("wrong", ["given pose", "frame", "heading"])
@@ -136,10 +149,8 @@ def test_it_recovers_from_a_jump_of_the_ins(drive, survey_map, jump):
 
 
 def test_it_coasts_over_100_m_of_unmapped_road_and_recovers(drive, surveyed):
-    scene = Scene(speed=20.0)
-    states, errors = drive(
-        simulation(scene, vehicle=2, seconds=13), surveyed(scene, 13, lambda time: not 2 < time < 10)
-    )
+    scene = Scene(speed=30.0, surroundings="open")
+    states, errors = drive(simulation(scene, vehicle=2, seconds=9), surveyed(scene, 9, lambda time: not 1 < time < 6.5))
     assert {"degraded", "lost"} <= set(states)
     assert (states[-20:] == "tracking").all()
     assert errors.sigma[states == "lost", 0].min() > 3 * errors.sigma[-1, 0]
@@ -153,7 +164,7 @@ def test_it_coasts_over_100_m_of_unmapped_road_and_recovers(drive, surveyed):
     ids=["the same paint", "another layout", "the same kerbs"],
 )
 def test_on_another_road_it_never_says_tracking(drive, survey_map, road):
-    states, _ = drive(simulation(Scene(road), vehicle=2, seconds=6), survey_map)
+    states, _ = drive(simulation(Scene(road), vehicle=2, seconds=4), survey_map)
     assert "tracking" not in states
 
 

@@ -1,0 +1,102 @@
+"""A later drive, laid on a map and compared with it. The map is only read."""
+
+import functools
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import InputError, MapError, log
+from ground_refl_ros.export.layer import Layer
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.changes import View, find_changes
+from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.mapping.surfaces import on_one_level
+from ground_refl_ros.progress import Progress, silent
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.recordings.preparation import open_drive
+from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.mosaic import BORDER, bordered
+from ground_refl_ros.store.tiles import HIGHEST, LAYERS
+from ground_refl_ros.workflows.accumulation import dropped_sweeps
+from ground_refl_ros.workflows.addition import update_tiles
+from ground_refl_ros.workflows.exporting import MASK_FORMATS, suffix_of, write_mask
+from ground_refl_ros.workflows.mending import Mender
+from ground_refl_ros.workflows.reports import MapReport
+from ground_refl_ros.workflows.sharpness import measure_drive
+from ground_refl_ros.workflows.workers import runner
+
+_CACHED_TILES = 12
+
+
+@dataclass(frozen=True)
+class ChangeReport:
+    compared: float  # square metres
+    changed: float
+
+
+def export_changes(
+    recording: Path,
+    map_path: Path,
+    out: Path,
+    config: Config,
+    *,
+    poses: Path | None = None,
+    progress: Progress = silent,
+) -> ChangeReport:
+    suffix_of(out, MASK_FORMATS)
+    folder = MapFolder.open(map_path)
+    grid = Layer.of(folder).cropped()
+    if (method := folder.description.method) != "fused":
+        raise MapError(
+            f"{map_path} was made by '{method}'; 'ground-refl reconstruct --method fused' makes it comparable"
+        )
+    drive = open_drive(recording, config, poses).placed_on(folder.description.georeference)
+    with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
+        visit = _mapped_alone(drive, Mender(folder, Workspace(Path(scratch), run, progress)))
+        comparison = _Comparison(folder, visit)
+        write_mask(replace(grid, load=comparison.changes).watched(progress, "Comparing"), "changed", out)
+    compared, changed = np.sum([[0, 0], *comparison.cells.values()], axis=0) * folder.resolution**2
+    return ChangeReport(compared, changed)
+
+
+def _mapped_alone(drive: Drive, mender: Mender) -> MapFolder:
+    """In the map's frame, and mended as `map` would mend it."""
+    best = mender.navigated(drive) if drive.lack else mender.accumulated(drive, "given")
+    sharpness = measure_drive(best.pieces, mender.folder.resolution, mender.space.run)
+    if drive.config.mapping.refine != "never" and sharpness.poor:
+        best, sharpness = mender.refined(best, sharpness)
+    try:
+        best = mender.aligned(drive, best, [], None)
+    except InputError as error:
+        raise InputError(f"{drive.bag.path} is found nowhere on the map, so there is nothing to compare") from error
+    drive.warn(mender.warnings, dropped_sweeps(best.pieces))
+    if sharpness.blurred:
+        log.warning("%s is blurred (%s), which may pass for change", drive.bag.path, sharpness)
+    best.folder.save_drive(drive.identity, {"name": "", "stamp": 0, "pieces": len(best.pieces)})
+    update_tiles(best.folder, mender.space.run, mender.space.progress, MapReport())
+    return best.folder
+
+
+class _Comparison:
+    def __init__(self, old: MapFolder, new: MapFolder) -> None:
+        self._resolution = old.resolution
+        self._old, self._new = (functools.lru_cache(_CACHED_TILES)(one.tile) for one in (old, new))
+        self.cells: dict[Key, tuple[int, int]] = {}  # compared and changed
+
+    def changes(self, key: Key) -> Array | None:
+        if not (visited := self._new(key)) or not (mapped := self._old(key)) or np.isnan(visited.height).all():
+            return None
+        depth = mapped.depth_at(float(np.nanmedian(visited.height)))
+        old, new = (
+            View(*(bordered(load, key, layer, level) for layer in LAYERS))
+            for load, level in [(self._old, depth), (self._new, HIGHEST)]
+        )
+        same = on_one_level(old.height, new.height)
+        new = View(*(np.where(same, getattr(new, layer), np.float32(np.nan)) for layer in LAYERS))
+        found = find_changes(old, new, self._resolution)[BORDER:-BORDER, BORDER:-BORDER]
+        self.cells[key] = int(np.isfinite(found).sum()), int((found > 0).sum())
+        return found
