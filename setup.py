@@ -52,6 +52,7 @@ setup(
         "test": [
             "evo",
             "hypothesis",
+            "lanelet2; platform_machine == 'x86_64' and python_version < '3.13'",
             "mcap",
             "mypy",
             "psutil",

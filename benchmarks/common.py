@@ -54,6 +54,8 @@ def simulated_bag(name: str, simulation: Simulation) -> Path:
 
 def mapped(bag: Path, method: str = "fused") -> Path:
     path = bag.with_name(f"{bag.name}.{method}.map")
+    if path.exists():
+        return path
     build_map(bag, path, config=load_config(overrides={"mapping.method": method, "mapping.refine": "never"}))
     return path
 

@@ -20,7 +20,7 @@ _HOLD_SECONDS = 1.1  # after a confirmation, for which less evidence will do
 _CORRELATED = 4.0  # neighbouring cells share their errors: this many count as one
 _FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
 _LINE_ANGLE = 0.012  # radians to which a line's direction is known
-_ALIKE = 0.05  # metres that the match on other features may lie from the reflectivity's, before it counts for less
+_ALIKE = 0.08  # metres from the reflectivity's peak past which a match on other features has strayed
 _PAINT_ALONG = 0.05  # metres: the ends of dashes wear
 _ONE_DASH = 0.3  # metres of standard deviation within which it is known which dash is which
 _STEADY_METRES, _STEADY_VOTE = 12.0, 2.5  # a modest vote that lasts over fresh ground is as good as one large one
@@ -114,10 +114,12 @@ class Tracker:
     def _measured(self, own: Filter, patch: Patch, match: Match, *, surface: bool) -> Measurement:
         """Whatever features give the offset, the reflectivity says along which axes it can be believed."""
         window, position, flat = self._window, own.correction.position, match.axes[:, 0]
-        chosen, slid = match, None
+        offset, slid = match.offset, None
         if window.settings.features != "reflectivity":
             chosen = refine(window.features(own.correction, patch), patch, position, _HERE, ridge=False) or match
-        offset, apart = chosen.offset, np.linalg.solve(match.axes, chosen.offset - match.offset)
+            offset = (
+                chosen.offset if abs(np.linalg.solve(match.axes, chosen.offset - offset)).max() < _ALIKE else offset
+            )
         # Paint cannot say which dash is which, so it fixes the place along the road only where that is known.
         if not self._ample and (surface or own.sigma(flat) < _ONE_DASH):
             slid = slide(window.detail(own.correction), patch, position, match)
@@ -128,7 +130,6 @@ class Tracker:
             gap = slid.offset - match.offset
             share = float(gap @ gap / (gap @ gap + _PAINT_ALONG**2)) if surface else 1.0
             offset, variances[0] = offset + share * gap, variances[0] + share * _PAINT_ALONG**2
-        variances += np.maximum(abs(apart) - _ALIKE, 0) ** 2
         blind = None if surface or slid else flat
         if blind is not None:
             variances[0] = 0

@@ -12,17 +12,20 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.relief import uneven
 
-_BLUR, _WINDOW = 0.35, 3.0  # metres: grain is what that blur takes away, and it is compared over squares this wide
-_NOISE = 0.35  # of a cell's stated variance, which is what denoising leaves
+_BLUR, _BROAD = 0.1, 0.7  # metres between which the grain lies. A puddle's rim is broader.
+_WINDOW = 3.0  # metres: the side of the squares that are compared
+_NOISE = 0.016  # of a cell's stated variance, which is what is left of it in a slope
 _LEAST_COVER = 0.25  # of a square
 _DIMMEST = 0.5  # the contrast of a wet road, against a dry one's
 _TELLING, _UNLIKE = 0.3, 0.35  # the correlation to expect for a square to count, and the share of it that is a change
 _WIDEST_MARK, _SLACK = 0.7, 0.2  # metres; the latter is how far apart the visits may have the same mark
-_PLAIN_MARK, _FADED = (
-    6.0,
-    0.35,
-)  # a mark's rise, in the scatter of the grain; the share of it that is left when it is gone
-_SMALLEST_MARK, _SMALLEST_PATCH = 0.15, 6.0  # square metres
+_PLAIN_MARK, _MARK_CONTRAST = (
+    20.0,
+    0.25,
+)  # a mark's rise: in the grain's slope a cell, and as a share of the road's level
+_FADED = 0.35  # the share of it that is left when it is gone
+_SIGNIFICANT = 9.0  # chi-squared that a mark would have had in the visit that lacks it
+_SMALLEST_MARK, _SMALLEST_PATCH = 0.15, 12.0  # square metres
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,21 @@ class _Comparison:
         rough = uneven(old.height, resolution) | uneven(new.height, resolution)
         self._plain = seen & ~self._grown(rough, 0.2) & (self._mean(seen, 0.7) > 0.6)
         with np.errstate(divide="ignore"):
-            self._noises = [np.where(seen, _NOISE / one.confidence, np.float32(0)) for one in self._views]
+            self._noises = [np.where(seen, 1 / one.confidence, np.float32(0)) for one in self._views]
         self._rises = [self._rise(one.reflectivity) for one in self._views]
 
     def changes(self) -> Array:
-        grains = [self._grain(one.reflectivity) for one in self._views]
-        scatters = [self._mean_of(np.minimum(abs(one), 3 * self._typical(one)), self._plain, _WINDOW) for one in grains]
-        marks = [rise > _PLAIN_MARK * 1.25 * scatter for rise, scatter in zip(self._rises, scatters, strict=True)]
-        asphalt = self._plain & ~self._grown(marks[0] | marks[1], 2 * _BLUR)
-        resurfaced, gain = self._resurfaced(grains, asphalt)
+        grains = self._grains()
+        scatters = [self._mean_of(abs(one), self._plain, _WINDOW) for one in grains]
+        marks = [
+            rise > np.maximum(_PLAIN_MARK * scatter, _MARK_CONTRAST * (view.reflectivity - rise))
+            for view, rise, scatter in zip(self._views, self._rises, scatters, strict=True)
+        ]
+        resurfaced, gain = self._resurfaced(grains, self._plain & ~self._grown(marks[0] | marks[1], _SLACK))
         gone = [
-            self._gone(marks[k], self._rises[k] * (gain, 1 / gain)[k], self._rises[1 - k], self._noises[1 - k])
+            self._gone(
+                marks[k], self._rises[k] * np.minimum((gain, 1 / gain)[k], 1), self._rises[1 - k], self._noises[1 - k]
+            )
             for k in (0, 1)
         ]
         return np.where(self._both, resurfaced | gone[0] | gone[1], np.float32(np.nan))
@@ -67,10 +74,10 @@ class _Comparison:
         """Also the new visit's contrast, against the old one's."""
         noise = self._noises[0] + self._noises[1]
         weights = asphalt / (noise + np.float32(self._typical(noise)))
-        old, new = (np.clip(one, -3 * self._typical(one), 3 * self._typical(one)) for one in grains)
+        old, new = grains
         powers = [self._mean_of(one * one, weights, _WINDOW) + np.float32(1e-9) for one in (old, new)]
         signals = [
-            np.maximum(power - self._mean_of(one, weights, _WINDOW), 0)
+            np.maximum(power - _NOISE * self._mean_of(one, weights, _WINDOW), 0)
             for power, one in zip(powers, self._noises, strict=True)
         ]
         expected = np.maximum(
@@ -85,7 +92,7 @@ class _Comparison:
 
     def _gone(self, mark: Array, expected: Array, rise: Array, noise: Array) -> Array:
         nearby = cv2.dilate(rise, self._square(2 * _SLACK))
-        missing = mark & self._plain & (nearby < _FADED * expected) & (expected * expected > 25 * noise)
+        missing = mark & self._plain & (nearby < _FADED * expected) & (expected * expected > _SIGNIFICANT * noise)
         return self._grown(self._large(missing, _SMALLEST_MARK), _SLACK)
 
     def _square(self, metres: float) -> Array:
@@ -104,13 +111,21 @@ class _Comparison:
     def _typical(self, image: Array) -> float:
         return float(np.median(abs(image[self._plain][::7]))) * 1.5 + 1e-9 if self._plain.any() else 1.0
 
-    def _grain(self, image: Array) -> Array:
-        known = np.where(self._both, image, np.float32(0))
-        sums, weights = (
-            cv2.GaussianBlur(one, (0, 0), _BLUR / self._resolution) for one in (known, self._both.astype(np.float32))
-        )
-        grain: Array = (known - sums / np.maximum(weights, np.float32(1e-6))) * self._both
-        return grain
+    def _grains(self) -> list[Array]:
+        """Each view's slope along the way that lines run there. Wheel tracks and lanes come back on new asphalt."""
+        slopes, weight = [], self._both.astype(np.float32)
+        for view in self._views:
+            known = np.where(self._both, view.reflectivity, np.float32(0))
+            sums, weights = (
+                cv2.GaussianBlur(one, (0, 0), max(_BLUR / self._resolution, 0.7)) for one in (known, weight)
+            )
+            dy, dx = np.gradient(sums / np.maximum(weights, np.float32(1e-6)))
+            slopes.append((dx * self._plain, dy * self._plain))
+        cosine = self._mean(np.sum([dx * dx - dy * dy for dx, dy in slopes], axis=0), _WINDOW)
+        across = np.arctan2(self._mean(np.sum([2 * dx * dy for dx, dy in slopes], axis=0), _WINDOW), cosine) / 2
+        grains = [dy * np.cos(across) - dx * np.sin(across) for dx, dy in slopes]
+        grains = [(one - self._mean_of(one, self._plain, _BROAD)) * self._plain for one in grains]
+        return [np.clip(one, -3 * self._typical(one), 3 * self._typical(one)) for one in grains]
 
     def _rise(self, image: Array) -> Array:
         """Above the road on either side."""

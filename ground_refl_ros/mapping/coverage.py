@@ -7,6 +7,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.poisson import Field, solve
 
 _WIDEST_GAP = 0.4  # metres. Every cell in it is within 20 cm of one that was seen.
+_WIDEST_HOLE = 0.6  # metres, where ground was seen all round it
 _AROUND, _LEAST_COVER = 1.5, 0.4  # metres; the share of them below which ground is a stray arc
 _DWELT = 20  # returns in a cell. A vehicle that stood still has only arcs, and they are its whole map.
 _WHEEL, _SILL = 0.7, 0.09  # metres: how narrow and how high something is that lies on the road and is not of it
@@ -32,9 +33,18 @@ def tidy(reflectivity: Array, height: Array, returns: Array, resolution: float) 
     dwelt = cv2.blur(returns, window(_AROUND).shape) > _DWELT * cv2.blur(seen.astype(np.float32), window(_AROUND).shape)
     seen &= (cover >= _LEAST_COVER) | dwelt
     shown = closed(seen)
-    heights = np.where(seen, height, _nearby(height, seen, window(_WIDEST_GAP).shape))
-    filled = np.where(seen, reflectivity, _across(reflectivity, seen, shown, window(_WIDEST_GAP).shape))
+    shown |= _enclosed(shown, window(_WIDEST_HOLE))
+    heights = np.where(seen, height, _nearby(height, seen, window(_WIDEST_HOLE).shape))
+    filled = np.where(seen, reflectivity, _across(reflectivity, seen, shown, window(_WIDEST_HOLE).shape))
     return np.where(shown, filled, np.float32(np.nan)), np.where(shown, heights, np.float32(np.nan)), seen
+
+
+def _enclosed(known: Array, window: Array) -> Array:
+    """The holes into which the window fits nowhere."""
+    count, labels = cv2.connectedComponents((~known).view(np.uint8), connectivity=4)
+    roomy = np.bincount(labels[cv2.dilate(known.view(np.uint8), window) == 0], minlength=count) > 0
+    small: Array = ~roomy.take(labels)
+    return small
 
 
 def _nearby(image: Array, seen: Array, size: tuple[int, ...]) -> Array:

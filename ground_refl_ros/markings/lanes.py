@@ -22,7 +22,7 @@ _BEND, _KINK, _ASIDE, _GRADE = (
     0.2,
 )  # across a gap: radians at an end, radians and metres off an arc, slope
 _LONGEST_DASH, _SHORTEST_GAP = 7.0, 0.3  # metres; a share of the dash's length
-_SHORTEST_LINE = 4.8  # metres, which is more than an arrow
+_SHORTEST_LINE = 5.5  # metres, which is more than an arrow
 _STOP_WIDTH, _STOP_LENGTHS, _STOP_REACH, _STOP_SKEW = 0.27, (1.8, 16.0), 3.0, 0.5  # metres, and a cosine
 _BARS_APART = 1.4  # metres within which a wide bar beside another is a crossing's
 _VERTICES_APART, _TOLERANCE = 0.25, 0.008  # metres
@@ -169,9 +169,10 @@ def _chained(strokes: list[_Stroke]) -> Iterator[list[Array]]:
     )
     kink, onwards = abs(leaving + arriving), (gap * chord[:, :2]).sum(axis=1) > 0
     fit = (np.maximum(abs(leaving), abs(arriving)) < _BEND) & (kink < _KINK) & (kink * span / 2 < _ASIDE) & onwards
-    # A short stroke points too vaguely to reach far.
+    # A short stroke points too vaguely to reach far, or round a bend.
     fit &= (first // 2 != second // 2) & (abs(chord[:, 2]) < _GRADE * span)
-    fit &= np.hypot(*gap.T) < _LONGEST_GAP * (lengths[first] + lengths[second]) / (1.4 * _END)
+    share = (np.minimum(lengths[first], lengths[second]) + SPACING) / _END
+    fit &= (np.hypot(*gap.T) < _LONGEST_GAP * share) & (abs(leaving - arriving) < 2 * _BEND * share**2 + _KINK)
     costs = np.hypot(*gap.T) * (1 + 3 * kink + abs(leaving - arriving))
     for path in _paths(len(strokes), pairs[fit], costs[fit]):
         yield [strokes[index].points[:: -1 if reverse else 1] for index, reverse in path]

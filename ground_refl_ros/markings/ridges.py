@@ -37,19 +37,22 @@ def find_ridges(image: Array, strip: Strip) -> Ridges:
         mean = cv2.filter2D(image, -1, _kernel(strip, index))
         rise = mean - np.maximum(*_beside(mean, index, strip.aside))
         better = rise > best
-        best, level, direction = np.maximum(best, rise), np.where(better, mean, level), np.where(better, index, direction)
+        best, level, direction = (
+            np.maximum(best, rise),
+            np.where(better, mean, level),
+            np.where(better, index, direction),
+        )
     return Ridges(best, level, direction.astype(np.uint8))
 
 
-def step_across(image: Array, ridges: Ridges, where: Array, aside: float) -> Array:
-    """At each cell of a mask: how much another image differs from one side of the ridge to the other."""
+def profiles(image: Array, ridges: Ridges, where: Array, steps: Array) -> Array:
+    """(cells of a mask, steps): an image, at those distances in cells across the ridge."""
+    from scipy.ndimage import map_coordinates
+
     (rows, columns), angles = np.nonzero(where), ridges.direction[where] * (np.pi / _DIRECTIONS)
-    padded, sides = np.pad(image, reach := int(aside) + 1, "edge"), []
-    for side in (aside, -aside):
-        down, right = np.rint([side * np.cos(angles), -side * np.sin(angles)]).astype(int) + reach
-        sides.append(padded[rows + down, columns + right])
-    steps: Array = abs(sides[0] - sides[1])
-    return steps
+    places = [rows[:, None] + np.outer(np.cos(angles), steps), columns[:, None] - np.outer(np.sin(angles), steps)]
+    sampled: Array = map_coordinates(image, places, order=1, mode="nearest")
+    return sampled
 
 
 def _beside(image: Array, index: int, aside: float) -> list[Array]:

@@ -1,6 +1,7 @@
 """Arrays to ROS messages."""
 
 import array
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,15 +12,18 @@ from geometry_msgs.msg import Point, PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import PointField
 from std_msgs.msg import Header
-from visualization_msgs.msg import Marker
+from visualization_msgs.msg import Marker, MarkerArray
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.markings.lanes import DASHED, SOLID, STOP, Line
 from ground_refl_ros.nodes import optional
 from ground_refl_ros.store.mosaic import Raster
 
 _NOT_ESTIMATED = 1e4  # variance of height, roll and pitch, which are passed on from the INS
 _MARKER_LIFT, _LABEL_OFFSET, _LETTER_HEIGHT, _SPACE_WIDTH = 1.0, 6.0, 1.6, 0.5  # metres
 Colour = tuple[float, float, float]
+_LINE_WIDTH, _LINE_LIFT = 0.2, 0.1  # metres
+_LINE_COLOURS = {SOLID: (1.0, 0.9, 0.1), DASHED: (0.1, 0.9, 1.0), STOP: (1.0, 0.2, 0.2)}
 
 
 def time(stamp: float) -> Any:
@@ -93,13 +97,24 @@ class Display:
         marker.scale.x, marker.scale.z = _SPACE_WIDTH, _LETTER_HEIGHT
         return marker
 
+    def lines(self, stamp: float, lines: Sequence[Line]) -> Any:
+        """One marker for each kind, which replaces the last."""
+        markers = []
+        for kind, colour in _LINE_COLOURS.items():
+            marker = self._marker(stamp, kind, Marker.LINE_LIST, colour)
+            pieces = (piece for line in lines if line.kind == kind for piece in itertools.pairwise(line.points))
+            marker.points = [self._above(end, _LINE_LIFT) for piece in pieces for end in piece]
+            marker.scale.x, marker.action = _LINE_WIDTH, Marker.ADD if marker.points else Marker.DELETE
+            markers.append(marker)
+        return MarkerArray(markers=markers)
+
     def _marker(self, stamp: float, name: str, kind: int, colour: Colour) -> Any:
         marker = Marker(header=self.header(stamp), ns=name, type=kind, action=Marker.ADD)
         marker.color.r, marker.color.g, marker.color.b, marker.color.a = *colour, 1.0
         return marker
 
-    def _above(self, place: Array) -> Any:
-        return Point(x=place[0] - self.origin[0], y=place[1] - self.origin[1], z=place[2] + _MARKER_LIFT)
+    def _above(self, place: Array, lift: float = _MARKER_LIFT) -> Any:
+        return Point(x=place[0] - self.origin[0], y=place[1] - self.origin[1], z=place[2] + lift)
 
     def cloud(self, stamp: float, xyz: Array, intensity: Array) -> Any:
         """None without sensor_msgs_py."""

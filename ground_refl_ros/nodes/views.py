@@ -1,4 +1,4 @@
-"""The map as OccupancyGrids: a window around the vehicle, its paint, and an overview. Made only when watched."""
+"""The map to look at: a window around the vehicle, its paint, its lane lines, and an overview. Made only when watched."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from nav_msgs.msg import OccupancyGrid
+from visualization_msgs.msg import MarkerArray
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
@@ -15,6 +16,8 @@ from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import tile_extractor
+from ground_refl_ros.markings.lanes import Line, trace_lines
+from ground_refl_ros.markings.spots import spot_finder
 from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
 from ground_refl_ros.store.folder import MapFolder
@@ -36,6 +39,8 @@ class MapViews:
             name: node.create_publisher(OccupancyGrid, PREFIX + name, LATCHED)
             for name in ("reflectivity", "markings", "overview")
         }
+        self._publishers["lanes"] = node.create_publisher(MarkerArray, PREFIX + "lanes", LATCHED)
+        self._spots: dict[Key, tuple[object, Array]] = {}
         self._shown: dict[str, object] = {}
         self._thumbnails: dict[Key, tuple[object, Array | None]] = {}
         self._paint: dict[Key, tuple[object, Array | None]] = {}
@@ -86,17 +91,24 @@ class MapViews:
         def reflectivity(key: Key) -> Array | None:
             return getattr(tile(key), "reflectivity", None)
 
+        display = Display(self._config.global_frame_id, folder.description.display_origin)
+        stamp = self._node.get_clock().now().nanoseconds / 1e9
+
+        def due(name: str, state: object) -> bool:
+            return bool(self._publishers[name].get_subscription_count()) and self._shown.get(name) != state
+
         def publish(name: str, state: object, make: Callable[[], Raster], lift: float) -> None:
-            if self._publishers[name].get_subscription_count() and self._shown.get(name) != state:
+            if due(name, state):
                 heights = getattr(tile(centre), "height", np.zeros((1, 1)))
                 level = float(np.nanmedian(heights)) if np.isfinite(heights).any() else 0.0
-                display = Display(self._config.global_frame_id, folder.description.display_origin)
-                stamp = self._node.get_clock().now().nanoseconds / 1e9
                 self._publishers[name].publish(display.grid(stamp, make(), level + lift))
                 self._shown[name] = state
 
         publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
         publish("markings", near, lambda: self._markings(tile, near, folder), 0.05)
+        if due("lanes", near):
+            self._publishers["lanes"].publish(display.lines(stamp, self._lanes(tile, near, folder)))
+            self._shown["lanes"] = near
         if self._publishers["overview"].get_subscription_count():
             changed = [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]]
             for key in changed[:_THUMBNAILS_A_TURN]:
@@ -111,6 +123,13 @@ class MapViews:
         }
         raster = stitch(lambda key: self._paint.get(key, (None, None))[1], *bounds(near), folder.resolution)
         return replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
+
+    def _lanes(self, tile: Callable[[Key], Tile | None], near: dict[Key, object], folder: MapFolder) -> list[Line]:
+        find, before = spot_finder(tile, folder.description, self._config.markings), self._spots
+        self._spots = {
+            key: before[key] if before.get(key, (None,))[0] == one else (one, find(key)) for key, one in near.items()
+        }
+        return trace_lines([spots for _, spots in self._spots.values()])
 
     def _overview(self, centre: Key, resolution: float) -> Raster:
         keys = [

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -22,6 +23,11 @@ from helpers import ok, raster, refused, simulation
 
 def test_every_format_puts_each_cell_in_its_place(tmp_path, survey_map):
     stored = read_map(survey_map)
+    rows, columns = np.nonzero(np.isfinite(stored.values))
+    corner = np.add(stored.corner, [columns.min() / 10, rows.min() / 10])
+    stored = replace(
+        stored, values=stored.values[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1], corner=corner
+    )
     for name in ("a.tif", "a.png", "a: b.yaml"):
         ok("export", survey_map, "--out", tmp_path / name)
     with rasterio.open(tmp_path / "a.tif") as tif, rasterio.open(tmp_path / "a.png") as png:
@@ -33,7 +39,7 @@ def test_every_format_puts_each_cell_in_its_place(tmp_path, survey_map):
         assert ((png.read(1)[::-1] > 0) == np.isfinite(stored.values)).all()
     nav2 = yaml.safe_load((tmp_path / "a: b.yaml").read_text())
     assert {"negate", "free_thresh", "occupied_thresh"} < set(nav2)
-    assert (nav2["mode"], nav2["resolution"], nav2["origin"]) == ("raw", 0.1, [*stored.corner, 0])
+    assert (nav2["mode"], nav2["resolution"], nav2["origin"]) == ("raw", 0.1, pytest.approx([*stored.corner, 0]))
     cells, seen = cv2.imread(str(tmp_path / nav2["image"]), cv2.IMREAD_UNCHANGED)[::-1], np.isfinite(stored.values)
     assert (cells[~seen] == 255).all()
     assert cells[seen].max() <= 100
@@ -114,6 +120,11 @@ def test_the_limits_on_exports(tmp_path, short_map):
     shutil.copy(out / "tiles" / "0_0.tile", out / "tiles" / "6000_200.tile")
     assert "over the limit of 400000000" in refused("export", out, "--out", tmp_path / "a.png")
     assert "over the limit of 2000000" in refused("export", out, "--out", tmp_path / "a.tif")
-    ok("export", out, "--out", tmp_path / "a.png", "--region", 0, 0, 40, 40)
-    assert cv2.imread(str(tmp_path / "a.png")).shape[:2] == (400, 400)
+    ok("export", out, "--out", tmp_path / "a.png", "--region", -3.3, 1, 47, 12.5)
+    ok("export", out, "--out", tmp_path / "a.tif", "--region", -3.3, 1, 47, 12.5)
+    assert cv2.imread(str(tmp_path / "a.png")).shape[:2] == (115, 503)
+    with rasterio.open(tmp_path / "a.tif") as tif:
+        assert list(tif.bounds) == pytest.approx([-3.3, 1, 47, 12.5])
+        assert np.array_equal(tif.read(1)[::-1], raster(short_map).window((-3.3, 1), (115, 503)), equal_nan=True)
+    assert "lowest x and y" in refused("export", out, "--out", tmp_path / "a.png", "--region", 9, 0, 1, 5)
     assert ".tif, .png, .yaml" in refused("export", out, "--out", tmp_path / "a.jpg")

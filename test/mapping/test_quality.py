@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from ground_refl_ros import build_map
+from ground_refl_ros.config import Markings
+from ground_refl_ros.export.layer import Layer
 from ground_refl_ros.mapping import fusion
 from ground_refl_ros.mapping.perspectives import MARGIN, SIDE, TILE
 from ground_refl_ros.simulation.drive import write_bag
@@ -13,15 +15,16 @@ from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.reconstruction import compare_lasers, read_blocks
 from helpers import fingerprint, ok, raster, simulation
+from strokes import against_labels
 
 
 def test_fused_beats_the_others_and_reconstruct_goes_back_and_forth(tmp_path, survey, survey_map):
     truth, out, decibels = Truth.load(survey), shutil.copytree(survey_map, tmp_path / "map"), {}
-    seen = np.isfinite(raster(survey_map).values)
+    seen = raster(survey_map, "confidence").values > 0
     for method in ("mean", "calibrated", "paper", "fused"):
         ok("reconstruct", out, "--method", method)
         decibels[method] = truth.decibels(raster(out))
-        assert (np.isfinite(raster(out).values) == seen).all()
+        assert np.isfinite(raster(out).values[seen]).all()
     assert decibels["fused"] > decibels["calibrated"] + 3 > decibels["mean"] + 5
     assert fingerprint(out) == fingerprint(survey_map)
 
@@ -65,6 +68,10 @@ def test_standing_still_gives_a_finite_map(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["town", "stop", "carpark"])
-def test_real_drives_map_with_no_options(tmp_path, real_bag, name):
+def test_real_drives_map_with_no_options(tmp_path, real_bag, shared, name):
     ok("map", real_bag(name), "--out", tmp_path / "map")
     assert np.isfinite(raster(tmp_path / "map").values).sum() > 50_000
+    if name == "town":
+        paint = Layer.of(MapFolder.open(tmp_path / "map")).paint(Markings()).raster()
+        covered, false = against_labels(paint, shared / "drives" / "town_paint.geojson")
+        assert (covered > 0.9, false < 0.002) == (True, True)
