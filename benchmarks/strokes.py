@@ -9,7 +9,7 @@ from scipy import ndimage
 
 
 def against_labels(paint, path):
-    """The share of the strokes' length with paint within 20 cm, and the share of the bare areas that is called paint."""
+    """The share of the strokes' length with paint within 20 cm, and that of the bare areas that is called paint."""
     distance, hits, bare = ndimage.distance_transform_edt(~(paint.values > 0)) * paint.resolution, [], []
     centres = (np.indices(distance.shape)[::-1].reshape(2, -1).T + 0.5) * paint.resolution + paint.corner
     for feature in json.loads(path.read_text())["features"]:

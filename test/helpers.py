@@ -1,3 +1,4 @@
+import functools
 import hashlib
 import io
 import sys
@@ -23,11 +24,25 @@ from ground_refl_ros.store.folder import MapFolder
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
+_bare = functools.lru_cache(4)(Simulation)
+
+
+@functools.lru_cache(500)
+def _sweep(scene, vehicle, sensor, revolution):
+    return _bare(scene, vehicle).sweep(sensor, revolution)
+
+
+class _Remembered(Simulation):
+    """Many tests drive the same road, and no flaw changes a cloud."""
+
+    def sweep(self, sensor, revolution):
+        stamp, points = _sweep(self.scene, self.vehicle, sensor, revolution)
+        return stamp, points.copy()
 
 
 def simulation(scene, *, vehicle=1, sensors=1, seconds=4.0, flaws=(), **options):
     chosen = SCENES[scene] if isinstance(scene, str) else scene
-    return Simulation(replace(chosen, seconds=seconds), Vehicle(vehicle, sensors, **options), Flaws(flaws))
+    return _Remembered(replace(chosen, seconds=seconds), Vehicle(vehicle, sensors, **options), Flaws(flaws))
 
 
 def raster(path, layer="reflectivity", depth=0):

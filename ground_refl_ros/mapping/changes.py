@@ -88,7 +88,12 @@ class _Comparison:
         # Each cell, under paint or in a shadow's rim too, goes with most of the telling ones near it.
         unlike = self._mean_of(found < _UNLIKE * expected, telling, _WINDOW) > 0.5
         patches = self._large(unlike & (self._mean(telling, _WINDOW) > _LEAST_COVER / 2), _SMALLEST_PATCH)
-        return patches, np.clip(found / np.maximum(signals[0], powers[0] / 2), _DIMMEST / 2, 2)
+        # A square that is partly on the old asphalt still correlates, so a patch is found short of its edge.
+        # Where a car stood at the kerb, it has a bay.
+        whole = cv2.morphologyEx(patches.view(np.uint8), cv2.MORPH_CLOSE, self._square(2 * _WINDOW)) > 0
+        return self._grown(whole, _WINDOW / 6), np.clip(
+            found / np.maximum(signals[0], powers[0] / 2), _DIMMEST / 2, 2
+        )
 
     def _gone(self, mark: Array, expected: Array, rise: Array, noise: Array) -> Array:
         nearby = cv2.dilate(rise, self._square(2 * _SLACK))
@@ -136,5 +141,7 @@ class _Comparison:
 
     def _large(self, mask: Array, area: float) -> Array:
         _, labels, boxes, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
-        large: Array = mask & (boxes[:, cv2.CC_STAT_AREA] * self._resolution**2 >= area).take(labels)
+        large: Array = mask & (boxes[:, cv2.CC_STAT_AREA] * self._resolution**2 >= area).take(
+            np.asarray(labels, np.intp)
+        )
         return large

@@ -11,7 +11,7 @@ _WIDEST_HOLE = 0.6  # metres, where ground was seen all round it
 _AROUND, _LEAST_COVER = 1.5, 0.4  # metres; the share of them below which ground is a stray arc
 _DWELT = 20  # returns in a cell. A vehicle that stood still has only arcs, and they are its whole map.
 _WHEEL, _SILL = 0.7, 0.09  # metres: how narrow and how high something is that lies on the road and is not of it
-_FIRMNESS = 5.0  # of a seen cell, against an edge
+_FIRMNESS = 100.0  # of a seen cell, against an edge
 _TOLERANCE = 0.01  # levels
 
 
@@ -43,7 +43,7 @@ def _enclosed(known: Array, window: Array) -> Array:
     """The holes into which the window fits nowhere."""
     count, labels = cv2.connectedComponents((~known).view(np.uint8), connectivity=4)
     roomy = np.bincount(labels[cv2.dilate(known.view(np.uint8), window) == 0], minlength=count) > 0
-    small: Array = ~roomy.take(labels)
+    small: Array = ~roomy.take(np.asarray(labels, np.intp))
     return small
 
 

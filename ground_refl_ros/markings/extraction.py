@@ -26,7 +26,7 @@ _STRONG = 5.5  # times the local scatter of ridges, to begin a mark
 _WEAK = 0.65  # of what it takes to begin a mark, to go on with it
 _SLIM, _ABOVE_ROAD = 0.6, 0.6  # shares of a strip's rise
 _EDGE, _CRISP = 0.2, 0.6  # metres in which a wide mark falls by that share of all its fall
-_SIGNIFICANT = 1.0  # in a cell's own error
+_SIGNIFICANT = 1.3  # in a cell's own error
 _KERB, _KERB_ASIDE = 0.05, 0.3  # metres of step, between places that far to either side
 _ROUGH, _LEAST_COVER = 0.03, 0.65  # metres of scatter in height, and the share of the cells around that are known
 _SHORTEST = 0.55  # metres
@@ -70,7 +70,7 @@ def extract(
 
 
 class _Judge:
-    """Finds the middles of marks: LIKELY, or SURE. Each cell is judged alone, so a line into a kerb loses only its end."""
+    """Finds the middles of marks: LIKELY, or SURE. Each cell is judged alone, so a kerb spoils only a line's end."""
 
     def __init__(self, ground: _Ground, settings: Markings, confidence: Array | None) -> None:
         self._ground, self._road, self._usable = ground, _road_level(ground), _is_road(ground)

@@ -22,6 +22,7 @@ _BEND, _KINK, _ASIDE, _GRADE = (
     0.2,
 )  # across a gap: radians at an end, radians and metres off an arc, slope
 _LONGEST_DASH, _SHORTEST_GAP = 7.0, 0.3  # metres; a share of the dash's length
+_WIDER = 2.2  # times, past which a stroke is not of the same line
 _SHORTEST_LINE = 5.5  # metres, which is more than an arrow
 _STOP_WIDTH, _STOP_LENGTHS, _STOP_REACH, _STOP_SKEW = 0.27, (1.8, 16.0), 3.0, 0.5  # metres, and a cosine
 _BARS_APART = 1.4  # metres within which a wide bar beside another is a crossing's
@@ -173,6 +174,8 @@ def _chained(strokes: list[_Stroke]) -> Iterator[list[Array]]:
     fit &= (first // 2 != second // 2) & (abs(chord[:, 2]) < _GRADE * span)
     share = (np.minimum(lengths[first], lengths[second]) + SPACING) / _END
     fit &= (np.hypot(*gap.T) < _LONGEST_GAP * share) & (abs(leaving - arriving) < 2 * _BEND * share**2 + _KINK)
+    widths = np.array([one.width for one in strokes])[pairs // 2]
+    fit &= widths.max(axis=1) < _WIDER * widths.min(axis=1)
     costs = np.hypot(*gap.T) * (1 + 3 * kink + abs(leaving - arriving))
     for path in _paths(len(strokes), pairs[fit], costs[fit]):
         yield [strokes[index].points[:: -1 if reverse else 1] for index, reverse in path]

@@ -1,4 +1,4 @@
-"""The map to look at: a window around the vehicle, its paint, its lane lines, and an overview. Made only when watched."""
+"""The map to look at: a window around the vehicle, its paint and lines, and an overview. Made only when watched."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -114,7 +114,7 @@ class Simulation:
         low, high = np.searchsorted(self._times, [end - 0.12, end + 0.02])
         near = self._motion[low:high]
         state = np.column_stack([np.interp(end + offsets, near[:, 0], column) for column in near.T[1:]])
-        body, mount = Rotation.from_euler("xyz", state[:, 3:6]).as_matrix(), self.mounts[f"velodyne_{sensor}"]
+        body, mount = _matrices(state[:, 3:6]), self.mounts[f"velodyne_{sensor}"]
         origins, turns = state[:, :3] + body @ mount[:3], body @ Rotation.from_quat(mount[3:]).as_matrix()
         distance, true = lasers.cast(self.scene.road, origins, turns, rays, self._boxes(end, state), offsets)
 
@@ -161,6 +161,13 @@ class Simulation:
         columns, rows = np.rint((high - low) / CELL).astype(int)
         images = render(self.scene.road, low[0], low[1], columns, rows, CELL)
         return {**dict(zip(("reflectivity", "paint", "road"), images, strict=True)), "corner": low}
+
+
+def _matrices(angles: Array) -> Array:
+    """(N, 3, 3) from roll, pitch and yaw. SciPy takes a seventh of the simulator's time for the same."""
+    (a, b, c), (x, y, z) = np.cos(angles.T), np.sin(angles.T)
+    rows = [b * c, x * y * c - a * z, a * y * c + x * z, b * z, x * y * z + a * c, a * y * z - x * c, -y, x * b, a * b]
+    return np.column_stack(rows).reshape(-1, 3, 3)
 
 
 def _named(mounts: Array) -> dict[str, tuple[float, ...]]:

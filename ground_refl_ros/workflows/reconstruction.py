@@ -76,8 +76,7 @@ def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -
 def _solve(drives: Sequence[Sequence[tuple[Perspectives, Any]]], description: Description) -> Tile:
     """`drives` has each one's legs, oldest first. The methods that are there for comparison show all, as it came."""
     fused = description.method == "fused"
-    legs: Sequence[tuple[Perspectives, Any]] = [leg for drive in drives for leg in drive]
-    legs = renewed(drives, description.resolution) if fused else legs
+    legs: Any = renewed(drives, description.resolution) if fused else [leg for drive in drives for leg in drive]
     perspectives = [one for one, _ in legs]
     if description.method == "paper":
         from ground_refl_ros.mapping import paper

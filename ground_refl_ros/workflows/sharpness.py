@@ -14,6 +14,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Block, Piece, read_piece
 
 _LEAST_ENTRIES = 15_000  # in each of two blocks, for them to be worth comparing
+_LEAST_OVERLAP = 1200  # cells that the views share, below which not even a perfect map could show that it is one
 _COMPARISONS = 2  # of a piece with earlier passes, besides that with the piece before it
 # In agreement, as shares. Fitting good poses to a real drive's own noise gains up to 2%, and sharpens nothing.
 _GAIN, _TOLERATED_LOSS = 0.03, 0.002
@@ -55,7 +56,7 @@ class Sharpness:
     def poor(self) -> bool:
         """Worth refining: as a whole, or in any one place. A map may also be too smeared to show its own texture."""
         if self.value is None:
-            return bool(self.stretches)
+            return sum(one.cells for one in self._agreements) >= _LEAST_OVERLAP
         return self.value < sharpness.POOR or self._blurred_cells > 0 or self._gap > sharpness.APART
 
     @property

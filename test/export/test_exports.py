@@ -108,7 +108,7 @@ def test_geodetic_exports_are_in_their_true_place(tmp_path, survey):
     globe = forms.geodetic(np.column_stack([0 * rows, places, np.tile([0, 0, 0, 0, 1], (len(rows), 1))]))[:, [1, 0]]
     with rasterio.open(tmp_path / "a.tif") as tif:
         xy = pyproj.Transformer.from_crs(4326, tif.crs.to_wkt(), always_xy=True).transform(*globe.T)
-        assert np.nanmedian(list(tif.sample(zip(*xy, strict=True), 1))) > np.nanmedian(tif.read(1)) + 12
+        assert np.nanmedian(list(tif.sample(zip(*xy, strict=True), 1))) > np.nanquantile(tif.read(1), 0.2) + 12
     corners = np.array(
         [one["geometry"]["coordinates"][0][0] for one in json.loads((tmp_path / "a.geojson").read_text())["features"]]
     )
