@@ -25,6 +25,7 @@ from ground_refl_ros.simulation.road import Road, lap_length
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.addition import update_tiles
 from ground_refl_ros.workflows.reports import MapReport
 from ground_refl_ros.workflows.workers import runner
@@ -60,7 +61,7 @@ def survey_stretch(folder, drive, index, scene, sensors):
     accumulator = Accumulator(folder.resolution)
     for points in visits.ground(Simulation(scene, Vehicle(1, sensors))):
         accumulator.add(points)
-    pieces.write_piece(folder.piece_path(drive, index), accumulator.tiles(), {})
+    pieces.write_piece(folder.piece_path(drive, index), accumulator.tiles(), PieceFacts())
 
 
 def surveyed(name, drives, sensors=2):
@@ -76,7 +77,7 @@ def surveyed(name, drives, sensors=2):
         with ProcessPoolExecutor(2) as pool:
             list(pool.map(survey_stretch, *zip(*jobs, strict=True)))
         for drive, scenes in enumerate(drives):
-            folder.save_drive(str(drive), {"name": name, "stamp": drive, "pieces": len(scenes)})
+            folder.save_drive(str(drive), DriveRecord(name, drive, len(scenes)))
         with runner() as run:
             update_tiles(folder, run, silent, MapReport())
     return folder

@@ -91,9 +91,7 @@ class _Comparison:
         # A square that is partly on the old asphalt still correlates, so a patch is found short of its edge.
         # Where a car stood at the kerb, it has a bay.
         whole = cv2.morphologyEx(patches.view(np.uint8), cv2.MORPH_CLOSE, self._square(2 * _WINDOW)) > 0
-        return self._grown(whole, _WINDOW / 6), np.clip(
-            found / np.maximum(signals[0], powers[0] / 2), _DIMMEST / 2, 2
-        )
+        return self._grown(whole, _WINDOW / 6), np.clip(found / np.maximum(signals[0], powers[0] / 2), _DIMMEST / 2, 2)
 
     def _gone(self, mark: Array, expected: Array, rise: Array, noise: Array) -> Array:
         nearby = cv2.dilate(rise, self._square(2 * _SLACK))

@@ -69,13 +69,13 @@ class Catalog:
         drives = self.folder.drives()
         if not drives and self.folder.keys():
             raise MapError(f"{self.folder.path} lacks the perspectives of its tiles, {_USE_ONLY}; work on the full map")
-        for drive, record in sorted(drives.items(), key=lambda item: (item[1]["stamp"], item[0])):
+        for drive, record in sorted(drives.items(), key=lambda item: (item[1].stamp, item[0])):
             if drive in ignoring:
                 continue
             found = self._read(drive)
-            if len(found) < record["pieces"]:
+            if len(found) < record.pieces:
                 raise MapError(
-                    f"{self.folder.path} lacks the perspectives of '{record['name']}', {_USE_ONLY}; "
+                    f"{self.folder.path} lacks the perspectives of '{record.name}', {_USE_ONLY}; "
                     "work on the full map, or map that recording into it again"
                 )
             own = _legs(found, drive == growing)

@@ -3,19 +3,18 @@
 import json
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
-from ground_refl_ros.config import METHODS, Config, Paper, as_dict, load_config
+from ground_refl_ros.config import METHODS, Config, Paper, load_config
 from ground_refl_ros.errors import ConfigError, MapError, one_line
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.sensing.geodesy import Georeference
-from ground_refl_ros.sensing.sensor import Sensor
 from ground_refl_ros.store import files
+from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.tiles import Tile, read_tile
 
 FORMAT, VERSION = "ground_refl_ros map", 2
@@ -32,15 +31,6 @@ class Description:
     paper: Paper = field(default_factory=Paper)
     display_origin: tuple[float, float] = (0.0, 0.0)  # near the map, for viewers that draw in float32
     version: int = VERSION
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What came of checking a drive. It is kept in the drive's record, under `refinement`."""
-
-    mounts: list[Any] = field(default_factory=list)  # each sensor's corrected 4 x 4; empty if all is as given
-    findings: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 class MapFolder:
@@ -172,26 +162,16 @@ class MapFolder:
     def refining_path(self, drive: str) -> Path:
         return self.path / ".refining" / drive
 
-    def drives(self) -> dict[str, dict[str, Any]]:
-        """Each drive's record, by its identity."""
+    def drives(self) -> dict[str, DriveRecord]:
+        """By identity."""
         records = {}
         for path in sorted(self.path.glob("drives/[!.]*.json")):
             with files.reading(path) as file:
-                record = dict(json.load(file))
-                records[path.stem] = {
-                    **record,
-                    "name": str(record["name"]),
-                    "stamp": float(record["stamp"]),
-                    "pieces": int(record["pieces"]),
-                }
-                if "refinement" in record:
-                    records[path.stem]["refinement"] = Verdict(**record["refinement"])
+                records[path.stem] = DriveRecord.from_json(dict(json.load(file)))
         return records
 
-    def save_drive(self, drive: str, record: dict[str, Any]) -> None:
-        """`pieces` in the record is how many the drive is known to have: 0 until it is finished."""
-        plain = {name: asdict(value) if isinstance(value, Verdict) else value for name, value in record.items()}
-        files.write_json(self.path / "drives" / f"{drive}.json", plain)
+    def save_drive(self, drive: str, record: DriveRecord) -> None:
+        files.write_json(self.path / "drives" / f"{drive}.json", record.to_json())
 
     def forget(self, drive: str) -> None:
         """Take back a drive from which no tile has been made, or whose tiles will be made again."""
@@ -212,14 +192,6 @@ class MapFolder:
         """Remove what killed writers left half written. Only for one who holds both locks."""
         for path in self.path.rglob(f"{files.PARTIAL}*"):
             path.unlink(missing_ok=True)
-
-
-def drive_record(name: str, stamp: float, sensors: Sequence[Sensor], config: Config) -> dict[str, Any]:
-    listed = [
-        {"topic": one.topic, "frame": one.frame, "intensity_max": one.intensity_max, "mount": one.mount[:3].tolist()}
-        for one in sensors
-    ]
-    return {"name": name, "stamp": stamp, "pieces": 0, "sensors": listed, "settings": as_dict(config)}
 
 
 def _display_origin(poses: Array | None) -> tuple[float, float]:

@@ -6,15 +6,15 @@ or spread over workers, and nothing counts twice.
 
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import CELLS, CORE, SIDE, Key, Perspectives
 from ground_refl_ros.store import files
+from ground_refl_ros.store.records import PieceFacts
 
 _CURE = "delete it, and map its recording into this map again"
 _MEAN_STEP = 1 / 64
@@ -83,10 +83,10 @@ class Block:
 class Piece:
     path: Path
     blocks: dict[Key, Block]
-    facts: dict[str, Any]  # sweeps, dropped, and `until`: how far into the recording it reaches
+    facts: PieceFacts
 
 
-def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: dict[str, Any]) -> None:
+def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: PieceFacts) -> None:
     bodies, listed = [], []
     for key, one in tiles:
         floor = float(np.floor(np.nanmin(one.height)))
@@ -98,7 +98,7 @@ def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: di
         )
         inside = bool((height.reshape(SIDE, SIDE)[CORE] != _UNSEEN).any())
         listed.append([*key, len(bodies[-1]), len(one.cell), floor, inside, zlib.crc32(bodies[-1])])
-    files.write_packet(path, {"facts": facts, "blocks": listed}, bodies)
+    files.write_packet(path, {"facts": asdict(facts), "blocks": listed}, bodies)
 
 
 def read_piece(path: Path) -> Piece:
@@ -113,7 +113,7 @@ def read_piece(path: Path) -> Piece:
             offset += size
         if offset != file.seek(0, 2):
             raise ValueError("wrong length")
-        return Piece(path, blocks, dict(header["facts"]))
+        return Piece(path, blocks, PieceFacts.from_json(dict(header["facts"])))
 
 
 @kernel

@@ -13,6 +13,7 @@ from ground_refl_ros.progress import Progress
 from ground_refl_ros.recordings.drive import PIECE, SECOND, Drive
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.records import PieceFacts
 
 _SAME_END = SECOND // 20
 
@@ -23,9 +24,9 @@ def missing_pieces(folder: MapFolder, drive: Drive) -> list[int]:
     def present(index: int) -> bool:
         with suppress(MapError):
             facts = pieces.read_piece(folder.piece_path(drive.identity, index)).facts
-            lead, mended = facts["until"] - _until(drive, index), facts["warnings"] and not drive.bag.warnings
+            lead, mended = facts.until - _until(drive, index), facts.warnings and not drive.bag.warnings
             whole = lead > _SAME_END or (lead > -_SAME_END and not mended)
-            return bool(whole and facts.get("refined", False) == drive.refined)
+            return bool(whole and facts.refined == drive.refined)
         return False
 
     return [index for index in drive.pieces() if not present(index)]
@@ -33,7 +34,7 @@ def missing_pieces(folder: MapFolder, drive: Drive) -> list[int]:
 
 def dropped_sweeps(written: Sequence[pieces.Piece]) -> Counter[str]:
     """By reason."""
-    return sum((Counter[str](piece.facts["dropped"]) for piece in written), Counter[str]())
+    return sum((Counter[str](piece.facts.dropped) for piece in written), Counter[str]())
 
 
 def accumulate(folder: MapFolder, drives: Sequence[Drive], run: Runner, progress: Progress) -> None:
@@ -52,14 +53,9 @@ def write_piece(drive: Drive, folder: MapFolder, index: int) -> Path:
     for points in drive.ground_of_piece(index, dropped):
         accumulator.add(points)
         meter.add(points)
-    facts = {
-        "sweeps": accumulator.sweeps,
-        "dropped": dropped,
-        "until": _until(drive, index),
-        "warnings": drive.bag.warnings,
-        "agreements": meter.agreements(),
-        "refined": drive.refined,
-    }
+    facts = PieceFacts(
+        accumulator.sweeps, meter.agreements(), dict(dropped), _until(drive, index), drive.bag.warnings, drive.refined
+    )
     pieces.write_piece(path := folder.piece_path(drive.identity, index), accumulator.tiles(), facts)
     return path
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.sensing.intake import NO_POSE
 from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.store.catalog import digest
-from ground_refl_ros.store.folder import MapFolder, Verdict, drive_record
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.store.records import DriveRecord, Verdict
 from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.reports import DriveReport, MapReport
@@ -35,14 +36,14 @@ class Addition:
     run: Runner
     progress: Progress
     report: MapReport
-    _begun: dict[str, tuple[Drive, dict[str, Any]]] = field(default_factory=dict)  # and not yet finished
+    _begun: dict[str, tuple[Drive, DriveRecord]] = field(default_factory=dict)  # and not yet finished
     _finished: dict[str, list[Piece]] = field(default_factory=dict)  # read once, for the drives that follow
 
     def add(self, drives: Sequence[Drive]) -> None:
         known = self.folder.drives()
         try:
             for drive in drives:
-                self._begin(drive, known.get(drive.identity, {}))
+                self._begin(drive, known.get(drive.identity, DriveRecord()))
             accumulate(self.folder, [one for one, _ in self._begun.values() if not one.lack], self.run, self.progress)
         except InputError:
             for identity in self._begun.keys() - known.keys():
@@ -56,15 +57,12 @@ class Addition:
                 self.folder.forget(drive.identity)
             del self._begun[drive.identity]
 
-    def _begin(self, drive: Drive, before: dict[str, Any]) -> None:
-        config, folder = drive.config, self.folder
-        record = drive_record(drive.bag.path.name, drive.stamp, list(drive.sensors.values()), config)
-        choices = self.align, config.mapping.refine
-        record["inputs"] = digest(config.poses, config.sensors, record["sensors"], drive.pose_digest, *choices)
-        record["clouds"], record["seconds"] = drive.cloud_digests, (drive.bag.end - drive.start) / SECOND
+    def _begin(self, drive: Drive, before: DriveRecord) -> None:
+        """`before` is the map's record of it, or an empty one."""
+        folder, record = self.folder, self._record_of(drive)
         _check_not_held_otherwise(folder, drive, self._begun)
-        changed = bool(before) and before.get("inputs") != record["inputs"]
-        verdict, finished = before.get("refinement", Verdict()), before.get("pieces", 0)
+        changed = before != DriveRecord() and before.inputs != record.inputs
+        verdict, finished = before.refinement or Verdict(), before.pieces
         as_held = replace(drive, refined=bool(verdict.mounts))
         if drive.identity in self._begun or (finished and not missing_pieces(folder, as_held)):
             advice = "; to use other poses or settings, map it into a new folder" if changed else ""
@@ -73,37 +71,41 @@ class Addition:
             folder.clear_refining(drive.identity)
             return
         # An unfinished drive is never continued with other settings, nor a corrected one past its corrections.
-        outgrown = record["seconds"] > before.get("seconds", 0) + _LONGER
-        if (changed and not finished) or (verdict.mounts and outgrown) or before.get("correction"):
+        outgrown = record.seconds > before.seconds + _LONGER
+        if (changed and not finished) or (verdict.mounts and outgrown) or before.correction:
             folder.forget(drive.identity)
             finished = 0
-        elif "refinement" in before and not outgrown:
-            record["refinement"], drive = verdict, _as_settled(drive, folder, verdict)
+        elif before.refinement and not outgrown:
+            record, drive = replace(record, refinement=verdict), _as_settled(drive, folder, verdict)
         self._begun[drive.identity] = drive, record
-        folder.save_drive(drive.identity, {**record, "pieces": finished})
+        folder.save_drive(drive.identity, replace(record, pieces=finished))
 
-    def _finish(self, drive: Drive, record: dict[str, Any]) -> None:
-        sharpness = self._mend(drive, record)
-        written, verdict = pieces_of(self.folder, drive.identity), record["refinement"]
-        sweeps, dropped = sum(piece.facts["sweeps"] for piece in written), dropped_sweeps(written)
-        drive.warn([line for piece in written for line in piece.facts["warnings"]], dropped)
+    def _record_of(self, drive: Drive) -> DriveRecord:
+        config = drive.config
+        record = DriveRecord.of(drive.bag.path.name, drive.stamp, drive.sensors.values(), config)
+        inputs = config.poses, config.sensors, record.sensors, drive.pose_digest, self.align, config.mapping.refine
+        seconds = (drive.bag.end - drive.start) / SECOND
+        return replace(record, inputs=digest(*inputs), clouds=drive.cloud_digests, seconds=seconds)
+
+    def _finish(self, drive: Drive, record: DriveRecord) -> None:
+        verdict, sharpness = self._mend(drive, record)
+        written = pieces_of(self.folder, drive.identity)
+        sweeps, dropped = sum(piece.facts.sweeps for piece in written), dropped_sweeps(written)
+        drive.warn([line for piece in written for line in piece.facts.warnings], dropped)
         for line in verdict.warnings:
             log.warning("%s: %s", drive.bag.path, line)
         if drive.config.mapping.refine == "never" and sharpness.blurred:
             log.warning("%s is blurred; mapping.refine: auto would try to mend it", drive.bag.path)
-        self.folder.save_drive(drive.identity, {**record, "pieces": len(written), "sweeps": sweeps})
+        self.folder.save_drive(drive.identity, replace(record, pieces=len(written), sweeps=sweeps, refinement=verdict))
         self.folder.clear_refining(drive.identity)
-        report = self.report
-        report.added, report.seconds, report.sweeps = (
-            report.added + 1,
-            report.seconds + record["seconds"],
-            report.sweeps + sweeps,
-        )
-        report.dropped.update(dropped)
-        report.drives.append(DriveReport(record["name"], sharpness, verdict.findings))
+        self.report.added += 1
+        self.report.seconds += record.seconds
+        self.report.sweeps += sweeps
+        self.report.dropped.update(dropped)
+        self.report.drives.append(DriveReport(record.name, sharpness, verdict.findings))
 
-    def _mend(self, drive: Drive, record: dict[str, Any]) -> Sharpness:
-        """Leaves a verdict in the record. Returns the sharpness that the drive ends with, in itself and in the map."""
+    def _mend(self, drive: Drive, record: DriveRecord) -> tuple[Verdict, Sharpness]:
+        """The sharpness is what the drive ends with, in itself and in the map."""
         folder, others = self.folder, self._other_pieces()
         mode = drive.config.mapping.refine
         mode = "never" if drive.leaps and mode == "auto" else mode
@@ -111,12 +113,9 @@ class Addition:
             written = pieces_of(folder, drive.identity)
             gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
             own, shared = self._measure(written), self._measure(written, others)
-            if "refinement" in record or not (
-                gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)
-            ):
+            if record.refinement or not (gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)):
                 _check_adds_something(drive, written)
-                record.setdefault("refinement", Verdict())
-                return Sharpness(own.stretches + shared.stretches)
+                return record.refinement or Verdict(), Sharpness(own.stretches + shared.stretches)
 
         from ground_refl_ros.workflows.mending import Trial
 
@@ -135,16 +134,14 @@ class Addition:
             update_tiles(folder, self.run, self.progress, MapReport(), ignoring=self._begun)
             best = mender.aligned(drive, best, others, None if self.align or adrift else shared)
             shared = self._measure(best.pieces, others)
-        record["refinement"] = mender.settle(
-            best, lambda one: folder.save_drive(drive.identity, {**record, "refinement": one})
-        )
-        return Sharpness(own.stretches + shared.stretches)
+        verdict = mender.settle(best, lambda one: folder.save_drive(drive.identity, replace(record, refinement=one)))
+        return verdict, Sharpness(own.stretches + shared.stretches)
 
-    def _mender(self, drive: Drive, record: dict[str, Any]) -> "Mender":
+    def _mender(self, drive: Drive, record: DriveRecord) -> "Mender":
         from ground_refl_ros.refinement.workspace import Workspace
         from ground_refl_ros.workflows.mending import Mender
 
-        name = digest(record["inputs"], record["seconds"], drive.bag.warnings)
+        name = digest(record.inputs, record.seconds, drive.bag.warnings)
         return Mender(self.folder, Workspace(self.folder.refining_path(drive.identity) / name, self.run, self.progress))
 
     def _measure(self, pieces: list[Piece], others: list[Piece] | None = None) -> Sharpness:
@@ -184,8 +181,8 @@ def _as_settled(drive: Drive, folder: MapFolder, verdict: Verdict) -> Drive:
 def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:
     """With another choice of sensors a recording has another identity, and its shared clouds would count twice."""
     for identity, other in folder.drives().items():
-        if identity != drive.identity and set(other.get("clouds", ())) & set(drive.cloud_digests):
-            if other["pieces"] or identity in started:
+        if identity != drive.identity and set(other.clouds) & set(drive.cloud_digests):
+            if other.pieces or identity in started:
                 raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
             folder.forget(identity)
 

@@ -19,6 +19,7 @@ from ground_refl_ros.refinement.refine import Refinement, refine
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.mosaic import Raster, tile_of
+from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.workflows.accumulation import dropped_sweeps
 from ground_refl_ros.workflows.mending import Mender, Trial
 from ground_refl_ros.workflows.reconstruction import Reconstructor
@@ -74,7 +75,7 @@ def _pictured(refinement: Refinement, judged: Sequence[Sharpness]) -> Region:
 
 def _raster(trial: Trial, region: Region) -> Raster:
     folder = trial.folder
-    folder.save_drive(trial.drive.identity, {"name": "", "stamp": 0, "pieces": len(trial.pieces)})
+    folder.save_drive(trial.drive.identity, DriveRecord(pieces=len(trial.pieces)))
     reconstructor = Reconstructor(folder)
     reconstructor.catalog.refresh()
     (left, low), (right, high) = (tile_of(x, y, folder.resolution) for x, y in (region[:2], region[2:]))

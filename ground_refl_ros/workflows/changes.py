@@ -20,6 +20,7 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import BORDER, bordered
+from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.tiles import HIGHEST, LAYERS
 from ground_refl_ros.workflows.accumulation import dropped_sweeps
 from ground_refl_ros.workflows.addition import update_tiles
@@ -76,7 +77,7 @@ def _mapped_alone(drive: Drive, mender: Mender) -> MapFolder:
     drive.warn(mender.warnings, dropped_sweeps(best.pieces))
     if sharpness.blurred:
         log.warning("%s is blurred (%s), which may pass for change", drive.bag.path, sharpness)
-    best.folder.save_drive(drive.identity, {"name": "", "stamp": 0, "pieces": len(best.pieces)})
+    best.folder.save_drive(drive.identity, DriveRecord(pieces=len(best.pieces)))
     update_tiles(best.folder, mender.space.run, mender.space.progress, MapReport())
     return best.folder
 

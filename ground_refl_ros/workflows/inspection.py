@@ -21,9 +21,10 @@ from ground_refl_ros.sensing.layouts import CLOUD, SWEEPS
 from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.store.catalog import Catalog
-from ground_refl_ros.store.folder import MapFolder, Verdict
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds
 from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.store.records import Verdict
 from ground_refl_ros.workflows.foresight import foresee, navigation_of
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
 
@@ -104,18 +105,18 @@ def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> N
 
 def _describe_drives(folder: MapFolder, found: Findings) -> None:
     """Each is also compared with the drives that were recorded before it."""
-    records, earlier = sorted(folder.drives().items(), key=lambda item: item[1]["stamp"]), list[Piece]()
+    records, earlier = sorted(folder.drives().items(), key=lambda item: item[1].stamp), list[Piece]()
     found.sections["Drives"] = [
-        (one["name"], f"{one.get('sweeps', '?')} sweeps" if one["pieces"] else "unfinished") for _, one in records
+        (one.name, f"{one.sweeps} sweeps" if one.pieces else "unfinished") for _, one in records
     ]
     for identity, record in records:
-        pieces, verdict = pieces_of(folder, identity), record.get("refinement", Verdict())
+        pieces, verdict = pieces_of(folder, identity), record.refinement or Verdict()
         own, shared = measure_drive(pieces, folder.resolution), measure_against(pieces, earlier, folder.resolution)
         sharpness, earlier = Sharpness(own.stretches + shared.stretches), earlier + pieces
         rows = [("Sharpness", str(sharpness)), *(("Worst", str(one)) for one in sharpness.worst(_WORST_STRETCHES))]
         rows += [("Found", str(line)) for line in [*verdict.findings, *verdict.warnings]]
         rows += [("Poses", str(folder.poses_path(identity)))] * bool(verdict.mounts)
-        found.sections[f"Drive {record['name']} ({identity})"] = rows
+        found.sections[f"Drive {record.name} ({identity})"] = rows
 
 
 def inspect_map(path: Path) -> Findings:

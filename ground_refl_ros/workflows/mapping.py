@@ -78,7 +78,7 @@ def remove_drive(path: Path, name: str, *, progress: Progress = silent) -> MapRe
         update_tiles(folder, run, progress, report, ignoring={drive})
         for key in set(folder.keys()) - catalog.plans.keys():
             folder.tile_path(key).unlink()
-        folder.save_drive(drive, {**folder.drives()[drive], "pieces": 0})
+        folder.save_drive(drive, replace(folder.drives()[drive], pieces=0))
         folder.forget(drive)
         if not folder.drives():
             folder.unsave()
@@ -87,10 +87,10 @@ def remove_drive(path: Path, name: str, *, progress: Progress = silent) -> MapRe
 
 def _identity(folder: MapFolder, name: str) -> str:
     drives = folder.drives()
-    named = [drive for drive, record in drives.items() if name == drive or record["name"] in (name, Path(name).name)]
+    named = [drive for drive, record in drives.items() if name == drive or record.name in (name, Path(name).name)]
     if len(named) == 1:
         return named[0]
-    choices = ", ".join(f"'{drives[drive]['name']}' ({drive})" for drive in named or drives) or "none"
+    choices = ", ".join(f"'{drives[drive].name}' ({drive})" for drive in named or drives) or "none"
     raise ConfigError(f"{folder.path} has {'several drives' if named else 'no drive'} '{name}'; choose from: {choices}")
 
 

@@ -26,8 +26,9 @@ from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.lacks import Lack, is_flat
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
-from ground_refl_ros.store.folder import MapFolder, Verdict
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.store.records import Verdict
 from ground_refl_ros.workflows.accumulation import accumulate
 from ground_refl_ros.workflows.alignment import find_matches
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
@@ -127,7 +128,7 @@ class Mender:
         except InputError as error:
             if given.lack is Lack.POSES:
                 raise InputError(
-                    f"{given.bag.path} has no poses, and is not found on the map near its origin; set "
+                    f"{given.bag.path} has no poses, and is not found on the map; set "
                     "localization.initial_pose to where it starts, or map it into a new folder"
                 ) from error
             if before is None:

@@ -5,6 +5,7 @@ import uuid
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
@@ -13,8 +14,9 @@ from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.mapping.sharpness import Meter
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
 from ground_refl_ros.store import pieces
-from ground_refl_ros.store.folder import MapFolder, drive_record
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import tile_of
+from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.sharpness import Sharpness, Stretch
 
 PIECE_SECONDS = 3.0  # the most that a killed mapper loses
@@ -59,7 +61,7 @@ class Recorder:
         """Write what has been accumulated. A refusal is kept in `fault`, and the sweeps for the next try."""
         if not (sweeps := self._accumulator.sweeps):
             return
-        record = drive_record(
+        record = DriveRecord.of(
             time.strftime("live %Y-%m-%d %H:%M:%S UTC", time.gmtime(max(self._first_stamp, 0))),
             self._first_stamp,
             sensors,
@@ -69,8 +71,8 @@ class Recorder:
         try:
             if not self.pieces:
                 self.folder.save()
-            self.folder.save_drive(self.drive, {**record, "pieces": self.pieces, "sweeps": self.sweeps + sweeps})
-            pieces.write_piece(path, self._accumulator.tiles(), {"sweeps": sweeps, "agreements": agreements})
+            self.folder.save_drive(self.drive, replace(record, pieces=self.pieces, sweeps=self.sweeps + sweeps))
+            pieces.write_piece(path, self._accumulator.tiles(), PieceFacts(sweeps, agreements))
             self._open.update(pieces.read_piece(path).blocks)
         except MapError as error:
             self.fault, self._since, self._failures = str(error), (self._stamp, time.monotonic()), self._failures + 1
@@ -83,7 +85,7 @@ class Recorder:
         self.sharpness = Sharpness([one for stretches in self._judged for one in stretches])
         self.discard()
         with suppress(MapError):  # The piece is safe whether or not it is counted.
-            self.folder.save_drive(self.drive, {**record, "pieces": self.pieces, "sweeps": self.sweeps})
+            self.folder.save_drive(self.drive, replace(record, pieces=self.pieces, sweeps=self.sweeps))
 
     def sort_tiles(self) -> tuple[list[Key], list[Key]]:
         """The tiles that the vehicle has left since the last call, and those that it can still add to."""

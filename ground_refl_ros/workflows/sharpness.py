@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ground_refl_ros.errors import MapError
 from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.mapping import sharpness
 from ground_refl_ros.mapping.perspectives import MARGIN, TILE, Key
@@ -92,7 +91,7 @@ def pieces_of(folder: MapFolder, drive: str) -> list[Piece]:
 
 def measure_drive(pieces: Sequence[Piece], resolution: float, run: Runner = in_turn) -> Sharpness:
     """Within the drive. Pieces from before sharpness was measured give only their passes."""
-    own = [Stretch(piece.path.stem, one) for piece in pieces for one in _stored_agreements(piece)]
+    own = [Stretch(piece.path.stem, one) for piece in pieces for one in piece.facts.agreements]
     fullest, pairs = _Fullest(), list[tuple[Piece, Key, Block]]()
     for index, piece in enumerate(pieces):
         fullest.add(pieces[max(index - 2, 0) : max(index - 1, 0)])
@@ -107,14 +106,6 @@ def measure_against(
     fullest = _Fullest().add(others)
     pairs = [pair for piece in pieces for pair in fullest.shared_with(piece, _COMPARISONS)]
     return Sharpness(list(_compare(pairs, resolution, run)))
-
-
-def _stored_agreements(piece: Piece) -> list[Agreement]:
-    try:
-        rows = piece.facts.get("agreements", ())
-        return [Agreement(str(kind), float(x), float(y), int(n), *map(float, sums)) for kind, x, y, n, *sums in rows]
-    except (TypeError, ValueError) as error:
-        raise MapError(f"{piece.path} is damaged; delete it, and map its recording into this map again") from error
 
 
 class _Fullest:

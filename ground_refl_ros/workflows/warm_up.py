@@ -20,6 +20,7 @@ from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.store.tiles import Tile, write_tile
 
 _GROUND = np.random.default_rng(0).uniform(20, 60, (TILE // 2, TILE // 2)).astype(np.float32).repeat(2, 0).repeat(2, 1)
@@ -50,7 +51,7 @@ def _add_pieces(folder: MapFolder) -> None:
         accumulator.add(points)
         meter.add(points)
         meter.agreements()
-        pieces.write_piece(folder.piece_path("0", index), accumulator.tiles(), {})
+        pieces.write_piece(folder.piece_path("0", index), accumulator.tiles(), PieceFacts())
 
 
 def warm_up_everything(config: Config) -> None:
@@ -93,7 +94,7 @@ def warm_up_reconstruction(description: Description) -> None:
 
     with _scratch_map(description) as folder:
         _add_pieces(folder)
-        folder.save_drive("0", {"name": "", "stamp": 0, "pieces": 0})
+        folder.save_drive("0", DriveRecord())
         reconstructor = Reconstructor(folder)
         reconstructor.catalog.refresh()
         for key in reconstructor.save(reconstructor.catalog.stale()):

@@ -22,7 +22,7 @@ INPUTS, LOCALIZER = "mapper_node: inputs", "localization_node: localization"
 
 
 def sweeps_in(path):
-    return sum(one["sweeps"] for one in MapFolder.open(path).drives().values())
+    return sum(one.sweeps for one in MapFolder.open(path).drives().values())
 
 
 def up_to_date(path):

@@ -34,7 +34,7 @@ def test_a_mount_may_mix_whole_numbers_and_decimals(graph, tmp_path, short, text
     graph.says("mapper_node: map", "mapping")
     mapper.finish()
     (record,) = MapFolder.open(tmp_path / "map").drives().values()
-    assert record["settings"]["mounts.velodyne_0"] == [1.1, 0.35, 1.9, 0.4, -0.6, 3.0]
+    assert record.settings["mounts.velodyne_0"] == [1.1, 0.35, 1.9, 0.4, -0.6, 3.0]
 
 
 @pytest.mark.parametrize("words", [("--params-file", "/nowhere.yaml"), ("-p", "a:=[1, [")])

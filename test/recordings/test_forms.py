@@ -175,7 +175,7 @@ def test_a_cut_off_bag_gives_what_is_readable_and_the_whole_one_the_rest(mapped,
     file.write_bytes(whole[: int(len(whole) * 0.7)])
     out = mapped(recording)
     assert "cut short" in mapped.said
-    assert next(iter(MapFolder.open(out).drives().values()))["sweeps"] in (9, 10)
+    assert next(iter(MapFolder.open(out).drives().values())).sweeps in (9, 10)
     file.write_bytes(whole)
     assert_same_map(mapped(recording), short_map, 0.99999)
 

@@ -10,6 +10,7 @@ from ground_refl_ros import MapError, read_map
 from ground_refl_ros.mapping.perspectives import SIDE, TILE
 from ground_refl_ros.store import files, pieces, tiles
 from ground_refl_ros.store.folder import WRITER, locked
+from ground_refl_ros.store.records import PieceFacts
 from helpers import ROOT, cli, damaged, damages, fingerprint, ok, perspectives, raster, refused
 
 STORED = ROOT / "test" / "store" / "version_1"
@@ -43,7 +44,7 @@ def test_pieces_and_tiles_read_back(tmp_path):
         },
         7,
     )
-    pieces.write_piece(tmp_path / "a", [((-3, 9), one)], {})
+    pieces.write_piece(tmp_path / "a", [((-3, 9), one)], PieceFacts())
     back = pieces.read_piece(tmp_path / "a").blocks[-3, 9].read()
     for name in ("ids", "starts", "cell", "mean", "count", "height"):
         assert np.allclose(getattr(back, name), getattr(one, name), rtol=0, atol=0.008, equal_nan=True)
@@ -70,7 +71,7 @@ def test_damaged_files_give_the_projects_own_error(shelf, pattern, damage):
 def test_a_crafted_piece_cannot_index_outside_a_tile(tmp_path):
     one = perspectives({0: np.ones((SIDE, SIDE))})
     one.cell[-1] = 2**31
-    pieces.write_piece(tmp_path / "a", [((0, 0), one)], {})
+    pieces.write_piece(tmp_path / "a", [((0, 0), one)], PieceFacts())
     with pytest.raises(MapError, match="inconsistent"):
         pieces.read_piece(tmp_path / "a").blocks[0, 0].read()
 
