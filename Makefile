@@ -20,9 +20,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --upgrade pip
 
 $(VENV)/.base: setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --progress-bar off --editable .
+	@echo "Installing into $(VENV), which takes about a minute"
+	@$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.all: setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --progress-bar off --editable '.[ros,cluster,test]'
+	$(BIN)/python -m pip install --quiet --editable '.[ros,cluster,test]'
 	touch $@

@@ -2,8 +2,8 @@
 
 import numpy as np
 from rosbags import rosbag2
+from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-from rosbags.typesys.base import Nodetype
 
 import forms
 from ground_refl_ros.sensing import layouts

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -52,13 +53,20 @@ class LocalMap:
         return Raster(values, (corner[0] * CELL, corner[1] * CELL), CELL)
 
 
+class _Canvas(NamedTuple):
+    """Slots are handed out from 1, to the cells in the order that they are first hit."""
+
+    slots: Array  # (_SIDE ** 2,) each cell's slot, or 0
+    cells: Array  # each slot's cell
+    sums: Array  # each slot's weighted x, y and value, and its weight
+
+
 class LocalMapper:
     """Keeps its buffers between revolutions."""
 
     def __init__(self) -> None:
-        self._index = np.zeros(_SIDE * _SIDE, np.uint32)
-        self._sums = np.zeros((_SIDE * _SIDE + 1, 4), np.float32)
-        self._cells = np.zeros(_SIDE * _SIDE + 1, np.uint32)
+        size = _SIDE * _SIDE + 1
+        self._canvas = _Canvas(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.zeros((size, 4), np.float32))
 
     def reflectivity(
         self, scans: Sequence[Scan], correction: Correction, lines: Array, table: Array | None = None
@@ -78,10 +86,8 @@ class LocalMapper:
         lookup = np.zeros((0, 0), np.float32) if table is None else table
         for scan, samples in parts:
             placement = correction.placement(scan, origin, CELL)
-            count = _splat(samples, placement, lines, lookup, self._index, self._cells, self._sums, count)
-        return LocalMap(
-            *_collect(self._index, self._cells, self._sums, count, np.float32(origin[0]), np.float32(origin[1]))
-        )
+            count = _splat(samples, placement, lines, lookup, self._canvas, count)
+        return LocalMap(*_collect(self._canvas, count, np.float32(origin[0]), np.float32(origin[1])))
 
 
 def detail(local: LocalMap) -> LocalMap:
@@ -113,7 +119,7 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
         )
     edges = np.zeros((CELLS, 4), np.float32)
     for _, tile in accumulator.tiles(only=(0, 0)):
-        add_gradients(tile.starts, tile.cell, tile.mean, np.ones_like(tile.mean), edges)
+        add_gradients(tile.entries._replace(weight=np.ones_like(tile.mean)), edges)
     grid = edges.reshape(SIDE, SIDE, 4)
     along, up = grid[:-1, :-1, :2] + grid[1:, :-1, :2], grid[:-1, :-1, 2:] + grid[:-1, 1:, 2:]
     rows, columns = np.nonzero(along[..., 1] + up[..., 1] > 0)
@@ -124,9 +130,8 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
 
 
 @kernel
-def _splat(
-    samples: Array, placement: Array, lines: Array, table: Array, index: Array, cells: Array, sums: Array, count: int
-) -> int:
+def _splat(samples: Array, placement: Array, lines: Array, table: Array, canvas: _Canvas, count: int) -> int:
+    index, cells, sums = canvas
     used, calibrated = np.uint32(count), len(table) > 0
     for i in range(len(samples)):
         one = samples[i]
@@ -150,10 +155,9 @@ def _splat(
 
 
 @kernel
-def _collect(
-    index: Array, cells: Array, sums: Array, count: int, x0: np.float32, y0: np.float32
-) -> tuple[Array, Array, Array]:
+def _collect(canvas: _Canvas, count: int, x0: np.float32, y0: np.float32) -> tuple[Array, Array, Array]:
     """Empties the buffers as it reads them."""
+    index, cells, sums = canvas
     xy, value, weight = np.empty((count, 2), np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
     typical = np.float32(0)
     for k in range(count):

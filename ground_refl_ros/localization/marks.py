@@ -11,13 +11,13 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.local_map import LocalMap
 from ground_refl_ros.localization.matching import SHIFT, Match, moves
-from ground_refl_ros.localization.nmi import normalized_mutual_information, read_map
+from ground_refl_ros.localization.nmi import gaussian_likelihood, read_map
 from ground_refl_ros.localization.prior import Patch
 
 _CELLS = 1000
 _SLIDES, _REACHES = np.linspace(-SHIFT, SHIFT, 19), np.linspace(-SHIFT, SHIFT, 8)
 _RIVAL = 0.85  # share of the score. The steps that the grid makes in a slanting line reach about 0.75.
-_FALL = 0.18  # share of the score that must be lost a SHIFT away. On solid lines, noise alone loses about half of this.
+_FALL = 0.25  # share of the score that must be lost a SHIFT away. On solid lines, noise alone loses about half of this.
 
 
 def slide(local: LocalMap, patch: Patch, position: Array, match: Match) -> Match | None:
@@ -35,7 +35,8 @@ def slide(local: LocalMap, patch: Patch, position: Array, match: Match) -> Match
     merit = np.nan_to_num(abs(change) * under * local.weight)
     ends = np.argpartition(-merit, min(_CELLS, len(merit) - 1))[:_CELLS]
 
-    scores = normalized_mutual_information(patch.detail, local.xy[ends], local.value[ends], along(_SLIDES))[:, 0] - 1
+    # So few cells fill a joint histogram too thinly, so the score is their correlation's.
+    scores = gaussian_likelihood(patch.detail, local.xy[ends], local.value[ends], along(_SLIDES))[:, 0] - 1
     top = np.maximum(scores - np.median(scores), 0) ** 2 + 1e-12
     peak = float(np.average(scores, weights=top))
     if not scores[[0, 1, -2, -1]].mean() < (1 - _FALL) * peak:

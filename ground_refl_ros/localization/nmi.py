@@ -82,7 +82,7 @@ def normalized_mutual_information(image: Array, xy: Array, value: Array, moves: 
 
 @kernel
 def gaussian_likelihood(image: Array, xy: Array, value: Array, moves: Array) -> Array:
-    """The baseline's score, in the same form: 1 + the log-likelihood a cell of intensities with Gaussian errors."""
+    """A score in the same form: 1 + the log-likelihood a cell of intensities with Gaussian errors."""
     out, under = np.zeros((len(moves), 2)), np.empty(len(value), np.float32)
     for m in range(len(moves)):
         read_map(image, xy, moves[m], under)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping import denoising
 from ground_refl_ros.mapping.edges import straighten
 from ground_refl_ros.mapping.levelling import CAP, Levels, effective, segments
-from ground_refl_ros.mapping.perspectives import CELLS, SIDE, Perspectives
+from ground_refl_ros.mapping.perspectives import CELLS, SIDE, Entries, Perspectives
 from ground_refl_ros.mapping.poisson import Field, solve
 
 _BLOCK = 8  # cells between the nodes of a laser's local offset; it divides both the tile and its margin
@@ -30,9 +31,22 @@ class Recipe:
     denoising: bool = True
 
 
+class _Pilot(NamedTuple):
+    """What a first, rough map says of each cell."""
+
+    segment: Array  # (CELLS,) uint8: where on their curves the lasers stood
+    within: Array  # (CELLS,) the variance of the ground inside the cell
+
+
+class _Weighing(NamedTuple):
+    cap: np.float32
+    dark: np.float32  # the least level that a reading of 0 stands for
+    weighted: bool
+
+
 def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Recipe()) -> tuple[Array, Array]:
     """(CELLS,) reflectivity and its inverse variance. Each leg is a stretch of one vehicle's drive."""
-    images = [(one.starts, one.cell, np.empty_like(one.mean), np.empty_like(one.mean)) for one, _ in legs]
+    images = [Entries(one.starts, one.cell, np.empty_like(one.mean), np.empty_like(one.mean)) for one, _ in legs]
 
     def level_all(pilot: Array | None) -> Array:
         sums = np.zeros((CELLS, 2), np.float32)
@@ -41,9 +55,8 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
             segment = (
                 np.full(CELLS, len(levels.knots) + 1, np.uint8) if pilot is None else segments(pilot, levels.knots)
             )
-            table = levels.rows(one.ids)
-            cap, dark = np.float32(recipe.cap), np.float32(levels.dark)
-            _level(*image, one.mean, one.count, table, segment, within, cap, dark, recipe.weighted, sums)
+            weighing = _Weighing(np.float32(recipe.cap), np.float32(levels.dark), recipe.weighted)
+            _level(one.entries, levels.rows(one.ids), _Pilot(segment, within), weighing, image, sums)
         return sums
 
     # Each laser's single line gives a pilot, which says where on its curve the laser stood, and where edges are.
@@ -54,7 +67,7 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
         consensus, sums = sums[:, 0] / np.maximum(sums[:, 1], np.float32(1e-30)), np.zeros((CELLS, 2), np.float32)
         residuals = np.zeros_like(sums)
         for image in images:
-            _remove_local_offsets(*image, consensus, _CORNER, sums, residuals)
+            _remove_local_offsets(image, consensus, _CORNER, sums, residuals)
         trust = denoising.scatter_factor(residuals)
         sums *= trust[:, None]
     start, prior = denoising.shrink(sums, typical)
@@ -62,7 +75,7 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
 
     edges = np.zeros((CELLS, 4), np.float32)
     for image in images:
-        add_gradients(*image, edges)
+        add_gradients(image, edges)
     screen, fuse = (confidence + prior) * np.float32(recipe.screening), np.float32(recipe.gradients) * trust
     weight = np.array([screen, edges[:, 1] * fuse, edges[:, 3] * fuse])
     field = Field(weight, np.array([screen * start, edges[:, 0] * fuse, edges[:, 2] * fuse]), SIDE)
@@ -76,16 +89,14 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
 
 
 @kernel
-def _level(
-    starts: Array, cell: Array, value: Array, weight: Array, mean: Array, count: Array,
-    table: Array, segment: Array, within: Array, cap: np.float32, dark: np.float32, weighted: bool, sums: Array,
-) -> None:  # fmt: skip
+def _level(readings: Entries, table: Array, pilot: _Pilot, weighing: _Weighing, out: Entries, sums: Array) -> None:
     """Each entry as a level and its inverse variance, and their sums in each cell.
 
-    `within` is the variance of the ground inside a cell. A laser crosses only a part of the cell, so on an edge of
-    paint even the best one errs, and the lasers count more alike. A reading of 0 says only that the echo was weak,
-    as it is from smooth asphalt far away, so it stands for no less than `dark`.
+    A laser crosses only a part of a cell, so on an edge of paint even the best one errs, and the lasers count more
+    alike. A reading of 0 says only that the echo was weak, as it is from smooth asphalt far away.
     """
+    starts, cell, mean, count = readings
+    (segment, within), (cap, dark, weighted), value, weight = pilot, weighing, out.value, out.weight
     for p in range(len(table)):
         offset, gain = table[p, :, 0].copy(), np.float32(1) / table[p, :, 1]
         variance = gain * gain / table[p, :, 2] if weighted else np.float32(1) / table[p, :, 2]
@@ -99,17 +110,9 @@ def _level(
 
 
 @kernel
-def _remove_local_offsets(
-    starts: Array,
-    cell: Array,
-    value: Array,
-    weight: Array,
-    consensus: Array,
-    corner: Array,
-    sums: Array,
-    residuals: Array,
-) -> None:
+def _remove_local_offsets(levels: Entries, consensus: Array, corner: Array, sums: Array, residuals: Array) -> None:
     """Take from each laser what it disagrees with the others by over a metre or two: range, incidence, wet glass."""
+    starts, cell, value, weight = levels
     blocks = np.zeros((_NODES * _NODES + 2 * _NODES + 2, 3), np.float32)
     inner, offset = blocks[_NODES + 1 :], np.zeros(_NODES * _NODES, np.float32)
     for p in range(len(starts) - 1):
@@ -138,11 +141,12 @@ def _remove_local_offsets(
 
 
 @kernel
-def add_gradients(starts: Array, cell: Array, value: Array, weight: Array, edges: Array) -> None:
+def add_gradients(images: Entries, edges: Array) -> None:
     """Add each perspective's forward differences to (CELLS, 4) sums of weight * dx, weight, weight * dy, weight.
 
     A difference exists only where one laser saw both cells, so that laser's offset cancels.
     """
+    starts, cell, value, weight = images
     dense, tiny = np.zeros((CELLS + SIDE, 2), np.float32), np.float32(1e-30)
     for p in range(len(starts) - 1):
         entries = range(np.uint64(starts[p]), np.uint64(starts[p + 1]))

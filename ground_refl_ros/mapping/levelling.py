@@ -5,7 +5,7 @@ fitted against the other lasers' consensus, which is then made anew from the res
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,15 @@ class Levels:
         return Levels(self.ids, knots, table, (self.typical[0] * gain + offset, self.typical[1] * gain))
 
 
+class _Readings(NamedTuple):
+    """A `Sample` as kernels take it."""
+
+    image: Array
+    cell: Array
+    mean: Array
+    share: Array  # the returns that an entry counts as
+
+
 def _unit(variance: float) -> Array:
     return np.array([0, 1, 1 / variance], np.float32)
 
@@ -71,8 +80,9 @@ def segments(level: Array, knots: Array) -> Array:
 
 
 @kernel
-def _consensus(image: Array, cell: Array, mean: Array, share: Array, table: Array, segment: Array) -> Array:
+def _consensus(readings: _Readings, table: Array, segment: Array) -> Array:
     """(cells, 2): each cell's sum of weight * level, and of weight."""
+    image, cell, mean, share = readings
     sums = np.zeros((len(segment), 2), np.float32)
     for i in range(len(cell)):
         p, k = image[i], segment[cell[i]]
@@ -83,10 +93,9 @@ def _consensus(image: Array, cell: Array, mean: Array, share: Array, table: Arra
 
 
 @kernel
-def _moments(
-    image: Array, cell: Array, mean: Array, share: Array, table: Array, segment: Array, sums: Array, knots: Array
-) -> Array:
+def _moments(readings: _Readings, table: Array, segment: Array, sums: Array, knots: Array) -> Array:
     """(P, K, 7) sums for the regression of each laser's reading y on the others' level x, by segment of x."""
+    image, cell, mean, share = readings
     out = np.zeros((len(table), len(knots) + 1, 7))
     for i in range(len(cell)):
         p, k, y = image[i], segment[cell[i]], mean[i]
@@ -112,7 +121,7 @@ def fit_levels(sample: Sample) -> Levels:
     if not lasers:
         return unlevelled()
     share = effective(sample.count, np.float32(CAP)).astype(np.float32)
-    entries = sample.image, sample.cell, sample.mean, share
+    readings = _Readings(sample.image, sample.cell, sample.mean, share)
     spread = max(float(np.var(sample.mean[::7])), 1e-4)
     table = np.tile(_unit(spread), (lasers, 1, 1))
     # A start at each laser's own mean already serves a vehicle that stands still, where lasers share no cells.
@@ -122,15 +131,15 @@ def fit_levels(sample: Sample) -> Levels:
     )
     segment, line, knots = np.zeros(sample.cells, np.uint8), table, np.zeros(0, np.float32)
     for count in _ROUNDS:
-        sums = _consensus(*entries, table, segment)
+        sums = _consensus(readings, table, segment)
         level = sums[:, 0] / np.maximum(sums[:, 1], 1e-12)
         nodes = _nodes(level, sums[:, 1], count)
-        moments = _moments(*entries, table, segment, sums, nodes[1:-1].astype(np.float32))
+        moments = _moments(readings, table, segment, sums, nodes[1:-1].astype(np.float32))
         table, line, common = _fit(moments, nodes, line[:, 0])
         segment, knots = segments(level, nodes[1:-1].astype(np.float32)), common[1:-1].astype(np.float32)
     whole = np.concatenate([table, line], axis=1)
     stranger = np.broadcast_to(_unit(spread), (1, *whole.shape[1:]))
-    return Levels(sample.ids, knots, np.concatenate([whole, stranger]), _typical(_consensus(*entries, table, segment)))
+    return Levels(sample.ids, knots, np.concatenate([whole, stranger]), _typical(_consensus(readings, table, segment)))
 
 
 def _typical(sums: Array) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ CELLS = SIDE * SIDE
 CORE = (slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
 
 Key = tuple[int, int]  # a tile's corner, in tiles along x and y
+
+
+class Entries(NamedTuple):
+    """Sparse images as kernels take them: `starts` and `cell` as in `Perspectives`, and two float32 for each entry."""
+
+    starts: Array
+    cell: Array
+    value: Array
+    weight: Array
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,10 @@ class Perspectives:
     def image(self) -> Array:
         """(N,) the image that each entry belongs to."""
         return np.repeat(np.arange(len(self.ids)), np.diff(self.starts))
+
+    @property
+    def entries(self) -> Entries:
+        return Entries(self.starts, self.cell, self.mean, self.count)
 
     def returns(self) -> Array:
         """(CELLS,) returns in each cell."""
@@ -66,7 +80,7 @@ def merge(a: Perspectives, b: Perspectives) -> Perspectives:
     """As if the same lasers' returns had been accumulated together."""
     ids = np.union1d(a.ids, b.ids)
     first, second = (np.append(one.starts[np.searchsorted(one.ids, ids)], len(one.cell)) for one in (a, b))
-    entries = _merge(first, a.cell, a.mean, a.count, second, b.cell, b.mean, b.count)
+    entries = _merge(a.entries._replace(starts=first), b.entries._replace(starts=second))
     height = blend_heights(a.height, a.returns(), b.height, b.returns())
     return Perspectives(ids, *entries, height, add_uprights(a.uprights, b.uprights))
 
@@ -93,10 +107,10 @@ def blend_heights(a: Array, weight_a: Array, b: Array, weight_b: Array) -> Array
 
 
 @kernel
-def _merge(
-    starts_a: Array, cell_a: Array, mean_a: Array, count_a: Array,
-    starts_b: Array, cell_b: Array, mean_b: Array, count_b: Array,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+def _merge(a: Entries, b: Entries) -> tuple[Array, Array, Array, Array]:
+    """Both have the same images, some of them empty."""
+    starts_a, cell_a, mean_a, count_a = a
+    starts_b, cell_b, mean_b, count_b = b
     size, one = len(cell_a) + len(cell_b), np.uint64(1)
     starts, cell = np.zeros(len(starts_a), np.int64), np.empty(size, np.uint32)
     mean, count, n = np.empty(size, np.float32), np.empty(size, np.float32), np.uint64(0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,6 +78,25 @@ class GroundPoints:
     mount: Array = field(default_factory=lambda: np.eye(4))  # the sensor's
 
 
+class _Returns(NamedTuple):
+    """A `Sweep`'s columns, as kernels take them."""
+
+    x: Array
+    y: Array
+    z: Array
+    intensity: Array
+    ring: Array
+    time: Array
+
+
+class _Way(NamedTuple):
+    """The sensor in the world during a sweep."""
+
+    knots: Array  # (K, 3, 4) transforms, evenly spaced in time
+    first: float  # seconds from the stamp, of the first knot
+    last: float
+
+
 def time_span(sweep: Sweep) -> tuple[float, float]:
     """First and last point time from the stamp, the stamp included. Absurd times are left outside."""
     probes = probe_times(sweep.time, sweep.x)
@@ -96,10 +116,10 @@ def ground_points(
     poses = trajectory.at(sweep.stamp + first + np.arange(_KNOTS) * ((last - first) / (_KNOTS - 1)))
     if poses is None:
         return None
-    knots, scale = transforms(poses) @ sensor.mount, 255 / sensor.intensity_max
-    columns = sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time
+    way, scale = _Way(transforms(poses) @ sensor.mount, first, last), 255 / sensor.intensity_max
+    returns = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
     ground, standing = (
-        place(*columns, chosen, knots, first, last, scale, sensor.slot, sensor.canted)
+        _place(returns, chosen, way, scale, sensor.slot, sensor.canted)
         for chosen in split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
     )
     velocity = (poses[-1, :2] - poses[0, :2]) / max(last - first, 1e-3)
@@ -121,11 +141,11 @@ def _extremes(time: Array, low: np.float32, high: np.float32) -> tuple[float, fl
 
 
 @kernel
-def place(
-    x: Array, y: Array, z: Array, intensity: Array, ring: Array, time: Array, chosen: Array,
-    knots: Array, first: float, last: float, scale: float, slot: int, canted: bool,
-) -> tuple[Array, Array, Array, Array, Array]:  # fmt: skip
-    """Move the chosen returns to the world with `knots`, (K, 3, 4) transforms evenly spaced from first to last."""
+def _place(
+    returns: _Returns, chosen: Array, way: _Way, scale: float, slot: int, canted: bool
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The chosen returns in the world: places, intensities, perspectives, times and indices, as in `GroundPoints`."""
+    (x, y, z, intensity, ring, time), (knots, first, last) = returns, way
     xyz, values = np.empty((len(chosen), 3)), np.empty(len(chosen), np.float32)
     perspective, times = np.empty(len(chosen), np.uint16), np.empty(len(chosen), np.float32)
     indices = np.empty(len(chosen), np.uint32)

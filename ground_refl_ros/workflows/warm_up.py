@@ -27,15 +27,14 @@ _GROUND = np.random.default_rng(0).uniform(20, 60, (TILE // 2, TILE // 2)).astyp
 
 
 def _sweeps(count: int) -> Iterator[GroundPoints]:
-    """A sensor that stands in the middle of `_GROUND`."""
+    """A sensor that stands in the middle of `_GROUND`, between walls."""
     x, y = np.random.default_rng(1).uniform(-8, 8, (2, 12_000)).astype(np.float32)
+    z = np.where(np.maximum(abs(x), abs(y)) > 7.8, np.float32(0), np.float32(-2))
     shade = _GROUND[(y * 10 + TILE / 2).astype(int), (x * 10 + TILE / 2).astype(int)]
     poses = np.array([[time, 20, 20, 0, 0, 0, 0, 1] for time in np.arange(count + 1) / 10], np.float64)
     intake, sensor = Intake(Trajectory(0.5, poses), 30.0), Sensor(0, "", "", rigid.transform([0, 0, 2, 0, 0, 0]), 255.0)
     for stamp in poses[1:, 0]:
-        intake.add_sweep(
-            Sweep("", "", stamp, x, y, 0 * x - 2, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x), sensor
-        )
+        intake.add_sweep(Sweep("", "", stamp, x, y, z, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x), sensor)
     return intake.ready()
 
 

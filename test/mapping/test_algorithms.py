@@ -69,7 +69,7 @@ def test_gradients_exist_only_where_one_laser_saw_both_cells():
     random = np.random.default_rng(0)
     images = {laser: patchy(random, random.uniform(0, 99, (SIDE, SIDE))) for laser in range(3)}
     one, edges = perspectives(images), np.zeros((CELLS, 4), np.float32)
-    fusion.add_gradients(one.starts, one.cell, one.mean, np.ones_like(one.mean), edges)
+    fusion.add_gradients(one.entries._replace(weight=np.ones_like(one.mean)), edges)
     gradients = paper.Gradients.of([one])
     known, fused = paper.fuse(gradients, gradients.difference, np.ones(3))
     for k, axis in enumerate((2, 1)):

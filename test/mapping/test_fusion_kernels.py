@@ -50,7 +50,7 @@ def test_consensus_and_each_lasers_regression_on_the_others(random, one):
     assert (segment == np.searchsorted(knots, level)).all()
     offset, slope, precision = table[one.image, segment[one.cell]].T.astype(float)
     weight, value = one.count * slope**2 * precision, (one.mean - offset) / slope
-    entries = one.image.astype(np.uint16), one.cell, one.mean, one.count, table, segment
+    entries = levelling._Readings(one.image.astype(np.uint16), one.cell, one.mean, one.count), table, segment
     sums = levelling._consensus(*entries)
     assert np.allclose(sums, summed(one.cell, weight * value, weight), atol=1e-3)
 
@@ -68,9 +68,8 @@ def test_levels_and_weights(random, one):
     table, segment = random.uniform(0.5, 1.5, (3, 2, 3)).astype(F), random.integers(0, 2, CELLS).astype(np.uint8)
     within, sums = random.uniform(0, 1, CELLS).astype(F), np.zeros((CELLS, 2), F)
     value, weight = np.empty_like(one.mean), np.empty_like(one.mean)
-    fusion._level(
-        one.starts, one.cell, value, weight, one.mean, one.count, table, segment, within, F(4), F(7), True, sums
-    )
+    out = one.entries._replace(value=value, weight=weight)
+    fusion._level(one.entries, table, fusion._Pilot(segment, within), fusion._Weighing(F(4), F(7), True), out, sums)
     offset, slope, precision = table[one.image, segment[one.cell]].T
     assert np.allclose(value, np.where(one.mean > 0, (one.mean - offset) / slope, 7), atol=1e-4)
     assert np.allclose(weight, 1 / (1 / (precision * slope**2 * 8 / 5) + within[one.cell]), rtol=1e-4)
@@ -87,7 +86,9 @@ def test_local_offsets(random, one):
     expected = one.mean - error / total * entries / (entries + 6)
 
     value, sums, residuals = one.mean.copy(), np.zeros((CELLS, 2), F), np.zeros((CELLS, 2), F)
-    fusion._remove_local_offsets(one.starts, one.cell, value, weight, consensus, fusion._CORNER, sums, residuals)
+    fusion._remove_local_offsets(
+        one.entries._replace(value=value, weight=weight), consensus, fusion._CORNER, sums, residuals
+    )
     assert np.allclose(value, expected, atol=1e-3)
     assert np.allclose(sums, summed(one.cell, weight * expected, weight), atol=1e-2)
     squares = weight * (expected - consensus[one.cell]) ** 2

@@ -9,10 +9,11 @@ from nav_msgs.msg import OccupancyGrid, Path
 from rcl_interfaces.srv import DescribeParameters, ListParameters
 from rclpy.qos import ReliabilityPolicy
 from std_msgs.msg import String
-from visualization_msgs.msg import Marker
+from visualization_msgs.msg import Marker, MarkerArray
 
 import forms
 from ground_refl_ros.config import settings
+from ground_refl_ros.simulation.road import LANE
 from helpers import ROOT, assert_same_map, raster, simulation
 from ros_helpers import LATCHED, MOUNTED, grid_raster, position_errors
 
@@ -50,6 +51,12 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     graph.until(lambda: paint and overview)
     assert np.nanmean(under[grid_raster(paint[-1]).values < 100]) > 1.2 * np.nanmedian(under)
     assert overview[-1].info.resolution == 1.0
+    lanes = graph.collect(MarkerArray, "/ground_refl/lanes", LATCHED)
+    graph.until(lambda: lanes)
+    lines = {one.ns: np.array([(point.x, point.y) for point in one.points]) for one in lanes[-1].markers}
+    across = {kind: lines[kind] @ [-math.sin(0.35), math.cos(0.35)] for kind in ("solid", "dashed")}
+    assert np.median(abs(across["dashed"])) < 0.05
+    assert np.median(abs(across["solid"])) == pytest.approx(LANE, abs=0.05)
     solver.finish()
 
     poses = graph.collect(PoseWithCovarianceStamped, "/ground_refl/pose", 2000)

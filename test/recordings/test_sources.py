@@ -86,7 +86,10 @@ def test_a_folder_of_pcd_files(tmp_path, short, short_map, poses, encoding, timi
             "".join(f"{np.datetime64(round(t * 1e6), 'us')}\n".replace("T", " ") for t, _ in chosen)
         )
     assert f"{len(chosen)} used" in ok("map", folder, "--out", tmp_path / "map", *poses, *MOUNTED).out
-    assert_same_map(tmp_path / "map", short_map, *((0.6, (0, 0), 0.2) if encoding == "ascii" else ()))
+    if encoding == "ascii":  # It is slow to write, so it has few sweeps.
+        write_bag(tmp_path / "bag", [one for one in short[1] if "points" not in one[1] or one[0] / 1e9 < stamp + 0.09])
+        ok("map", tmp_path / "bag", "--out", short_map := tmp_path / "few", *poses)
+    assert_same_map(tmp_path / "map", short_map)
 
 
 @pytest.mark.parametrize("columns", [4, 5], ids=["KITTI", "nuScenes"])

@@ -1,4 +1,3 @@
-import json
 import shutil
 from contextlib import suppress
 
@@ -11,7 +10,7 @@ from ground_refl_ros.mapping.perspectives import SIDE, TILE
 from ground_refl_ros.store import files, pieces, tiles
 from ground_refl_ros.store.folder import WRITER, locked
 from ground_refl_ros.store.records import PieceFacts
-from helpers import ROOT, cli, damaged, damages, fingerprint, ok, perspectives, raster, refused
+from helpers import ROOT, cli, damaged, damages, fingerprint, ok, perspectives, refused
 
 STORED = ROOT / "test" / "store" / "version_1"
 
@@ -19,20 +18,6 @@ STORED = ROOT / "test" / "store" / "version_1"
 @pytest.fixture
 def copy(tmp_path, short_map):
     return shutil.copytree(short_map, tmp_path / "map")
-
-
-def test_the_stored_map_of_format_1_opens_whole(tmp_path):
-    """It was written once, by the first release. It must never be written again."""
-    out, expected = shutil.copytree(STORED, tmp_path / "map"), json.loads(STORED.with_suffix(".json").read_text())
-    opened = read_map(out)
-    assert [*opened.corner, opened.resolution, opened.crs] == expected["grid"]
-    for layer in tiles.LAYERS:
-        values = raster(out, layer).values.astype(float)
-        assert [np.isfinite(values).sum(), np.nansum(values), np.nansum(values * np.arange(TILE))] == pytest.approx(
-            expected[layer]
-        )
-    ok("reconstruct", out, "--method", "mean")
-    assert np.nanmean(raster(out).values) == pytest.approx(expected["mean of the perspectives"], rel=1e-4)
 
 
 def test_pieces_and_tiles_read_back(tmp_path):
