@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint kernels
 
 demo: $(VENV)/.base
 	$(BIN)/ground-refl demo
 
-test: lint
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# The tests of the nodes mostly wait, so three workers suit two cores. Each would otherwise compile the same kernels.
+test: $(VENV)/.all
+	$(MAKE) --jobs 2 lint kernels
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+
+kernels: $(VENV)/.all
+	$(BIN)/ground-refl compile
 
 lint: $(VENV)/.all
 	$(BIN)/ruff check .
@@ -25,5 +30,5 @@ $(VENV)/.base: setup.py | $(BIN)/python
 	touch $@
 
 $(VENV)/.all: setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[ros,cluster,test]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[ros,cluster,test]'
 	touch $@

@@ -4,6 +4,7 @@ A revolution *misleads* if it is `tracking` or `degraded`, over 10 cm off and ou
 """
 
 import itertools
+import shutil
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -19,7 +20,7 @@ from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.simulation.drive import Simulation
+from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.road import Road, lap_length
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
@@ -27,6 +28,7 @@ from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.addition import update_tiles
+from ground_refl_ros.workflows.localization import follow
 from ground_refl_ros.workflows.reports import MapReport
 from ground_refl_ros.workflows.workers import runner
 
@@ -106,6 +108,15 @@ def visited(folder, scene, variants, seed):
     return outcomes
 
 
+def without_poses(folder, seed):
+    """From a bag of clouds and mounts, with no first guess."""
+    visit, bag = Simulation(BLOCK, Vehicle(2 + seed)), common.SCRATCH / f"clouds{seed}"
+    write_bag(bag, itertools.chain(itertools.islice(visit.navigation(), 1), visit.clouds()))
+    estimates = [estimate for estimate, _, _ in follow(open_drive(bag, Config()), folder)]
+    shutil.rmtree(bag)
+    return visits.Outcome(estimates, visit.truth)
+
+
 def cases():
     folders = [surveyed(f"map{hash(tuple(scenes))}", [[scene] for scene in scenes]) for scenes, _, _ in CASES]
     with ProcessPoolExecutor(2) as pool:
@@ -118,6 +129,7 @@ def cases():
             for some, case in zip(runs, CASES, strict=True)
             for name in case[2]
         ]
+        rows.append(row("No poses at all", list(pool.map(without_poses, [folders[0]] * len(SEEDS), SEEDS))))
     common.table("Simulated: the worst of three vehicles", HEADER, rows)
 
 

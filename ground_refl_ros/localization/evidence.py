@@ -96,19 +96,22 @@ def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: 
     losses, weights = np.zeros((_BLOCKS * _BLOCKS, 2)), np.zeros(_BLOCKS * _BLOCKS)
     ours = theirs = 1e-12
     for i in range(len(value)):
-        a = compand(value[i], np.float32(0), own) * weight[i]
-        flat, sharp = 2 * under[0, i] - under[1, i] - under[2, i], 2 * under[0, i] - under[3, i] - under[4, i]
+        w, here = weight[i], under[0, i]
+        seen = compand(value[i], np.float32(0), own)
+        a, flat, sharp = seen * w, here + here - under[1, i] - under[2, i], here + here - under[3, i] - under[4, i]
         if flat + sharp == flat + sharp:
             row, column = int(xy[i, 1] / _BLOCK + 4096), int(xy[i, 0] / _BLOCK + 4096)
-            block = (row & (_BLOCKS - 1)) * _BLOCKS + (column & (_BLOCKS - 1))
+            block = np.uint32((row & (_BLOCKS - 1)) * _BLOCKS + (column & (_BLOCKS - 1)))
             losses[block, 0] += a * flat
             losses[block, 1] += a * sharp
             squares[block, 0] += (a * flat) ** 2
             squares[block, 1] += (a * sharp) ** 2
-            fits[block] += a * under[0, i]
-            ours, theirs = ours + a * a / weight[i], theirs + weight[i] * under[0, i] * under[0, i]
-            weights[block] += weight[i] * weight[i]
+            fits[block] += a * here
+            ours, theirs = ours + a * seen, theirs + w * here * here
+            weights[block] += w * w
     for block in range(len(weights)):
+        if not weights[block]:
+            continue
         # A line fits a little better at the peak whenever the shift is not quite along it. That is no vote.
         if abs(losses[block, 0]) < _ABSTAIN * fits[block]:
             losses[block, 0] = 0

@@ -22,6 +22,7 @@ from ground_refl_ros.store.mosaic import Raster
 
 CELL = 0.1
 _SIDE = 640
+_NOWHERE = _SIDE * _SIDE  # a spare cell, whose slot stays 0
 _COARSE = 4
 _LEAST_TURN, _GOLDEN = 0.2, 6.180339887  # radians; turns a second that spread revolutions' angles evenly
 _ALL_ONES = np.tile(np.array([1, 0, 1], np.float32), (PERSPECTIVES, 1))
@@ -131,32 +132,36 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
 
 @kernel
 def _splat(samples: Array, placement: Array, lines: Array, table: Array, canvas: _Canvas, count: int) -> int:
+    """In three passes. In one, each write's address would wait for the read before it, at twice the cost."""
     index, cells, sums = canvas
-    used, calibrated = np.uint32(count), len(table) > 0
+    terms, where = np.empty((len(samples), 4), np.float32), np.empty(len(samples), np.uint32)
     for i in range(len(samples)):
         one = samples[i]
         (x, y), p = locate(one, placement), one["perspective"]
-        if not ((x >= 0) & (x < _SIDE) & (y >= 0) & (y < _SIDE) & (lines[p, 2] > 0)):
-            continue
         value = lines[p, 0] + lines[p, 1] * one["reading"]
         weight = lines[p, 2] * _EFFECTIVE[min(one["count"], np.uint16(len(_EFFECTIVE) - 1))]
-        if calibrated:
+        if len(table):
             value, weight = table[p, round(one["reading"])], np.float32(one["count"])
-        cell = np.uint32(np.int32(y) * np.int32(_SIDE) + np.int32(x))
-        fresh = np.uint32(index[cell] == 0)
-        used = np.uint32(used + fresh)
-        slot = np.uint32(index[cell] + fresh * used)
-        index[cell], cells[slot] = slot, cell
-        sums[slot, 0] += weight * x
-        sums[slot, 1] += weight * y
-        sums[slot, 2] += weight * value
-        sums[slot, 3] += weight
-    return int(used)
+        used = (x >= 0) & (x < _SIDE) & (y >= 0) & (y < _SIDE) & (lines[p, 2] > 0)
+        where[i] = np.int32(y) * np.int32(_SIDE) + np.int32(x) if used else _NOWHERE
+        terms[i, 0], terms[i, 1], terms[i, 2], terms[i, 3] = weight * x, weight * y, weight * value, weight
+    slots, last = np.empty_like(where), np.uint32(count)
+    for i in range(len(where)):
+        cell = where[i]
+        fresh = np.uint32((index[cell] == 0) & (cell != _NOWHERE))
+        last = np.uint32(last + fresh)
+        index[cell] = slots[i] = np.uint32(index[cell] + fresh * last)
+    for i in range(len(where)):
+        slot = slots[i]
+        cells[slot] = where[i]
+        for k in range(4):
+            sums[slot, k] += terms[i, k]
+    return int(last)
 
 
 @kernel
 def _collect(canvas: _Canvas, count: int, x0: np.float32, y0: np.float32) -> tuple[Array, Array, Array]:
-    """Empties the buffers as it reads them."""
+    """Empties the canvas as it reads it."""
     index, cells, sums = canvas
     xy, value, weight = np.empty((count, 2), np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
     typical = np.float32(0)
@@ -165,9 +170,11 @@ def _collect(canvas: _Canvas, count: int, x0: np.float32, y0: np.float32) -> tup
         xy[k, 0], xy[k, 1] = (row[0] * share - x0) * np.float32(CELL), (row[1] * share - y0) * np.float32(CELL)
         value[k], weight[k] = row[2] * share, row[3]
         typical += row[3] / np.float32(count)
-        row[0] = row[1] = row[2] = row[3] = index[cells[k + 1]] = 0
+    sums[: count + 1] = 0
     for k in range(count):
         weight[k] /= weight[k] + typical
+    for cell in cells[1 : count + 1]:
+        index[cell] = 0
     return xy, value, weight
 
 

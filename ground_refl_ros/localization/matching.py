@@ -18,6 +18,7 @@ SHIFT = 0.45  # metres: far enough that a mark no longer overlaps itself
 CELLS = 7000
 _LEVER = 5.0  # metres past which a cell is also prized for what it says of the heading
 _STEP = 0.04  # metres between the points that a quadratic is fitted to
+_WHOLE = 2**16  # the credit that draws one cell
 _AXES = np.eye(3)
 _STENCIL = np.array(
     [
@@ -119,20 +120,29 @@ def _follow_ridge(score: Callable[[Array], Array], axes: Array) -> Array:
 @kernel
 def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Array, most: int) -> tuple[Array, Array]:
     """An even draw of cells, in proportion to how well they were seen and how steep the map is under them."""
-    merit, total = np.zeros(len(value), np.float32), np.float32(0)
     x0, y0, c, s = np.float32(move[0] + 0.5), np.float32(move[1] + 0.5), np.float32(move[2]), np.float32(move[3])
+    rows, columns, flat = np.float32(worth.shape[0]), np.float32(worth.shape[1]), xy.reshape(-1)
+    merit, under = np.empty(len(value), np.float32), np.empty(len(value), np.uint32)
+    for i in range(len(value)):  # This loop vectorizes as long as it does not read the map.
+        u, v = flat[2 * i], flat[2 * i + 1]
+        x, y = x0 + c * u - s * v, y0 + s * u + c * v
+        inside = (x >= 0) & (x < columns) & (y >= 0) & (y < rows)
+        under[i] = np.int32(y) * np.int32(worth.shape[1]) + np.int32(x) if inside else np.int32(0)
+        merit[i] = weight[i] * np.sqrt(np.float32(1) + (u * u + v * v) * np.float32(_LEVER**-2)) * np.float32(inside)
+    cells, total = worth.reshape(-1), np.float32(0)
     for i in range(len(value)):
-        x, y = x0 + c * xy[i, 0] - s * xy[i, 1], y0 + s * xy[i, 0] + c * xy[i, 1]
-        if 0 <= x < worth.shape[1] and 0 <= y < worth.shape[0]:
-            lever = np.sqrt(np.float32(1) + (xy[i, 0] * xy[i, 0] + xy[i, 1] * xy[i, 1]) / np.float32(_LEVER**2))
-            here = worth[np.uint32(y), np.uint32(x)]
-            merit[i] = here * weight[i] * lever if here == here else 0
-            total += merit[i]
-    places, values = np.empty((most + 2, 2), np.float32), np.empty(most + 2, np.float32)
-    rate, credit, count = most / (total + 1e-20), 0.0, 0
+        here = cells[under[i]]
+        merit[i] *= here if here == here else np.float32(0)
+        total += merit[i]
+    rate = np.float32(_WHOLE * most / (total + 1e-20))
     for i in range(len(value)):
-        credit += min(merit[i] * rate, 1.0)
-        if credit >= 1 and count < most:
-            places[count, 0], places[count, 1], values[count] = xy[i, 0], xy[i, 1], value[i]
-            credit, count = credit - 1, count + 1
-    return places[:count], values[:count]
+        under[i] = np.int32(min(merit[i] * rate, np.float32(_WHOLE)))
+    chosen, credit = np.empty(len(value) + 1, np.uint32), np.uint64(0)
+    for i in range(len(value)):  # The last cell to be written to a place is the one that filled it.
+        chosen[credit // np.uint64(_WHOLE)] = i
+        credit += under[i]
+    count = int(min(np.int64(credit) // _WHOLE, most))
+    places, values = np.empty((count, 2), np.float32), np.empty(count, np.float32)
+    for k in range(count):
+        places[k, 0], places[k, 1], values[k] = xy[chosen[k], 0], xy[chosen[k], 1], value[chosen[k]]
+    return places, values

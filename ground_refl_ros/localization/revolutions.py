@@ -64,20 +64,23 @@ class Revolution:
 
 @kernel
 def _thin(xyz: Array, intensity: Array, perspective: Array, time: Array, pose: Array, velocity: Array) -> Array:
-    sums, count = np.zeros((len(xyz), 6), np.float32), np.uint32(0)
+    arms, runs, count = np.empty((len(xyz), 2), np.float32), np.empty(len(xyz), np.uint32), np.uint32(0)
     first, open_run = np.full((PER_SENSOR, 2), np.float32(1e6)), np.zeros(PER_SENSOR, np.uint32)
     for i in range(len(xyz)):
-        x = np.float32(xyz[i, 0] - pose[0] - velocity[0] * time[i])
-        y = np.float32(xyz[i, 1] - pose[1] - velocity[1] * time[i])
+        x = arms[i, 0] = np.float32(xyz[i, 0] - pose[0] - velocity[0] * time[i])
+        y = arms[i, 1] = np.float32(xyz[i, 1] - pose[1] - velocity[1] * time[i])
         laser = np.uint32(perspective[i] & (PER_SENSOR - 1))
         dx, dy = x - first[laser, 0], y - first[laser, 1]
         fresh = np.uint32(dx * dx + dy * dy > np.float32(_ARC * _ARC))
-        index = np.uint32(open_run[laser] + fresh * (count - open_run[laser]))
-        first[laser, 0], first[laser, 1] = (x if fresh else first[laser, 0]), (y if fresh else first[laser, 1])
-        open_run[laser], count = index, np.uint32(count + fresh)
-        run = sums[index]
-        run[0], run[1], run[2], run[3] = run[0] + x, run[1] + y, run[2] + time[i], run[3] + intensity[i]
-        run[4], run[5] = run[4] + np.float32(1), perspective[i]
+        stale = np.float32(1) - np.float32(fresh)  # Arithmetic, because a branch here cannot be predicted.
+        runs[i] = open_run[laser] = np.uint32(open_run[laser] + fresh * (count - open_run[laser]))
+        first[laser, 0], first[laser, 1] = x - dx * stale, y - dy * stale
+        count = np.uint32(count + fresh)
+    sums = np.zeros((count, 6), np.float32)
+    for i in range(len(xyz)):
+        k = runs[i]
+        sums[k, 0], sums[k, 1], sums[k, 2] = sums[k, 0] + arms[i, 0], sums[k, 1] + arms[i, 1], sums[k, 2] + time[i]
+        sums[k, 3], sums[k, 4], sums[k, 5] = sums[k, 3] + intensity[i], sums[k, 4] + np.float32(1), perspective[i]
     samples = np.empty(count, SAMPLE)
     for k in range(count):
         one, share = samples[k], np.float32(1) / sums[k, 4]

@@ -101,8 +101,9 @@ def follow_ground(bins: Array, height: Array, steps: int) -> Array:
     """The indices of the ground returns."""
     low, high = np.full(SECTORS * steps + 1, _NONE), np.full(SECTORS * steps + 1, -_NONE)
     for i in range(len(bins)):
-        low[bins[i]] = min(low[bins[i]], height[i])
-        high[bins[i]] = max(high[bins[i]], height[i] if height[i] < HEADROOM else -_NONE)
+        at, rise = bins[i], height[i]
+        lowest, highest = low[at], high[at]
+        low[at], high[at] = min(lowest, rise), max(highest, rise if rise < np.float32(HEADROOM) else -_NONE)
     ceiling = np.full(len(low), np.float32(np.nan))  # No height, however wild, lies under NaN.
     for sector in range(SECTORS):
         level, slope, last = 0.0, 0.0, -1
@@ -124,10 +125,13 @@ def follow_ground(bins: Array, height: Array, steps: int) -> Array:
                     slope += min(max(rise / gap, -GRADE_CHANGE), GRADE_CHANGE) * gap / (gap + 1.5)
                 level, last = low[here], step
                 ceiling[here] = low[here] + THICKNESS
-    chosen, count = np.empty(len(bins) + 1, np.uint32), 0
+    kept = np.empty(len(bins), np.uint8)
+    for i in range(len(bins)):
+        kept[i] = height[i] <= ceiling[bins[i]]
+    chosen, count = np.empty(len(bins) + 1, np.uint32), np.uint64(0)
     for i in range(len(bins)):
         chosen[count] = i
-        count += height[i] <= ceiling[bins[i]]
+        count += kept[i]
     return chosen[:count]
 
 

@@ -9,11 +9,12 @@ import sys
 
 import numpy as np
 import pytest
+from street import in_order
 
 import forms
 from ground_refl_ros import Config
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.simulation.drive import odometry_message, write_bag
+from ground_refl_ros.simulation.drive import cloud_message, odometry_message, received, write_bag
 from helpers import assert_same_map, fingerprint, ok, refused, simulation, until
 
 MAP = "map", "--set", "mapping.refine=never"  # A refinement that is killed has a test of its own.
@@ -23,13 +24,12 @@ COMMAND = [sys.executable, "-m", "ground_refl_ros", *MAP]
 @pytest.fixture(scope="module")
 def drives(shelf):
     """Two drives on one road; the longer has three pieces. Every fourth sweep is enough."""
-    for vehicle, seconds in [(1, 24), (2, 12)]:
+    for vehicle, seconds in [(1, 21), (2, 8)]:
         simulated = simulation("cruise", vehicle=vehicle, seconds=seconds)
         simulated.ins = simulated.truth
-        write_bag(
-            shelf / f"drive{vehicle}",
-            (one for one in simulated.messages() if "points" not in one[1] or one[0] // 10**8 % 4 == 0),
-        )
+        sweeps = (simulated.sweep(0, revolution) for revolution in range(0, simulated.revolutions, 4))
+        clouds = [(received(at, 0.002), "/points", cloud_message(at, "velodyne_0", points)) for at, points in sweeps]
+        write_bag(shelf / f"drive{vehicle}", in_order(simulated.navigation(), clouds))
     ok(*MAP, shelf / "drive1", shelf / "drive2", "--out", shelf / "both")
     return [shelf / "drive1", shelf / "drive2"], shelf / "both"
 

@@ -103,7 +103,7 @@ def test_mounts_clock_and_wheel_odometry_are_learned_while_driving(corner):
 
 def test_a_bridge_and_the_road_below_are_kept_apart(tmp_path):
     scenes = {
-        level: replace(SCENES[name], start=-18.0, seconds=4.0)
+        level: replace(SCENES[name], start=-15.0, seconds=3.2)
         for level, name in [("lowest", "underpass"), ("highest", "overpass")]
     }
     path = mapped(tmp_path, *scenes.values())

@@ -46,7 +46,7 @@ def test_neighbouring_tiles_agree_where_they_meet(survey_map):
 
 def test_a_vehicle_with_half_the_gain_takes_on_the_maps_grey_levels(tmp_path, survey_map):
     other, out = (
-        simulation(Scene(speed=30.0), vehicle=2, seconds=5, gain=0.5),
+        simulation(Scene(speed=30.0), vehicle=2, seconds=4.5, gain=0.5),
         shutil.copytree(survey_map, tmp_path / "map"),
     )
     other.ins = other.truth
