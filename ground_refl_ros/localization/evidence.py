@@ -109,12 +109,10 @@ def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: 
             fits[block] += a * here
             ours, theirs = ours + a * seen, theirs + w * here * here
             weights[block] += w * w
-    for block in range(len(weights)):
-        if not weights[block]:
-            continue
+    for used in np.flatnonzero(weights):
         # A line fits a little better at the peak whenever the shift is not quite along it. That is no vote.
-        if abs(losses[block, 0]) < _ABSTAIN * fits[block]:
-            losses[block, 0] = 0
+        if abs(losses[used, 0]) < _ABSTAIN * fits[used]:
+            losses[used, 0] = 0
         for axis in range(2):  # Each block by its own scatter, so that rough grass does not drown smooth asphalt.
-            losses[block, axis] /= math.sqrt(squares[block, axis] + 1e-12)
+            losses[used, axis] /= math.sqrt(squares[used, axis] + 1e-12)
     return losses, np.sqrt(weights), float(fits.sum() / math.sqrt(ours * theirs))

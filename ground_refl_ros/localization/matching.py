@@ -141,7 +141,7 @@ def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Arr
     for i in range(len(value)):  # The last cell to be written to a place is the one that filled it.
         chosen[credit // np.uint64(_WHOLE)] = i
         credit += under[i]
-    count = int(min(np.int64(credit) // _WHOLE, most))
+    count = min(int(np.int64(credit) // _WHOLE), most)
     places, values = np.empty((count, 2), np.float32), np.empty(count, np.float32)
     for k in range(count):
         places[k, 0], places[k, 1], values[k] = xy[chosen[k], 0], xy[chosen[k], 1], value[chosen[k]]

@@ -28,6 +28,8 @@ _PLAINLY_OFF = 0.025  # metres at _ARM, past which the mounts were not calibrate
 _MOST_YAW = math.radians(2)  # past which it is the INS's heading that is off
 _INS_HEADING = 0.003  # radians of that seeming yaw that may be the INS's own
 _LEAST_RELIEF = 200  # returns with a height in the map
+_FLOOR = np.array([(x, y, 0, 1) for x in np.linspace(-1.5, 1.5, 11) for y in np.linspace(-0.7, 0.7, 7)])  # under a car
+_SUSPENSION = math.radians(0.7)  # by which a body may lean against the road
 _ROUGH = 0.04  # metres of height by which a return may be off and still count
 _SURE = (5.0, 12.0)  # chi-squared between which the filter's lever goes from ignored to believed
 _WORTH_SAYING = (0.02, math.radians(0.3), 0.01)  # metres, radians, seconds
@@ -120,15 +122,25 @@ class MountLearner:
         return trims
 
     def _tilt(self, scans: list[Scan], correction: Correction) -> Array | None:
-        """Poses that never climb do not follow the road, so what they show is its slope and no mount's."""
-        if len({scan.pose[2] for scan in scans}) == 1:
+        """A sensor's roll and pitch against the map's heights.
+
+        None if the poses themselves do not stand on the map's road. Odometry's world is often flat or tilted, and what
+        its poses show is then the road's slope and no mount's.
+        """
+        floors = [_FLOOR @ rigid.transform(scan.pose)[:3].T for scan in scans]
+        stance = self._slant(scans, floors, correction)
+        if stance is None or np.hypot(*stance) > _SUSPENSION or len({scan.pose[2] for scan in scans}) == 1:
             return None
+        return self._slant(scans, [scan.relief for scan in scans], correction)
+
+    def _slant(self, scans: list[Scan], points: list[Array], correction: Correction) -> Array | None:
+        """The roll and pitch that would lay each scan's (N, 3) points, in the INS's world, on the map."""
         arms, places, turn = [], [], rigid.turn(correction.state[HEADING])
-        for scan in scans:
-            arm = scan.relief[:, :2] - scan.pose[:2]
+        for scan, xyz in zip(scans, points, strict=True):
+            arm = xyz[:, :2] - scan.pose[:2]
             arms.append(arm @ rigid.turn(scan.motion.heading))
             places.append(correction.position_at(scan.stamp, scan.pose) + arm @ turn.T)
-        rise = self._prior.heights(np.vstack(places)) - np.concatenate([scan.relief[:, 2] for scan in scans])
+        rise = self._prior.heights(np.vstack(places)) - np.vstack(points)[:, 2]
         (forward, left), rise = np.vstack(arms)[np.isfinite(rise)].T, rise[np.isfinite(rise)]
         if len(rise) < _LEAST_RELIEF:
             return None

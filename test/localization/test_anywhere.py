@@ -14,6 +14,7 @@ from corner import SCENE
 from ground_refl_ros.config import Localization
 from ground_refl_ros.localization import places
 from ground_refl_ros.localization.localizer import Localizer
+from ground_refl_ros.refinement.pose import IDENTITY, Pose
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.quality import Truth
@@ -99,6 +100,15 @@ def test_mounts_clock_and_wheel_odometry_are_learned_while_driving(corner):
     true = np.array(MOUNTS[:2]) - Flaws(["tape"]).mounts(np.array(MOUNTS[:2]))
     roll, pitch, yaw = np.array(re.findall(r"turned by (\S+), (\S+) and (\S+) degrees", said), float).T
     assert [roll[0], pitch[0], yaw[1] - yaw[0]] == pytest.approx([*true[0, 3:5], true[1, 5] - true[0, 5]], abs=0.1)
+
+
+def test_a_tilted_world_is_not_blamed_on_the_mounts(corner):
+    drive = simulation(SCENE, vehicle=2, sensors=2, seconds=7.0)
+    tilt = IDENTITY.nudged(np.radians([0, 0, 0, 1, -2, 0]))
+    drive.ins[:, 1:] = tilt.compose(Pose.from_columns(drive.ins[:, 1:])).columns()
+    estimates, localizer = localized(ground(drive, clouds(SCENE, 2, 7.0)), MapFolder.open(corner.map), 2)
+    assert Outcome(estimates, drive.truth).errors.after(2).rms[:2].max() < 0.015
+    assert not localizer.findings({})
 
 
 def test_a_bridge_and_the_road_below_are_kept_apart(tmp_path):
