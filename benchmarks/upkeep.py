@@ -102,10 +102,14 @@ def changes():
                 np.nanmean(values[stretch & one]) for one in (new.paint + old.paint == 0, new.paint > 0.7)
             )
             ghost = (np.nanmean(values[gone]) - asphalt) / (fresh - asphalt)
-            rows[-1][3:] = *(f"{new.decibels(image, one):.1f}" for one in (stretch, rest)), f"{ghost:.0%}"
+            seen = new.under(layer(merged, "confidence").raster()) > 0
+            scores = (
+                f"{new.decibels(image, one & seen):.1f} ({new.decibels(image, one):.1f})" for one in (stretch, rest)
+            )
+            rows[-1][3:] = *scores, f"{ghost:.0%}"
         shutil.rmtree(visit)
     header = ["Later drive", "Flagged: the stretch", "The rest", "Added, dB: the stretch", "The rest", "Ghost"]
-    common.table("Simulated changes", header, rows)
+    common.table("Simulated changes; dB on the cells that were seen (and with the filled ones)", header, rows)
     for drive in common.REAL:
         found = changed(
             common.real_bag(drive, "--lasers", "odd", "--drift"),

@@ -152,5 +152,5 @@ class Tracker:
         error = measurement.error.copy()
         if measurement.blind is not None:
             error[:2, :2] += (_LINE_ANGLE * own.sigma()) ** 2 * np.eye(2)
-        self.map_error = _MAP_MEMORY * self.map_error + (1 - _MAP_MEMORY) * error
+        self.map_error = _MAP_MEMORY * self.map_error + (1 - _MAP_MEMORY) * error if self.map_error.any() else error
         return True
