@@ -1,5 +1,6 @@
 """The sharpness of a real map, by a measure that the product does not use."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -13,7 +14,9 @@ BLUR = 3  # cells
 
 
 def raster(path: Path):
-    return Layer.of(MapFolder.open(path)).raster()
+    """The cells that were seen. Filled ones would make poorly seen squares pass for well covered."""
+    shown, confidence = (Layer.of(MapFolder.open(path), name).raster() for name in ("reflectivity", "confidence"))
+    return replace(shown, values=np.where(confidence.values > 0, shown.values, np.float32(np.nan)))
 
 
 def detail(values, cells=BLUR):

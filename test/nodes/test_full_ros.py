@@ -131,9 +131,9 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
 
     buffer = Buffer()
     listener = TransformListener(buffer, graph.node, qos=5000)
-    run_to_the_end(
-        graph, launch("localization.launch.py", bag=tmp_path / "bag", map=survey_map, params_file=tmp_path / "a.yaml")
-    )
+    # Slowly, because the player does not wait for the node, and a listener in Python takes most of a core.
+    given = {"bag": tmp_path / "bag", "map": survey_map, "params_file": tmp_path / "a.yaml", "rate": 0.4}
+    run_to_the_end(graph, launch("localization.launch.py", **given))
     graph.until(lambda: buffer.can_transform("map", "base_link", Time(seconds=on_tf(visit.truth[760])[0])), 20)
     for row in visit.truth[[500, 611, 750]]:
         found = buffer.lookup_transform("map", "base_link", Time(nanoseconds=round(on_tf(row)[0] * 1e9))).transform
