@@ -10,6 +10,7 @@ os.environ.pop("ROS_STATIC_PEERS", None)
 
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,6 +20,7 @@ import helpers
 from corner import Corner
 from ground_refl_ros import build_map
 from ground_refl_ros.simulation.drive import record, write_bag
+from helpers import once
 
 settings.register_profile(
     "quick", derandomize=True, database=None, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck)
@@ -33,21 +35,25 @@ def shelf(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def survey(shelf):
-    record(helpers.simulation("cruise", seconds=8), shelf / "survey")
-    return shelf / "survey"
+def common(tmp_path_factory):
+    """The same, for what all the test processes share."""
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
 
 @pytest.fixture(scope="session")
-def visit(shelf):
-    record(helpers.simulation("cruise", vehicle=2, seconds=6), shelf / "visit")
-    return shelf / "visit"
+def survey(common):
+    return once(common / "survey", partial(record, helpers.simulation("cruise", seconds=8)))
 
 
 @pytest.fixture(scope="session")
-def survey_map(shelf, survey):
-    build_map(survey, shelf / "survey_map")
-    return shelf / "survey_map"
+def visit(common):
+    return once(common / "visit", partial(record, helpers.simulation("cruise", vehicle=2, seconds=6)))
+
+
+@pytest.fixture(scope="session")
+def survey_map(common, survey):
+    return once(common / "survey_map", partial(build_map, survey))
 
 
 @pytest.fixture(scope="session")
@@ -70,8 +76,8 @@ def short_map(shelf, short_bag):
 
 
 @pytest.fixture(scope="session")
-def corner(tmp_path_factory):
-    return Corner(tmp_path_factory.mktemp("corner"))
+def corner(tmp_path_factory, common):
+    return Corner(tmp_path_factory.mktemp("corner"), common / "corner_clouds")
 
 
 @pytest.fixture(scope="session")
@@ -87,11 +93,9 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def real_bag(shelf, shared):
+def real_bag(common, shared):
     def make(drive, *options):
-        path = shelf / "".join([drive, *options])
-        if not path.exists():
-            subprocess.run([sys.executable, shared / "make_bag.py", drive, path, *options], check=True)
-        return path
+        command = [sys.executable, shared / "make_bag.py", drive]
+        return once(common / "".join([drive, *options]), lambda path: subprocess.check_call([*command, path, *options]))
 
     return make

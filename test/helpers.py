@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+from filelock import FileLock
 from hypothesis import strategies as st
 
 from ground_refl_ros.cli.main import main
@@ -142,3 +143,12 @@ def damaged(data, damage):
     for share, patch in damage[0]:
         out[int(share * len(data)) : int(share * len(data)) + len(patch)] = patch
     return bytes(out[: round(damage[1] * len(data))])
+
+
+def once(path, make):
+    """Made by whichever of the test processes needs it first."""
+    with FileLock(f"{path}.lock"):
+        if not Path(f"{path}.done").exists():
+            make(path)
+            Path(f"{path}.done").touch()
+    return path

@@ -127,7 +127,7 @@ class Street:
 
     def tilted_poses(self, world=None):
         """Of the sensor, pitched on its mount. SLAM would tilt the world too."""
-        world, own = world or Rotation.identity(), Rotation.from_matrix(self.mount[:3, :3])
+        world, own = Rotation.identity() if world is None else world, Rotation.from_matrix(self.mount[:3, :3])
         turns = Rotation.from_quat(self.truth[:, 4:])
         places = world.apply(self.truth[:, 1:4] + turns.apply(self.mount[:3, 3]))
         rows = iter(np.column_stack([self.truth[:, 0], places, (world * turns * own * TILT).as_quat()]))

@@ -136,7 +136,7 @@ def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Arr
         total += merit[i]
     rate = np.float32(_WHOLE * most / (total + 1e-20))
     for i in range(len(value)):
-        under[i] = np.int32(min(merit[i] * rate, np.float32(_WHOLE)))
+        under[i] = np.int32(min(merit[i] * rate + np.float32(0.5), np.float32(_WHOLE)))
     chosen, credit = np.empty(len(value) + 1, np.uint32), np.uint64(0)
     for i in range(len(value)):  # The last cell to be written to a place is the one that filled it.
         chosen[credit // np.uint64(_WHOLE)] = i

@@ -6,25 +6,36 @@ is one, and so on. So a reader picks a surface, and needs to know nothing else o
 
 from collections.abc import Sequence
 
+import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.perspectives import MARGIN, SIDE
 
 GAP = 4.0  # metres: less than a bridge's clearance, and more than most receivers' error in height
 _LEAST_CELLS = 400  # that lie below another road, for it to be a level and no stray returns
 _MOST_LEVELS = 4
+_WIDEST_GAP = MARGIN - 1  # cells: the most that neighbouring tiles agree on
+_ABYSS = -1e9  # metres, in place of NaN
 
 
 def find_surfaces(visits: Sequence[Array]) -> list[Array]:
     """From what each visit found, the height of each surface, from the top. Empty if there is only one."""
-    surfaces = [np.fmax.reduce(visits)] if len(visits) > 1 else []
+    surfaces = [_without_gaps(np.fmax.reduce(visits))] if len(visits) > 1 else []
     while 0 < len(surfaces) < _MOST_LEVELS:
         lower = [np.where(one < surfaces[-1] - GAP, one, np.float32(np.nan)) for one in visits]
         below = np.fmax.reduce(lower)
         if np.isfinite(below).sum() < _LEAST_CELLS:
             break
-        surfaces.append(np.where(np.isfinite(below), below, surfaces[-1]))
+        surfaces.append(np.fmin(_without_gaps(below), surfaces[-1]))
     return surfaces if len(surfaces) > 1 else []
+
+
+def _without_gaps(height: Array) -> Array:
+    """Between the lasers' traces on one road, the other must not show through."""
+    known = np.nan_to_num(height, nan=_ABYSS).reshape(SIDE, SIDE)
+    closed = cv2.morphologyEx(known, cv2.MORPH_CLOSE, np.ones((_WIDEST_GAP,) * 2, np.uint8)).reshape(-1)
+    return np.where(closed > known.reshape(-1) + GAP, closed, height)
 
 
 def on_one_level(first: Array, second: Array) -> Array:

@@ -46,7 +46,9 @@ def write_tile(path: Path, tile: Tile, source: str, resolution: float) -> None:
     """`source` names all that the tile was made from, so that a stale one can be told from its header."""
     arrays = [*_stored(tile), tile.uprights]
     for above, lower in zip((tile, *tile.below), tile.below, strict=False):
-        arrays += [np.where(lower.height < above.height - 1, one, np.float32(np.nan)) for one in _stored(lower)]
+        shared = (abs(lower.height - above.height) <= 1) | (np.isnan(lower.height) & np.isnan(above.height))
+        marked = replace(lower, confidence=np.nan_to_num(lower.confidence))  # So an unknown cell is its own too.
+        arrays += [np.where(shared, np.float32(np.nan), one) for one in _stored(marked)]
     sketch = files.pack([sketch_tile(tile.reflectivity, tile.uprights, resolution)])
     header = {"source": source, "surfaces": 1 + len(tile.below), "sketch": len(sketch)}
     files.write_packet(path, header, [files.pack(arrays), sketch])
@@ -77,9 +79,9 @@ def read_tile(path: Path) -> Tile:
     top = Tile(arrays[0], arrays[1], arrays[2])
     found = [replace(top, uprights=arrays[3]) if surfaces else top]
     for first in range(4, len(arrays), len(LAYERS)):
-        named, own = zip(LAYERS, arrays[first:], strict=False), np.isfinite(arrays[first + 2])
+        named, own = zip(LAYERS, arrays[first:], strict=False), np.isfinite(arrays[first + 1])
         reflectivity, confidence, height = (np.where(own, one, getattr(found[-1], name)) for name, one in named)
-        found.append(Tile(reflectivity, confidence, height))
+        found.append(Tile(reflectivity, np.where(np.isnan(height), height, confidence), height))
     return replace(found[0], below=tuple(found[1:]))
 
 

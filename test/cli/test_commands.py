@@ -1,5 +1,6 @@
 import csv
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,12 +9,14 @@ from evo.tools.file_interface import read_tum_trajectory_file
 import forms
 import ground_refl_ros
 from ground_refl_ros.simulation.drive import write_bag
+from ground_refl_ros.workflows import demo
 from helpers import ok, refused
 
 
-def test_the_demo(tmp_path):
+def test_the_demo(tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "_SCENE", replace(demo._SCENE, seconds=6.0))
     said = ok("demo", "--out", tmp_path / "demo").out
-    assert "120 tracking" in said
+    assert "60 tracking" in said
     assert "the mount of velodyne_1 is corrected" in said
     assert all(
         (tmp_path / "demo" / name).stat().st_size > 5000

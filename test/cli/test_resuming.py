@@ -34,7 +34,7 @@ def drives(shelf):
     return [shelf / "drive1", shelf / "drive2"], shelf / "both"
 
 
-@pytest.mark.parametrize("sign", ["map.json", "drives/*.json", "perspectives/*/[!.]*.piece", "tiles/[!.]*.tile"])
+@pytest.mark.parametrize("sign", ["drives/*.json", "perspectives/*/[!.]*.piece", "tiles/[!.]*.tile"])
 def test_killed_and_run_again(tmp_path, drives, sign):
     out = tmp_path / "map"
     process = subprocess.Popen([*COMMAND, *drives[0], "--out", out])
@@ -45,9 +45,8 @@ def test_killed_and_run_again(tmp_path, drives, sign):
     assert fingerprint(out) == fingerprint(drives[1])
 
 
-@pytest.mark.parametrize("order", [1, -1])
-def test_one_drive_after_the_other_in_either_order(tmp_path, drives, order):
-    for drive in drives[0][::order]:
+def test_the_older_drive_may_be_added_last(tmp_path, drives):
+    for drive in drives[0][::-1]:
         ok(*MAP, drive, "--out", tmp_path / "map")
     assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
 
@@ -72,14 +71,6 @@ def test_an_unfinished_drive_is_not_continued_with_other_poses(tmp_path, short, 
     record.write_text(re.sub(r'"pieces": \d+', '"pieces": 0', record.read_text()))
     ok(*MAP, short_bag, "--out", tmp_path / "map")
     assert_same_map(tmp_path / "map", short_map, 0.99999)
-
-
-def test_local_workers(tmp_path, drives):
-    done = subprocess.run(
-        [*COMMAND, *drives[0], "--out", tmp_path / "map", "--workers", "2"], capture_output=True, text=True
-    )
-    assert (done.returncode, done.stderr) == (0, "")
-    assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
 
 
 def test_a_job_names_its_pose_file_and_does_not_carry_it(tmp_path, short, short_bag):

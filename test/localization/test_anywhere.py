@@ -123,6 +123,8 @@ def test_a_bridge_and_the_road_below_are_kept_apart(tmp_path):
             assert next(file.sample([(0.0, 0.0)]))[2] == pytest.approx(scene.road.elevation, abs=0.05)
         truth, image = Truth(**simulation(scene).true_map()), raster(path, depth=99 * (level == "lowest"))
         y, x = np.indices(truth.road.shape) / 10 + truth.corner[::-1, None, None]
+        heights = truth.under(raster(path, "height", depth=99 * (level == "lowest")))[np.hypot(x, y) < 9]
+        assert np.nanmax(abs(heights - scene.road.elevation)) < 1  # The other road shows through nowhere.
         assert truth.decibels(image, np.hypot(x, y) < 6) > 7  # Blended, it is under 3.
         outcome = visit(path, replace(scene, start=-6.0), "odometry", seconds=1.2)[0]  # Its height is always 0.
         assert (outcome.states[9:] == "tracking").all()

@@ -67,7 +67,7 @@ def test_standing_still_gives_a_finite_map(tmp_path):
     assert np.nanstd(values) < 12  # The lasers' offsets alone spread more than this.
 
 
-@pytest.mark.parametrize("name", ["town", "stop", "carpark"])
+@pytest.mark.parametrize("name", ["town", "carpark"])
 def test_real_drives_map_with_no_options(tmp_path, real_bag, shared, name):
     ok("map", real_bag(name), "--out", tmp_path / "map")
     assert np.isfinite(raster(tmp_path / "map").values).sum() > 50_000

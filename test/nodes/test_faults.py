@@ -31,16 +31,16 @@ def up_to_date(path):
     return catalog.plans and not catalog.stale()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_saves_everything(graph, tmp_path, short, short_map, number):
+def test_sigterm_saves_everything(graph, tmp_path, short, short_map):
+    """The other tests end their nodes with SIGINT."""
     nodes = [graph.start(name, {"map": tmp_path / "map", **MOUNTED}) for name in ("reconstruction_node", "mapper_node")]
     graph.says("reconstruction_node: tiles", "waiting")
     graph.advertise(short[1])
     graph.play(short[1])
     for node in nodes:
-        node.popen.send_signal(number)
+        node.popen.send_signal(signal.SIGTERM)
     for node in nodes:
-        node.finish(number)
+        node.finish(signal.SIGTERM)
     assert_same_map(tmp_path / "map", short_map, 0.9999)
 
 

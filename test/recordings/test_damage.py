@@ -38,7 +38,7 @@ def test_damaged_clouds(short, kind, damage, head):
         assert np.isfinite(ground.xyz).all()
         assert ((ground.intensity >= 0) & (ground.intensity <= 255)).all()
         accumulator.add(ground)
-    assert accumulator.sweeps + feed.dropped.total() + len(feed.intake.waiting) == 2
+    assert accumulator.sweeps + feed.dropped.total() + len(feed.intake.waiting) + len(feed._held) == 2
     assert len(list(accumulator.tiles())) <= 9
 
 

@@ -60,7 +60,8 @@ def test_killed_twice_and_finished_by_workers(tmp_path, mended):
         until(lambda: any(out.glob(sign)), process)  # noqa: B023
         process.kill()
         process.wait()
-    subprocess.run([*command, "--workers", "2"], check=True)
+    done = subprocess.run([*command, "--workers", "2"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
     assert fingerprint(out) == fingerprint(mended[1])
 
 
