@@ -72,6 +72,12 @@ def _share(view: LocalMap, patch: Patch, position: Array, offset: Array) -> floa
     return float((known > _ON_RIDGE).mean()) if len(known) >= _LEAST_CELLS else None
 
 
+def warm_up() -> None:
+    """Uprights are first matched when the ground fails, which is no time to compile."""
+    cells = np.zeros((2, 2), np.float32)
+    mean_under(cells, cells, cells[0], np.zeros((1, 4)))
+
+
 @kernel
 def mean_under(image: Array, xy: Array, value: Array, moves: Array) -> Array:
     """A score in the form of NMI's: the image's mean under the cells, and their number."""

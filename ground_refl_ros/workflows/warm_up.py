@@ -101,8 +101,10 @@ def warm_up_reconstruction(description: Description) -> None:
 
 
 def warm_up_localization(config: Config) -> None:
+    from ground_refl_ros.localization import uprights
     from ground_refl_ros.localization.localizer import Localizer
 
+    uprights.warm_up()
     with _scratch_map(Description()) as folder:
         write_tile(folder.tile_path((0, 0)), Tile(_GROUND, _GROUND * 0 + 1, _GROUND * 0), "", 0.1)
         localizer = Localizer(folder, config.localization)

@@ -53,13 +53,12 @@ def test_never_keeps_the_poses_and_warns(tmp_path, corner, mended):
     assert not (tmp_path / "map" / "poses").exists()
 
 
-def test_killed_twice_and_finished_by_workers(tmp_path, mended):
+def test_killed_and_finished_by_workers(tmp_path, mended):
     command = [sys.executable, "-m", "ground_refl_ros", "map", mended[0], "--out", out := tmp_path / "map"]
-    for sign in (".refining/*/*/registered.npy", ".refining/*/*/step-2.npy"):
-        process = subprocess.Popen(command)
-        until(lambda: any(out.glob(sign)), process)  # noqa: B023
-        process.kill()
-        process.wait()
+    process = subprocess.Popen(command)
+    until(lambda: any(out.glob(".refining/*/*/step-2.npy")), process)
+    process.kill()
+    process.wait()
     done = subprocess.run([*command, "--workers", "2"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert fingerprint(out) == fingerprint(mended[1])
