@@ -14,7 +14,11 @@ BLUR = 3  # cells
 
 
 def raster(path: Path):
-    """The cells that were seen. Filled ones would make poorly seen squares pass for well covered."""
+    return Layer.of(MapFolder.open(path)).raster()
+
+
+def seen_cells(path: Path):
+    """Filled cells would make poorly seen squares pass for well covered."""
     shown, confidence = (Layer.of(MapFolder.open(path), name).raster() for name in ("reflectivity", "confidence"))
     return replace(shown, values=np.where(confidence.values > 0, shown.values, np.float32(np.nan)))
 
@@ -27,10 +31,10 @@ def detail(values, cells=BLUR):
 
 def agreement(even: Path, odd: Path) -> float:
     """The correlation of two maps' detail over their best-covered squares, each shifted to its best fit."""
-    first = raster(even)
+    first = seen_cells(even)
     a, b = (
         np.pad(detail(values), SEARCH, constant_values=np.nan)
-        for values in (first.values, raster(odd).window(first.corner, first.values.shape))
+        for values in (first.values, seen_cells(odd).window(first.corner, first.values.shape))
     )
     both = np.isfinite(a + b)
     corners = [

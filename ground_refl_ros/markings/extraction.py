@@ -30,6 +30,8 @@ _SIGNIFICANT = 1.3  # in a cell's own error
 _KERB, _KERB_ASIDE = 0.05, 0.3  # metres of step, between places that far to either side
 _ROUGH, _LEAST_COVER = 0.03, 0.65  # metres of scatter in height, and the share of the cells around that are known
 _SHORTEST = 0.55  # metres
+_HALF = 0.46  # of the brightest cell beside it. Less than half, because denoising darkens the cells at an edge.
+_FLANK = 0.36  # of the crest, so that grain beside a mark is not taken for its edge
 _FILLING = 0.25  # metres from a ridge to which its mark may reach
 
 
@@ -158,7 +160,7 @@ def _filled_out(ground: _Ground, crests: Array, widest: float) -> Array:
     )  # It runs along the bottom of the grain.
     peak = cv2.dilate(rise, np.ones((ground.cells(0.3),) * 2, np.uint8))
     crest = cv2.dilate(rise * crests, ground.disc(2 * _FILLING))
-    paint: Array = (near > 0) & (ground.known > 0) & (rise > 0.48 * peak) & (rise > 0.36 * crest)
+    paint: Array = (near > 0) & (ground.known > 0) & (rise > _HALF * peak) & (rise > _FLANK * crest)
     return paint
 
 

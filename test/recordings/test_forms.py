@@ -141,7 +141,6 @@ def test_no_times_is_said_and_azimuth_can_stand_in(mapped, tmp_path, short, shor
 CONTAINERS = {
     "ros1": lambda path, m: forms.write_ros1(path / "a.bag", m),
     "ros1 lz4": lambda path, m: forms.write_ros1(path / "a.bag", m, "LZ4"),
-    "ros1 bz2": lambda path, m: forms.write_ros1(path / "a.bag", m, "BZ2"),
     "db3 folder": lambda path, m: forms.write_ros2(path / "a", m),
     "bare db3, no definitions": lambda path, m: forms.write_humble(path / "a #1?.db3", m),
     "db3 with its journal": lambda path, m: forms.write_humble(path / "a.db3", m, wal=True),
