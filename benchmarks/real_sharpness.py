@@ -13,13 +13,13 @@ SQUARE, LATTICE, SEARCH, SQUARES = 100, 50, 10, 30  # cells, and how many square
 BLUR = 3  # cells
 
 
-def raster(path: Path):
-    return Layer.of(MapFolder.open(path)).raster()
+def raster(path: Path, layer="reflectivity"):
+    return Layer.of(MapFolder.open(path), layer).raster()
 
 
 def seen_cells(path: Path):
     """Filled cells would make poorly seen squares pass for well covered."""
-    shown, confidence = (Layer.of(MapFolder.open(path), name).raster() for name in ("reflectivity", "confidence"))
+    shown, confidence = raster(path), raster(path, "confidence")
     return replace(shown, values=np.where(confidence.values > 0, shown.values, np.float32(np.nan)))
 
 

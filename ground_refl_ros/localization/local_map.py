@@ -132,7 +132,7 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
 
 @kernel
 def _splat(samples: Array, placement: Array, lines: Array, table: Array, canvas: _Canvas, count: int) -> int:
-    """In three passes. In one, each write's address would wait for the read before it, at twice the cost."""
+    """In three passes. In one, each write's address would wait for the read before it."""
     index, cells, sums = canvas
     terms, where = np.empty((len(samples), 4), np.float32), np.empty(len(samples), np.uint32)
     for i in range(len(samples)):

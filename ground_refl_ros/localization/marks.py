@@ -16,7 +16,7 @@ from ground_refl_ros.localization.prior import Patch
 
 _CELLS = 1000
 _SLIDES, _REACHES = np.linspace(-SHIFT, SHIFT, 19), np.linspace(-SHIFT, SHIFT, 8)
-_RIVAL = 0.85  # share of the score. The steps that the grid makes in a slanting line reach about 0.75.
+_RIVAL = 0.85  # share of the score. The steps that the grid makes in a slanting line must stay below it.
 _FALL = 0.25  # share of the score that must be lost a SHIFT away. On solid lines, noise alone loses about half of this.
 
 

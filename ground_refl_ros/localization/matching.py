@@ -134,13 +134,13 @@ def _informative(xy: Array, value: Array, weight: Array, worth: Array, move: Arr
         here = cells[under[i]]
         merit[i] *= here if here == here else np.float32(0)
         total += merit[i]
-    rate = np.float32(_WHOLE * most / (total + 1e-20))
+    rate, earned = np.float32(_WHOLE * most / (total + 1e-20)), np.empty(len(value), np.uint32)
     for i in range(len(value)):
-        under[i] = np.int32(min(merit[i] * rate + np.float32(0.5), np.float32(_WHOLE)))
+        earned[i] = np.int32(min(merit[i] * rate + np.float32(0.5), np.float32(_WHOLE)))
     chosen, credit = np.empty(len(value) + 1, np.uint32), np.uint64(0)
     for i in range(len(value)):  # The last cell to be written to a place is the one that filled it.
         chosen[credit // np.uint64(_WHOLE)] = i
-        credit += under[i]
+        credit += earned[i]
     count = min(int(np.int64(credit) // _WHOLE), most)
     places, values = np.empty((count, 2), np.float32), np.empty(count, np.float32)
     for k in range(count):

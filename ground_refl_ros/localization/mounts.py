@@ -127,9 +127,11 @@ class MountLearner:
         None if the poses themselves do not stand on the map's road. Odometry's world is often flat or tilted, and what
         its poses show is then the road's slope and no mount's.
         """
+        if len({scan.pose[2] for scan in scans}) == 1:
+            return None
         floors = [_FLOOR @ rigid.transform(scan.pose)[:3].T for scan in scans]
         stance = self._slant(scans, floors, correction)
-        if stance is None or np.hypot(*stance) > _SUSPENSION or len({scan.pose[2] for scan in scans}) == 1:
+        if stance is None or np.hypot(*stance) > _SUSPENSION:
             return None
         return self._slant(scans, [scan.relief for scan in scans], correction)
 

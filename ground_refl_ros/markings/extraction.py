@@ -30,9 +30,7 @@ _SIGNIFICANT = 1.3  # in a cell's own error
 _KERB, _KERB_ASIDE = 0.05, 0.3  # metres of step, between places that far to either side
 _ROUGH, _LEAST_COVER = 0.03, 0.65  # metres of scatter in height, and the share of the cells around that are known
 _SHORTEST = 0.55  # metres
-_HALF = (
-    0.48  # of the brightest cell beside it. A little less than half, because denoising darkens the cells at an edge.
-)
+_HALF = 0.48  # of the brightest cell beside it, at which paint covers about half of a cell
 _FLANK = 0.36  # of the crest, so that grain beside a mark is not taken for its edge
 _FILLING = 0.25  # metres from a ridge to which its mark may reach
 
