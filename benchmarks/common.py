@@ -10,10 +10,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from ground_refl_ros.process import spare_the_cores
+from ground_refl_ros.process import tune_process
 
 USERS_ENVIRONMENT = dict(os.environ)  # for every command and node that is measured
-spare_the_cores()  # For work in this process, as the command line does for its own.
+tune_process()  # For work in this process, as the command line does for its own.
 
 from ground_refl_ros import build_map, load_config
 from ground_refl_ros.simulation.drive import Simulation, record

@@ -19,7 +19,7 @@ from ground_refl_ros.localization.seeker import Seeker
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.road import Road, lap_length
@@ -135,13 +135,13 @@ def cases():
 
 def displaced(points, angle):
     """In a frame of its own."""
-    turn, shift = rigid.transform([0, 0, 0, 0, 0, np.degrees(angle)])[:3, :3], np.array([300.0, 200.0, 0.0])
-    pose = np.concatenate(
-        [turn @ points.pose[:3] + shift, rigid.multiply(rigid.from_euler(0, 0, angle), points.pose[3:])]
-    )
-    uprights = replace(points.uprights, xyz=points.uprights.xyz @ turn.T + shift)
+    move = Pose.shifted(300.0, 200.0).compose(Pose.turned(angle))
     return replace(
-        points, pose=pose, velocity=turn[:2, :2] @ points.velocity, xyz=points.xyz @ turn.T + shift, uprights=uprights
+        points,
+        pose=move.compose(points.pose),
+        velocity=move.rotation[:2, :2] @ points.velocity,
+        xyz=np.ascontiguousarray(move.apply(points.xyz)),
+        uprights=replace(points.uprights, xyz=np.ascontiguousarray(move.apply(points.uprights.xyz))),
     )
 
 

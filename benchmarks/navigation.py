@@ -17,9 +17,9 @@ import common
 from ground_refl_ros import Config
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.layouts import CLOUD
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.judgement import Placement
 from ground_refl_ros.simulation.receiver import fixes_and_imu

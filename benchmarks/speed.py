@@ -18,7 +18,6 @@ import common
 from ground_refl_ros import Config
 from ground_refl_ros.mapping.perspectives import CELLS, SIDE
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation.drive import Simulation
@@ -116,7 +115,7 @@ def revolutions(bag, poses):
         mount, xyz = drive.sensors[record.topic].mount, np.column_stack([sweep.x, sweep.y, sweep.z])
         clouds.append(xyz[np.isfinite(sweep.x)] @ mount[:3, :3].T + mount[:3, 3])
         if len(clouds) == len(drive.sensors):
-            yield np.concatenate(clouds), rigid.transform(trajectory.at(np.array([sweep.stamp]))[0])
+            yield np.concatenate(clouds), trajectory.at(np.array([sweep.stamp])).matrix[0]
             clouds = []
 
 

@@ -62,7 +62,6 @@ def localize(
 ) -> Iterator[Pose]:
     """A pose for each revolution, as the recording is read. Nothing is written."""
     from ground_refl_ros.recordings.preparation import open_drive
-    from ground_refl_ros.sensing.rigid import yaw_of
     from ground_refl_ros.store.folder import MapFolder
     from ground_refl_ros.workflows.localization import follow
 
@@ -70,7 +69,7 @@ def localize(
     drive = open_drive(Path(recording), config or Config(), Path(poses) if poses else None)
     return (
         Pose(
-            stamp=one.stamp, x=float(one.pose[0]), y=float(one.pose[1]), yaw=float(yaw_of(one.pose[3:])),
+            stamp=one.stamp, x=float(one.pose.xy[0]), y=float(one.pose.xy[1]), yaw=float(one.pose.heading()),
             covariance=one.covariance, state=one.state, reason=one.reason,
         )
         for one, _, _ in follow(drive, folder)

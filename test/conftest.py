@@ -1,8 +1,8 @@
 import os
 
-from ground_refl_ros.process import spare_the_cores
+from ground_refl_ros.process import tune_process
 
-spare_the_cores()
+tune_process()
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"

@@ -105,7 +105,7 @@ def localization(report: "LocalizationReport") -> None:
     rows = [("Revolutions", ", ".join(f"{count} {state}" for state, count in states.most_common()))]
     reasons = Counter(one.reason for one in report.estimates if one.state != "tracking")
     rows += [("Not tracking", f"{count} x {reason}") for reason, count in reasons.most_common(3)]
-    shift = np.median([np.hypot(*(one.pose[:2] - one.ins[:2])) for one in report.estimates])
+    shift = np.median([one.shift for one in report.estimates])
     rows += [("Median correction", f"{shift:.2f} m"), ("Work a revolution", f"{np.mean(report.milliseconds):.1f} ms")]
     if report.errors:
         errors = report.errors.after(SETTLING)

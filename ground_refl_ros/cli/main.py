@@ -10,7 +10,7 @@ import typer
 from ground_refl_ros.cli import display
 from ground_refl_ros.config import METHODS, Config, load_config
 from ground_refl_ros.errors import ConfigError, GroundReflError, log, one_line
-from ground_refl_ros.process import spare_the_cores
+from ground_refl_ros.process import tune_process
 
 app = typer.Typer(
     help="Ground-reflectivity mapping and localization with LiDAR. No intensity calibration is needed.",
@@ -314,7 +314,7 @@ def compile_command(config: ConfigFile = None) -> None:
 
 
 def main() -> None:
-    spare_the_cores()
+    tune_process()
     log.addHandler(display.Warnings(logging.WARNING))
     log.propagate = False
     try:

@@ -1,6 +1,6 @@
 """What `localize` writes: the trajectory, a row for each match, and a plot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,26 +10,27 @@ from ground_refl_ros.localization.accuracy import Errors
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.states import STATES
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
 
 COLUMNS = "stamp,x,y,yaw,state,var_x,cov_xy,var_y,var_yaw,score,milliseconds,reason"
 _COLOURS = dict(zip(STATES, ("tab:gray", "tab:green", "tab:orange", "tab:red"), strict=True))
 
 
-def planar(poses: Array) -> Array:
-    """x, y and heading of (N, 7) poses."""
-    return np.column_stack([poses[:, :2], rigid.yaw_of(poses[:, 3:])])
+def planar(poses: Iterable[Pose]) -> Array:
+    """(N, 3) x, y and heading."""
+    return np.array([[*one.xy, one.heading()] for one in poses])
 
 
 def write_tum(estimates: Sequence[Estimate], path: Path) -> None:
-    lines = (f"{one.stamp:.6f} {' '.join(f'{value:.7f}' for value in one.pose)}\n" for one in estimates)
+    lines = (f"{one.stamp:.6f} {' '.join(f'{value:.7f}' for value in one.pose.columns())}\n" for one in estimates)
     files.write_bytes(path, (line.encode() for line in lines))
 
 
 def write_matches(estimates: Sequence[Estimate], milliseconds: Sequence[float], path: Path) -> None:
     def row(one: Estimate, spent: float) -> bytes:
         spread = ",".join(f"{one.covariance[index]:.6e}" for index in ((0, 0), (0, 1), (1, 1), (2, 2)))
-        pose = f"{one.pose[0]:.4f},{one.pose[1]:.4f},{rigid.yaw_of(one.pose[3:]):.6f}"
+        pose = f"{one.pose.xy[0]:.4f},{one.pose.xy[1]:.4f},{one.pose.heading():.6f}"
         return f'{one.stamp:.6f},{pose},{one.state},{spread},{one.score:.4f},{spent:.2f},"{one.reason}"\n'.encode()
 
     files.write_bytes(path, [f"{COLUMNS}\n".encode(), *map(row, estimates, milliseconds)])
@@ -42,7 +43,7 @@ def plot(estimates: Sequence[Estimate], errors: Errors | None, path: Path) -> No
     figure = Figure(figsize=(12 if errors else 7, 6.5), layout="constrained")
     axes = figure.subplots(3, 2 if errors else 1, sharex=True, squeeze=False)
     time = np.array([one.stamp - estimates[0].stamp for one in estimates])
-    change = planar(np.array([one.pose for one in estimates])) - planar(np.array([one.ins for one in estimates]))
+    change = planar(one.pose for one in estimates) - planar(one.ins for one in estimates)
     change[:, 2] = rigid.wrap(change[:, 2]) * 1e3
     for axis, values, label in zip(axes[:, 0], change.T, ("x (m)", "y (m)", "heading (mrad)"), strict=True):
         axis.scatter(time, values, s=5, c=[_COLOURS[one.state] for one in estimates])

@@ -7,6 +7,7 @@ import numpy as np
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.trajectory import Trajectory
 
 SETTLING = 2.0  # seconds at the start that summaries leave out
@@ -36,10 +37,10 @@ def compare(stamps: Array, poses: Array, covariances: Array, reference: Array) -
     covered = np.array([one is not None for one in found])
     if not covered.any():
         raise InputError("the reference trajectory covers none of the recording's stamps")
-    true = np.concatenate([one for one in found if one is not None])
-    heading, covariance = rigid.yaw_of(true[:, 3:]), covariances[covered]
+    true = Pose(np.concatenate([one.matrix for one in found if one is not None]))
+    heading, covariance = true.heading(), covariances[covered]
     axes = np.array([rigid.turn(-angle) for angle in heading])
-    miss = poses[covered, :2] - true[:, :2]
+    miss = poses[covered, :2] - true.xy
     error = np.column_stack([np.einsum("nij,nj->ni", axes, miss), rigid.wrap(poses[covered, 2] - heading)])
     spread = np.column_stack([np.einsum("nij,njk,nik->ni", axes, covariance[:, :2, :2], axes), covariance[:, 2, 2]])
     distance = np.sqrt(np.einsum("ni,nij,nj->n", miss, np.linalg.inv(covariance[:, :2, :2]), miss))

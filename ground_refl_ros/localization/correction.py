@@ -9,6 +9,7 @@ from ground_refl_ros import limits
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.localization.revolutions import Motion, Scan
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 
 # The state. Heading and track have an angle each. They are equal when the INS's whole frame is turned. When only its
 # heading is off they are not, and taking them as one would shear the local map.
@@ -51,19 +52,16 @@ class Correction:
         return float(self.motion.heading + self.state[HEADING])
 
     def position_at(self, stamp: float, ins: Array) -> Array:
-        """Where the clouds put a point that the INS had at `ins`, near this moment."""
+        """Where the clouds put a point that the INS had at the x and y of `ins`, near this moment."""
         own, state = self.motion, self.state
-        step = (1 + state[SCALE]) * rigid.turn(state[TRACK]) @ (ins[:2] - (own.x, own.y))
+        step = (1 + state[SCALE]) * rigid.turn(state[TRACK]) @ (ins - (own.x, own.y))
         moved: Array = self.position + step + state[DRIFT] * (stamp - own.stamp)
         return moved
 
-    def apply(self, stamp: float, pose: Array) -> Array:
-        """The vehicle, as x y z qx qy qz qw in the map. Height, roll and pitch stay the INS's."""
-        turned = rigid.multiply(
-            rigid.from_euler(0.0, 0.0, self.state[HEADING] - self.yaw), pose[3:] / np.linalg.norm(pose[3:])
-        )
-        position = self.position_at(stamp, pose) - rigid.turn(self.heading) @ self.lever
-        return np.concatenate([position, pose[2:3], turned])
+    def apply(self, stamp: float, ins: Pose) -> Pose:
+        """The vehicle in the map. Height, roll and pitch stay the INS's."""
+        xy = self.position_at(stamp, ins.xy) - rigid.turn(self.heading) @ self.lever
+        return Pose.of(np.append(xy, ins.height), Pose.turned(self.state[HEADING] - self.yaw).rotation @ ins.rotation)
 
     def sensitivity(self, other: Motion) -> Array:
         """(3, SIZE): how the way to another moment, as x, y and a change of HEADING, follows the state."""

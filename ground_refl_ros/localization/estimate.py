@@ -1,5 +1,6 @@
 """What the localizer says of one moment."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.filter import jump_of
 from ground_refl_ros.localization.states import LOST_AFTER, TRACKING, Event, after
+from ground_refl_ros.sensing.pose import Pose
 
 JUMPED = "the INS has jumped"
 _STAMP_JITTER = 0.005  # seconds
@@ -18,8 +20,8 @@ _COASTING, _COASTING_TURN = 0.05, 1e-3  # metres, and radians, that the error gr
 @dataclass(frozen=True)
 class Estimate:
     stamp: float
-    pose: Array  # (7,) in the map
-    ins: Array  # (7,) as the INS had it
+    pose: Pose  # in the map
+    ins: Pose  # as the INS had it
     covariance: Array  # (3, 3) of x, y and heading
     state: str
     reason: str
@@ -28,7 +30,12 @@ class Estimate:
     velocity: Array | None = None  # (2,) the INS's
     coasting: bool = False  # whether its match is stale
 
-    def carried_to(self, stamp: float, ins: Array) -> "Estimate":
+    @property
+    def shift(self) -> float:
+        """Metres by which the INS is corrected."""
+        return math.dist(self.pose.xy, self.ins.xy)
+
+    def carried_to(self, stamp: float, ins: Pose) -> "Estimate":
         """The same estimate at a later pose of the INS. Without new revolutions it grows less sure, and says so."""
         age = max(stamp - self.stamp, 0.0)
         covariance = self.covariance + np.diag([(_COASTING * age) ** 2] * 2 + [_COASTING_TURN**2 * age])
@@ -36,7 +43,7 @@ class Estimate:
         if age >= _STALE_AFTER:
             state = after(self.state, Event.OVERDUE if age > LOST_AFTER else Event.MISSED)
             return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS", coasting=True)
-        move = ins[:2] - self.ins[:2]
+        move = ins.xy - self.ins.xy
         if not (jump := min(jump_of(move, self.velocity, age + late) for late in (-_STAMP_JITTER, _STAMP_JITTER))):
             return carried
         return replace(

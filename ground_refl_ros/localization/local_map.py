@@ -17,6 +17,7 @@ from ground_refl_ros.mapping.fusion import add_gradients
 from ground_refl_ros.mapping.levelling import CAP, effective
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import PERSPECTIVES, GroundPoints
 from ground_refl_ros.store.mosaic import Raster
 
@@ -111,12 +112,13 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
     """
     accumulator, middle = Accumulator(1.0), np.full(2, TILE / 2)
     turn = rigid.turn(_LEAST_TURN + (np.pi / 2 - 2 * _LEAST_TURN) * (correction.stamp * _GOLDEN % 1))
+    vehicle = Pose.shifted(*middle)
     for scan in scans:
         one, matrix = scan.samples, turn @ correction.placement(scan, np.zeros(2), resolution)
         xy = np.column_stack([one["x"], one["y"], one["time"]]) @ matrix[:, :3].T + matrix[:, 3] + middle
         readings, lasers = one["reading"].copy(), one["perspective"].copy()
         accumulator.add(
-            GroundPoints(scan.slot, 0.0, middle, middle, np.pad(xy, ((0, 0), (0, 1))), readings, lasers, readings)
+            GroundPoints(scan.slot, 0.0, vehicle, middle, np.pad(xy, ((0, 0), (0, 1))), readings, lasers, readings)
         )
     edges = np.zeros((CELLS, 4), np.float32)
     for _, tile in accumulator.tiles(only=(0, 0)):

@@ -105,7 +105,7 @@ class Localizer:
             x, y, heading = self._guess or (motion.x, motion.y, motion.heading)
             turn = rigid.wrap(heading - motion.heading)
             self._begin(Filter(Correction.placing(motion, np.array([x, y]), turn), *_GUESSED))
-        jumped, self._height = bool(self._filter.predict(motion)), float(revolution.pose[2])
+        jumped, self._height = bool(self._filter.predict(motion)), revolution.pose.height
         if self._confirmed_at < self.window.stamp or not self.window.revolutions:
             self._anchor.predict(motion)
         else:

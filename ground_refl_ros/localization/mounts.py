@@ -127,9 +127,9 @@ class MountLearner:
         None if the poses themselves do not stand on the map's road. Odometry's world is often flat or tilted, and what
         its poses show is then the road's slope and no mount's.
         """
-        if len({scan.pose[2] for scan in scans}) == 1:
+        if len({scan.pose.height for scan in scans}) == 1:
             return None
-        floors = [_FLOOR @ rigid.transform(scan.pose)[:3].T for scan in scans]
+        floors = [_FLOOR @ scan.pose.matrix[:3].T for scan in scans]
         stance = self._slant(scans, floors, correction)
         if stance is None or np.hypot(*stance) > _SUSPENSION:
             return None
@@ -139,9 +139,9 @@ class MountLearner:
         """The roll and pitch that would lay each scan's (N, 3) points, in the INS's world, on the map."""
         arms, places, turn = [], [], rigid.turn(correction.state[HEADING])
         for scan, xyz in zip(scans, points, strict=True):
-            arm = xyz[:, :2] - scan.pose[:2]
+            arm = xyz[:, :2] - scan.pose.xy
             arms.append(arm @ rigid.turn(scan.motion.heading))
-            places.append(correction.position_at(scan.stamp, scan.pose) + arm @ turn.T)
+            places.append(correction.position_at(scan.stamp, scan.pose.xy) + arm @ turn.T)
         rise = self._prior.heights(np.vstack(places)) - np.vstack(points)[:, 2]
         (forward, left), rise = np.vstack(arms)[np.isfinite(rise)].T, rise[np.isfinite(rise)]
         if len(rise) < _LEAST_RELIEF:

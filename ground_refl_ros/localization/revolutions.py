@@ -7,6 +7,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import PER_SENSOR, GroundPoints, Uprights
 
 # A sample is the mean of one laser's returns over a few centimetres of its arc. Its place is kept as the
@@ -39,7 +40,7 @@ class Motion:
 class Scan:
     slot: int
     motion: Motion
-    pose: Array  # (7,) from the INS
+    pose: Pose  # from the INS
     velocity: Array  # (2,) over the sweep, which the samples' times go with
     samples: Array  # (N,) SAMPLE of the ground, arms along the INS's world axes
     uprights: Array = field(default_factory=lambda: np.zeros(0, SAMPLE))
@@ -55,7 +56,7 @@ class Scan:
 class Revolution:
     scans: list[Scan]
     motion: Motion  # at its last sweep
-    pose: Array  # (7,) from the INS, at the same moment
+    pose: Pose  # from the INS, at the same moment
 
     @property
     def stamp(self) -> float:
@@ -63,12 +64,12 @@ class Revolution:
 
 
 @kernel
-def _thin(xyz: Array, intensity: Array, perspective: Array, time: Array, pose: Array, velocity: Array) -> Array:
+def _thin(xyz: Array, intensity: Array, perspective: Array, time: Array, vehicle: Array, velocity: Array) -> Array:
     arms, runs, count = np.empty((len(xyz), 2), np.float32), np.empty(len(xyz), np.uint32), np.uint32(0)
     first, open_run = np.full((PER_SENSOR, 2), np.float32(1e6)), np.zeros(PER_SENSOR, np.uint32)
     for i in range(len(xyz)):
-        x = arms[i, 0] = np.float32(xyz[i, 0] - pose[0] - velocity[0] * time[i])
-        y = arms[i, 1] = np.float32(xyz[i, 1] - pose[1] - velocity[1] * time[i])
+        x = arms[i, 0] = np.float32(xyz[i, 0] - vehicle[0] - velocity[0] * time[i])
+        y = arms[i, 1] = np.float32(xyz[i, 1] - vehicle[1] - velocity[1] * time[i])
         laser = np.uint32(perspective[i] & (PER_SENSOR - 1))
         dx, dy = x - first[laser, 0], y - first[laser, 1]
         fresh = np.uint32(dx * dx + dy * dy > np.float32(_ARC * _ARC))
@@ -125,7 +126,7 @@ class Gatherer:
 
     def _scan(self, points: GroundPoints) -> Scan:
         def thinned(some: GroundPoints | Uprights) -> Array:
-            return _thin(some.xyz, some.intensity, some.perspective, some.time, points.pose, points.velocity)
+            return _thin(some.xyz, some.intensity, some.perspective, some.time, points.pose.xy, points.velocity)
 
         relief = points.xyz[:: len(points.xyz) // _RELIEF | 1].copy()
         parts = thinned(points), thinned(points.uprights), relief, points.mount
@@ -133,7 +134,7 @@ class Gatherer:
 
     def _motion(self, points: GroundPoints) -> Motion:
         """Its rates change no faster than a vehicle's can, whatever the INS's jitter and jumps."""
-        slot, place = points.slot, np.array([*points.pose[:2], rigid.yaw_of(points.pose[3:])])
+        slot, place = points.slot, np.array([*points.pose.xy, points.pose.heading()])
         before, rates = self._motions.get(slot), np.append(points.velocity, 0.0)
         if before and 0 < (seconds := points.stamp - before.stamp) < _LONGEST_STEP:
             step = place - before.vector[1:4]

@@ -96,7 +96,7 @@ class Tracker:
 
     def _confirms(self, evidence: Evidence, stamp: float) -> bool:
         turns = self._window.revolutions
-        fresh = min(math.dist(turns[-1].pose[:2], turns[0].pose[:2]) / len(turns), _FRESHEST)
+        fresh = min(math.dist(turns[-1].pose.xy, turns[0].pose.xy) / len(turns), _FRESHEST)
         self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
         return evidence.confirms(already=stamp - self._surface_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE)
 

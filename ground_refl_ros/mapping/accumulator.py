@@ -26,13 +26,13 @@ class Accumulator:
 
     def add(self, points: GroundPoints) -> None:
         self.sweeps += 1
-        self._file(points, points.pose, self._tiles)
-        self._file(points.uprights, points.pose, self._standing)
+        self._file(points, points.pose.xy, self._tiles)
+        self._file(points.uprights, points.pose.xy, self._standing)
 
     def _file(
-        self, points: GroundPoints | Uprights, pose: Array, tiles: dict[Key, list[tuple[Array, int, int]]]
+        self, points: GroundPoints | Uprights, vehicle: Array, tiles: dict[Key, list[tuple[Array, int, int]]]
     ) -> None:
-        x0, y0 = (int(value // self.resolution) - _REACH for value in pose[:2])
+        x0, y0 = (int(value // self.resolution) - _REACH for value in vehicle)
         runs, box = _runs(points.xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
         if len(runs):
             for x in range((x0 + box[0] - MARGIN) // TILE, (x0 + box[2] + MARGIN) // TILE + 1):

@@ -15,7 +15,6 @@ import numpy as np
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.perspectives import SIDE, Perspectives
 from ground_refl_ros.mapping.surfaces import GAP
-from ground_refl_ros.sensing.rigid import yaw_of
 from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, GroundPoints
 
 # What is compared: ahead with behind, near with far, one sensor with another, and one visit with another.
@@ -107,8 +106,8 @@ class Meter:
     def add(self, points: GroundPoints) -> None:
         seconds = min(max(points.stamp - self._stamps.get(points.slot, points.stamp - 0.1), 1e-3), 1.0)
         self._stamps[points.slot] = points.stamp
-        heading, stride = float(yaw_of(points.pose[3:])), int(len(points.xyz) / seconds / _RETURNS_A_SECOND) | 1
-        vehicle = np.array([*points.pose[:2], math.cos(heading), math.sin(heading)])
+        heading, stride = points.pose.heading(), int(len(points.xyz) / seconds / _RETURNS_A_SECOND) | 1
+        vehicle = np.array([*points.pose.xy, math.cos(heading), math.sin(heading)])
         self._readings.append(_read(points.xyz, points.intensity, points.perspective, vehicle, stride))
 
     def agreements(self) -> list[Agreement]:

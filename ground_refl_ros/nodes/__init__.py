@@ -1,5 +1,5 @@
 """The ROS 2 nodes: the only package that imports rclpy."""
 
-from ground_refl_ros.process import spare_the_cores
+from ground_refl_ros.process import tune_process
 
-spare_the_cores()  # Here, because each node's module imports NumPy.
+tune_process()  # Here, because each node's module imports NumPy.

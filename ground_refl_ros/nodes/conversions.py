@@ -17,6 +17,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.markings.lanes import DASHED, SOLID, STOP, Line
 from ground_refl_ros.nodes import optional
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store.mosaic import Raster
 
 _NOT_ESTIMATED = 1e4  # variance of height, roll and pitch, which are passed on from the INS
@@ -35,11 +36,11 @@ def header(stamp: float, frame: str) -> Any:
     return Header(stamp=time(stamp), frame_id=frame)
 
 
-def fill(position: Any, rotation: Any, pose: Sequence[float] | Array) -> None:
-    position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = map(float, pose)
+def fill(position: Any, rotation: Any, pose: Pose) -> None:
+    position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = pose.columns().tolist()
 
 
-def pose_with_covariance(stamp: float, frame: str, pose: Array, planar: Array, rest: float = _NOT_ESTIMATED) -> Any:
+def pose_with_covariance(stamp: float, frame: str, pose: Pose, planar: Array, rest: float = _NOT_ESTIMATED) -> Any:
     message, covariance = PoseWithCovarianceStamped(header=header(stamp, frame)), np.eye(6) * rest
     covariance[np.ix_([0, 1, 5], [0, 1, 5])] = planar
     fill(message.pose.pose.position, message.pose.pose.orientation, pose)
@@ -61,15 +62,14 @@ class Display:
     def header(self, stamp: float) -> Any:
         return header(stamp, self.shifted_frame if any(self.origin) else self.map_frame)
 
-    def pose(self, stamp: float, pose: Array) -> Any:
+    def pose(self, stamp: float, pose: Pose) -> Any:
         message = PoseStamped(header=self.header(stamp))
-        fill(message.pose.position, message.pose.orientation, [*(pose[:2] - self.origin), *pose[2:]])
+        fill(message.pose.position, message.pose.orientation, self._from_map(pose))
         return message
 
-    def flat_pose(self, stamp: float, pose: Array, planar: Array) -> Any:
+    def flat_pose(self, stamp: float, pose: Pose, planar: Array) -> Any:
         """With no variance in height, roll and pitch, which RViz then draws as an ellipse and a wedge."""
-        shifted = np.array([*(pose[:2] - self.origin), *pose[2:]])
-        return pose_with_covariance(stamp, self.header(stamp).frame_id, shifted, planar, rest=0.0)
+        return pose_with_covariance(stamp, self.header(stamp).frame_id, self._from_map(pose), planar, rest=0.0)
 
     def grid(self, stamp: float, raster: Raster, height: float) -> Any:
         """From a raster of int8."""
@@ -79,7 +79,7 @@ class Display:
         fill(
             message.info.origin.position,
             message.info.origin.orientation,
-            [*np.subtract(raster.corner, self.origin), height, 0, 0, 0, 1],
+            self._from_map(Pose.shifted(*raster.corner, height)),
         )
         message.data = array.array("b", raster.values.tobytes())  # Any other type is checked cell by cell.
         return message
@@ -107,6 +107,9 @@ class Display:
             marker.scale.x, marker.action = _LINE_WIDTH, Marker.ADD if marker.points else Marker.DELETE
             markers.append(marker)
         return MarkerArray(markers=markers)
+
+    def _from_map(self, pose: Pose) -> Pose:
+        return Pose.shifted(*self.origin).between(pose)
 
     def _marker(self, stamp: float, name: str, kind: int, colour: Colour) -> Any:
         marker = Marker(header=self.header(stamp), ns=name, type=kind, action=Marker.ADD)

@@ -16,6 +16,7 @@ from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.parameters import declare, required_path
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import FollowedFrame
+from ground_refl_ros.sensing.pose import IDENTITY
 from ground_refl_ros.simulation.drive import Simulation, record
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.workflows.mapping import build_map
@@ -53,7 +54,7 @@ class Preparer:
             log.info("%s", task)
         if task != self._task or time.monotonic() - self._shown > _SHOWN_EVERY:
             self._task, self._shown = task, time.monotonic()
-            self._followed.move(self._display, 0.0, np.array([0, 0, 0, 0, 0, 0, 1.0]))
+            self._followed.move(self._display, 0.0, IDENTITY)
             self._label.publish(self._display.label(0.0, np.zeros(3), f"{task}\n{done / total:.0%}", _WHITE))
 
     def close(self) -> None:

@@ -88,21 +88,20 @@ class Localization:
         self._views.show_pose(display, stamp, estimate.ins, estimate.pose)
         self._state_views.show(estimate, self._output.state)
         if self._local_out.get_subscription_count():
-            image = self._localizer.window.detail(estimate.correction).image(estimate.pose[:2])
+            image = self._localizer.window.detail(estimate.correction).image(estimate.pose.xy)
             shaded = Raster(occupancy(image.values, display_range(image.values)), image.corner, image.resolution)
-            self._local_out.publish(display.grid(stamp, shaded, estimate.pose[2] + 0.1))
+            self._local_out.publish(display.grid(stamp, shaded, estimate.pose.height + 0.1))
 
     def _show_ground(self, points: GroundPoints, estimate: Estimate) -> None:
         correction = estimate.correction
-        xy = (points.xyz[:, :2] - points.pose[:2]) @ rigid.turn(correction.state[HEADING]).T + correction.position_at(
-            points.stamp, points.pose
-        )
+        arms = (points.xyz[:, :2] - points.pose.xy) @ rigid.turn(correction.state[HEADING]).T
+        xy = correction.position_at(points.stamp, points.pose.xy) + arms
         self._views.show_ground(self._display, points.stamp, np.column_stack([xy, points.xyz[:, 2]]), points.intensity)
 
     def _paint(self) -> None:
-        place = self._output.matched.pose if self._output.matched else self._resting
-        place = np.append(place[:2], self._localizer.ground_height) if self._output.matched else place
-        self._map_views.update(self._folder, self._versions, place[:3], {})
+        matched = self._output.matched
+        place = np.append(matched.pose.xy, self._localizer.ground_height) if matched else self._resting
+        self._map_views.update(self._folder, self._versions, place, {})
 
     def _initial_pose(self, message: Any) -> None:
         frame, pose = (
@@ -136,7 +135,7 @@ class Localization:
             "state": now.state,
             "reason": now.reason,
             "score": now.score,
-            "correction (m)": float(np.hypot(*(now.pose - now.ins)[:2])),
+            "correction (m)": now.shift,
         }
         values |= {"least sigma (m)": float(sigma[0]), "greatest sigma (m)": float(sigma[1])}
         values |= {"latency (ms)": 1e3 * float(np.median(latencies)), "greatest latency (ms)": 1e3 * max(latencies)}

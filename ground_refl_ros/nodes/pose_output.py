@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from scipy.spatial.transform import Rotation
 from std_msgs.msg import String
 
 from ground_refl_ros.config import Config
@@ -22,6 +20,7 @@ from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.lateness import StampLag
 from ground_refl_ros.sensing.messages import frame_name
+from ground_refl_ros.sensing.pose import Pose
 
 _TF_PERIOD = 0.04  # seconds
 _SUPERSEDED = 0.1  # seconds of waiting after which a pose is left out, if a newer one is at hand
@@ -51,7 +50,7 @@ class PoseOutput:
             matched, waited = self.matched, time.monotonic() - pose.sent
             if matched is None or pose.row[0] < matched.stamp - 1 or (waited > _SUPERSEDED and pose is not poses[-1]):
                 continue
-            now = matched.carried_to(pose.row[0], pose.row[1:])
+            now = matched.carried_to(pose.row[0], Pose.from_columns(pose.row[1:]))
             watched = self._pose_out.get_subscription_count()
             frame = self._config.global_frame_id
             message = conversions.pose_with_covariance(now.stamp, frame, now.pose, now.covariance) if watched else None
@@ -109,28 +108,26 @@ class PoseOutput:
         shift = 0.0 if latest and abs(latest[0] - now.stamp) < abs(latest[0] - now.stamp - to_header) else to_header
         if odom == world and not lack:
             best, ned = now.pose, config.poses.world == "ned"
-            vehicle = rigid.compose([now.ins, [0, 0, 0, *rigid.ENU_FROM_NED]]) if ned else now.ins
+            vehicle = Pose.rotated(rigid.ENU_FROM_NED).between(now.ins) if ned else now.ins
             if level := self._inputs.feed.poses.levelling:
-                vehicle = rigid.compose([vehicle, rigid.inverse(np.array([0, 0, 0, *level.world]))])
+                vehicle = Pose.rotated(level.world).between(vehicle)
         elif row := self._transforms.row(odom, base, matched.stamp + shift):
-            best, vehicle = matched.pose, np.array(row[1:])
+            best, vehicle = matched.pose, Pose.from_columns(row[1:])
             if config.poses.body == "frd":
-                vehicle = rigid.compose([[0, 0, 0, *rigid.FLU_FROM_FRD], vehicle])
+                vehicle = vehicle.compose(Pose.rotated(rigid.FLU_FROM_FRD))
         else:
             runtime.warn_once(
                 f"tf does not place '{base}' in '{odom}' yet, so no correction is put on it; see odom_frame_id"
             )
             return
-        correction = rigid.compose([rigid.inverse(vehicle), best])
+        correction = best.compose(vehicle.inverse())
         self._transforms.send(now.stamp + shift + config.transform_tolerance, config.global_frame_id, odom, correction)
 
     def _broadcast_whole(self, now: Estimate) -> None:
         """With no odometry on tf, the pose itself goes there. So does the mount, if it came from the ground."""
         pose, base = now.pose, self._inputs.base
         if footed := self._inputs.feed.rigging.footed:
-            self._transforms.send(
-                now.stamp, base, footed[0], [*footed[1][:3, 3], *Rotation.from_matrix(footed[1][:3, :3]).as_quat()]
-            )
+            self._transforms.send(now.stamp, base, footed[0], Pose(footed[1]))
         elif self._config.poses.body == "frd":
-            pose = rigid.compose([[0, 0, 0, *rigid.FLU_FROM_FRD], pose])
+            pose = pose.compose(Pose.rotated(rigid.FLU_FROM_FRD))
         self._transforms.send(now.stamp, self._config.global_frame_id, base, pose)

@@ -1,6 +1,5 @@
 """The localizer's state, for the eye: the pose, an arrow for the correction, and words beside the vehicle."""
 
-import math
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -32,6 +31,6 @@ class StateViews:
         if self._pose.get_subscription_count():
             self._pose.publish(display.flat_pose(stamp, estimate.pose, estimate.covariance))
         if self._arrow.get_subscription_count():
-            self._arrow.publish(display.arrow(stamp, estimate.ins, estimate.pose, colour))
-        words = f"{state}\n{math.dist(estimate.pose[:2], estimate.ins[:2]):.2f} m"
-        self._label.publish(display.label(stamp, estimate.pose, words, colour))
+            self._arrow.publish(display.arrow(stamp, estimate.ins.position, estimate.pose.position, colour))
+        words = f"{state}\n{estimate.shift:.2f} m"
+        self._label.publish(display.label(stamp, estimate.pose.position, words, colour))

@@ -1,6 +1,6 @@
 """All use of tf2."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from geometry_msgs.msg import TransformStamped
@@ -13,6 +13,7 @@ from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import TF
 from ground_refl_ros.sensing.messages import seconds
+from ground_refl_ros.sensing.pose import Pose
 
 _JUMP = 1.0
 _MOVING = QoSProfile(depth=1000)  # tf2's own 100 is half a second of one INS.
@@ -65,9 +66,7 @@ class Transforms:
         row = self.row(target, source)
         return None if row is None else rigid.transform(row[1:])
 
-    def send(
-        self, stamp: float, parent: str, child: str, pose: Sequence[float] | Array, *, fixed: bool = False
-    ) -> None:
+    def send(self, stamp: float, parent: str, child: str, pose: Pose, *, fixed: bool = False) -> None:
         if self._tf2 is not None:
             message = TransformStamped(header=conversions.header(stamp, parent), child_frame_id=child)
             conversions.fill(message.transform.translation, message.transform.rotation, pose)

@@ -11,6 +11,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.nodes.transforms import Transforms
+from ground_refl_ros.sensing.pose import Pose
 
 FOLLOWED_FRAME = "ground_refl_vehicle"
 _PATH_POSES, _PATH_SPACING = 1000, 1.0
@@ -25,10 +26,10 @@ class PathView:
         self._poses: deque[list[Any]] = deque(maxlen=_PATH_POSES)  # stamp, pose, and its message once made
         self._sent = -np.inf
 
-    def add(self, display: Display, stamp: float, pose: Array) -> None:
+    def add(self, display: Display, stamp: float, pose: Pose) -> None:
         if self._poses and stamp < self._poses[-1][0] - 1:
             self._poses.clear()
-        if not self._poses or np.hypot(*(pose[:2] - self._poses[-1][1][:2])) > _PATH_SPACING:
+        if not self._poses or np.hypot(*(pose.xy - self._poses[-1][1].xy)) > _PATH_SPACING:
             self._poses.append([stamp, pose, None])
         if abs(stamp - self._sent) > 0.5 and self._publisher.get_subscription_count():
             for entry in self._poses:
@@ -52,17 +53,17 @@ class FollowedFrame:
 
         def repeat() -> None:
             if not self._moved:
-                self._send(display, 0.0, np.array([*place, 0, 0, 0, 1]))  # Any clock's first stamp comes after 0.
+                self._send(display, 0.0, Pose.shifted(*place))  # Any clock's first stamp comes after 0.
 
         every(self._node, _PARKED_PERIOD, repeat)
 
-    def move(self, display: Display, stamp: float, pose: Array) -> None:
+    def move(self, display: Display, stamp: float, pose: Pose) -> None:
         self._moved = True
         self._send(display, stamp, pose)
 
-    def _send(self, display: Display, stamp: float, pose: Array) -> None:
+    def _send(self, display: Display, stamp: float, pose: Pose) -> None:
         if not self._announced:
-            self._announced, shift = True, [*display.origin, 0, 0, 0, 0, 1]
+            self._announced, shift = True, Pose.shifted(*display.origin)
             self._transforms.send(0.0, display.map_frame, display.shifted_frame, shift, fixed=True)
         self._transforms.send(stamp, display.map_frame, FOLLOWED_FRAME, pose)
 
@@ -77,7 +78,7 @@ class VehicleViews:
     def ground_watched(self) -> bool:
         return bool(self._ground.get_subscription_count())
 
-    def show_pose(self, display: Display, stamp: float, raw: Array, best: Array) -> None:
+    def show_pose(self, display: Display, stamp: float, raw: Pose, best: Pose) -> None:
         self._raw_path.add(display, stamp, raw)
         self.followed.move(display, stamp, best)
 

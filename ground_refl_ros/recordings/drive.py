@@ -16,7 +16,7 @@ from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.pose_sources import TopicPoses
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
-from ground_refl_ros.sensing.intake import NO_POSE, Intake
+from ground_refl_ros.sensing.intake import NO_POSE, Arrival, Intake
 from ground_refl_ros.sensing.lacks import Lack, find_gaps
 from ground_refl_ros.sensing.packets import decode_sweep
 from ground_refl_ros.sensing.poses import Levelling, PoseConverter
@@ -28,6 +28,8 @@ SECOND = 10**9
 PIECE = 10 * SECOND  # of a recording, which one job reads
 _LONGEST_PAUSE = 3600.0  # seconds
 _FILE_SPAN = 12.0  # seconds of a pose file that are converted at a time, on either side of a sweep
+_FILE_RESERVE = 2.0  # seconds of those that must be left
+_BATCH = 100  # poses, at the most
 
 
 @dataclass(frozen=True)
@@ -102,18 +104,20 @@ class Drive:
     def _span(self, piece: int) -> tuple[int, int]:
         return self.start + piece * PIECE, self.start + (piece + 1) * PIECE
 
-    def _decode(self, record: Record) -> Sweep:
-        sweep = decode_sweep(self.bag.message(record), self.bag.topics[record.topic], record.topic, self.config.sensors)
-        return self.registration.undone(sweep) if self.registration else sweep
+    def _readable(self, record: Record, dropped: Counter[str]) -> Sweep | None:
+        try:
+            message, kind = self.bag.message(record), self.bag.topics[record.topic]
+            sweep = decode_sweep(message, kind, record.topic, self.config.sensors)
+            return self.registration.undone(sweep) if self.registration else sweep
+        except InputError as error:
+            dropped[str(error)] += 1
+            return None
 
     def sweeps(self, piece: int, topics: Collection[str] = (), dropped: Counter[str] | None = None) -> Iterator[Sweep]:
         """Those that can be decoded, without poses."""
         for record in self.bag.records(topics or self.sensors, *self._span(piece)):
-            try:
-                yield self.sensors[record.topic].quirks.mended(self._decode(record))
-            except InputError as error:
-                if dropped is not None:
-                    dropped[str(error)] += 1
+            if sweep := self._readable(record, Counter() if dropped is None else dropped):
+                yield self.sensors[record.topic].quirks.mended(sweep)
 
     def all_poses(self) -> Array:
         """Rows in the map's conventions, in rising time."""
@@ -132,54 +136,54 @@ class Drive:
             return replace(self, georeference=stored)
         return replace(self, georeference=choose_georeference(stored, self.config.poses, self.fix))
 
-    def feed(self, intake: Intake, start: int = 0, stop: int = NEVER) -> Iterator[float]:
-        """Feed `intake` with the clouds received in a span and the poses around it.
+    def arrivals(self, dropped: Counter[str], pieces: range | None = None) -> Iterator[Arrival]:
+        """The sweeps of some pieces or of all, with the poses around them. Those that cannot be decoded are counted."""
+        start, stop = (self._span(pieces[0])[0], self._span(pieces[-1])[1]) if pieces else (0, NEVER)
+        if isinstance(self.poses, PoseFile):
+            return self._with_file(self.poses, self.bag.records(self.sensors, start, stop), dropped)
+        return self._with_topic(self.poses.fresh(), start, stop, dropped)
 
-        Yields after each step, the seconds of work that it took.
-        """
-        source, convert = self.poses.fresh() if isinstance(self.poses, TopicPoses) else None, self.converter
-        margin = int((self.delay + self.config.poses.max_gap) * SECOND) if source else 0
-        names = [*self.sensors, *([source.topic] if source else [])]
-        raw: list[list[float]] = []
-        awaited = loaded = np.inf
-        for record in self.bag.records(names, max(start - margin, 0), min(stop + margin, NEVER)):
-            if record.received >= stop and not intake.waiting:
-                break
-            began = time.perf_counter()
-            if source and record.topic == source.topic:
+    def _with_topic(self, source: TopicPoses, start: int, stop: int, dropped: Counter[str]) -> Iterator[Arrival]:
+        margin, convert = int((self.delay + self.config.poses.max_gap) * SECOND), self.converter
+        raw, spent = list[list[float]](), 0.0
+        for record in self.bag.records(
+            [*self.sensors, source.topic], max(start - margin, 0), min(stop + margin, NEVER)
+        ):
+            began, sweep = time.perf_counter(), None
+            if record.topic == source.topic:
                 raw += source.rows(self.bag, record)
-                # Poses are converted in batches, as late as the waiting sweeps allow.
-                if not raw or (raw[-1][0] + self.config.poses.time_offset < awaited and len(raw) < 100):
-                    continue
-                intake.add_poses(convert(raw))
-                raw = []
             elif start <= record.received < stop:
-                try:
-                    sweep = self._decode(record)
-                except InputError as error:
-                    intake.dropped[str(error)] += 1
-                    continue
-                if isinstance(self.poses, PoseFile) and not abs(sweep.stamp - loaded) < _FILE_SPAN - 2:
-                    loaded = sweep.stamp
-                    near = self.poses.around(loaded - self.config.poses.time_offset, _FILE_SPAN)
-                    intake.trajectory = Trajectory(self.config.poses.max_gap, convert(near))
-                intake.add_sweep(sweep, self.sensors[record.topic])
-            yield time.perf_counter() - began
-            awaited = intake.awaited
-        intake.add_poses(convert(raw))
-        yield 0.0
+                sweep = self._readable(record, dropped)
+            spent += time.perf_counter() - began
+            # Poses are converted in batches, one for each cloud.
+            if record.topic != source.topic or len(raw) >= _BATCH:
+                began, poses = time.perf_counter(), convert(raw)
+                spent += time.perf_counter() - began
+                yield Arrival(poses, self._sensed(sweep), trailing=record.received >= stop, seconds=spent)
+                raw, spent = [], 0.0
+        yield Arrival(convert(raw))
 
-    def intake(self) -> Intake:
-        return Intake(Trajectory(self.config.poses.max_gap), self.config.sensors.max_range)
+    def _with_file(self, file: PoseFile, records: Iterator[Record], dropped: Counter[str]) -> Iterator[Arrival]:
+        convert, loaded = self.converter, np.inf
+        for record in records:
+            began, poses = time.perf_counter(), np.zeros((0, 8))
+            if (sweep := self._readable(record, dropped)) is None:
+                continue
+            if anew := not abs(sweep.stamp - loaded) < _FILE_SPAN - _FILE_RESERVE:
+                loaded = sweep.stamp
+                poses = convert(file.around(loaded - self.config.poses.time_offset, _FILE_SPAN))
+            yield Arrival(poses, self._sensed(sweep), anew=anew, seconds=time.perf_counter() - began)
+
+    def _sensed(self, sweep: Sweep | None) -> tuple[Sweep, Sensor] | None:
+        return (sweep, self.sensors[sweep.topic]) if sweep else None
+
+    def intake(self, dropped: Counter[str]) -> Intake:
+        return Intake(Trajectory(self.config.poses.max_gap), self.config.sensors.max_range, dropped)
 
     def ground_of_piece(self, piece: int, dropped: Counter[str] | None = None) -> Iterator[GroundPoints]:
         """Sweeps that cannot be used are counted by reason."""
-        intake = self.intake()
-        for _ in self.feed(intake, *self._span(piece)):
-            yield from intake.ready()
-        intake.give_up()
-        if dropped is not None:
-            dropped.update(intake.dropped)
+        dropped = Counter() if dropped is None else dropped
+        return self.intake(dropped).ground(self.arrivals(dropped, range(piece, piece + 1)))
 
     def warn(self, warnings: list[str], dropped: Counter[str]) -> None:
         """Say what had to be assumed, and what was left out."""

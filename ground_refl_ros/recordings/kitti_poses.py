@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.pose_files import PoseFile
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.textfiles import read_text
 
 _CAMERA_FROM_LIDAR = np.array([[0.0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, 0]])  # where there is no calib.txt
@@ -35,7 +35,7 @@ def lidar_poses(matrices: Array, stamps: Sequence[float], folders: Sequence[Path
     if travel[2] > travel[:2].max():
         camera = _square(_calibration(folders))
         poses = np.linalg.inv(camera) @ poses @ camera
-    rows = np.column_stack([stamps, poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat()])
+    rows = np.column_stack([stamps, Pose(poses).columns()])
     return PoseFile(rows[np.argsort(rows[:, 0], kind="stable")], geodetic=False)
 
 

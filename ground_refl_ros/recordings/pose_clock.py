@@ -10,9 +10,10 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.sensing.clocks import KNOWN_OFFSETS
 from ground_refl_ros.sensing.clouds import Sweep
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import PoseConverter
 from ground_refl_ros.sensing.trajectory import Trajectory
-from ground_refl_ros.sensing.uprights import LEAST_CELLS, find_uprights, move_between, stillness
+from ground_refl_ros.sensing.uprights import LEAST_CELLS, find_uprights, stillness
 
 _SHIFTS = [sign * offset for offset in KNOWN_OFFSETS for sign in (-1, 1)]
 _GOOD_FIT, _LEAD = 0.5, 0.1
@@ -60,8 +61,8 @@ def check_motion(file: PoseFile, convert: PoseConverter, pairs: Sequence[Sequenc
         raise _misfit("matches the motion in the clouds", max(leads, key=leads.__getitem__), settings)
 
 
-def _fit(seen: Sequence[Array], poses: Array | None) -> float:
-    return np.nan if poses is None else stillness(seen[0], seen[1], move_between(poses))
+def _fit(seen: Sequence[Array], poses: Pose | None) -> float:
+    return np.nan if poses is None else stillness(seen[0], seen[1], poses[0].between(poses[1]))
 
 
 def _misfit(what: str, shift: float, settings: Poses) -> InputError:

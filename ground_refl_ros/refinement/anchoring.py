@@ -11,9 +11,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.fitting import level_fit
 from ground_refl_ros.refinement.guidance import Guidance
 from ground_refl_ros.refinement.loops import Loop
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.pose_graph import PoseGraph
 from ground_refl_ros.refinement.track import Track
+from ground_refl_ros.sensing.pose import Pose
 
 NODE = 0.45  # seconds between the graph's poses
 # Standard deviations, in metres and radians.

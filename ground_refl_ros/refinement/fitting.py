@@ -3,7 +3,7 @@
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.sensing.pose import Pose
 
 _LEVER = 10.0  # metres from the middle at which a position tells the turn as well as a heading does
 

@@ -6,9 +6,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import PIECE, SECOND, Drive
 from ground_refl_ros.refinement.guidance import Guidance
 from ground_refl_ros.refinement.navigation import smooth_rows
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.track import follow_pieces
 from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.trajectory import Trajectory
 
 _RUN_UP = 1.5  # seconds
@@ -33,10 +33,10 @@ def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[str]]:
 
 def _bridge(ends: Array, odometry: Array) -> Array | None:
     """It starts from the last pose before the gap, and what it misses the next one by is spread along it."""
-    if (own := Trajectory(np.inf, odometry).at(ends[:, 0])) is None:
+    if (measured := Trajectory(np.inf, odometry).at(ends[:, 0])) is None:
         return None
     inside = odometry[(odometry[:, 0] > ends[0, 0] + 1e-3) & (odometry[:, 0] < ends[1, 0] - 1e-3)]
-    given, measured = Pose.from_columns(ends[:, 1:]), Pose.from_columns(own)
+    given = Pose.from_columns(ends[:, 1:])
     onto = given[0].compose(measured[0].inverse())
     poses, miss = onto.compose(Pose.from_columns(inside[:, 1:])), onto.compose(measured[1]).offset_to(given[1])
     way = np.cumsum(np.linalg.norm(np.diff(poses.position, axis=0, prepend=given.position[:1]), axis=1) + 1e-3)

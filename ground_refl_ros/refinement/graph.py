@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import LINK, Links
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.pose_graph import PoseGraph
 from ground_refl_ros.refinement.registration import Pair, register
 from ground_refl_ros.refinement.survey import Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.pose import Pose
 
 # Standard deviations, as offsets: metres along x, y and z, then radians about them.
 _GIVEN_PLACE = np.array([1.0, 1.0, 0.5, 0.01, 0.01, 0.05])

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.turns import EVEN, ODD, Turn, deskewed
+from ground_refl_ros.sensing.pose import Pose
 
 _WINDOW, _LEAST_TURNS = 0.75, 7  # seconds
 _CELL, _ROWS, _COLUMNS = 0.15, 128, 512  # metres; cells across and along the way, past which the grid wraps round

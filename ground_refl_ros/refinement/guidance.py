@@ -12,9 +12,9 @@ from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_files import PoseFile
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.sensing import lacks, rigid
 from ground_refl_ros.sensing.messages import seconds
+from ground_refl_ros.sensing.pose import Pose
 
 _STEP, _SMOOTHING = 0.1, 0.5  # seconds: of the speeds that are worked out, and over which positions are averaged
 _LONGEST_GAP = 120.0  # seconds across which a speed is still a fair guess

@@ -13,10 +13,10 @@ from scipy.optimize import least_squares
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import Links
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.registration import Pair, register
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.pose import Pose
 
 _CLOCKS = np.arange(-40, 41) * 0.05  # seconds that are tried as a start
 _MOST_PAIRS = 96  # of each kind; a longer drive is sampled

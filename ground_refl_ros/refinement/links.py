@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.survey import Estimate, Survey
 from ground_refl_ros.refinement.twists import twists_of
+from ground_refl_ros.sensing.pose import Pose
 
 LINK = np.dtype(
     [

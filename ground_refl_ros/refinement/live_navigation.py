@@ -9,11 +9,11 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.fitting import level_fit
 from ground_refl_ros.refinement.guidance import Guidance
 from ground_refl_ros.refinement.odometry import Fix, Odometry, move_along
-from ground_refl_ros.refinement.pose import IDENTITY, Pose
 from ground_refl_ros.refinement.turns import TurnGatherer
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.lacks import UNORIENTED, Lack
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 
 _HISTORY, _GUIDANCE_ROWS = 200, 4000  # turns, and rows, that are kept
 _NORTH_SHOWN = 10.0  # metres of travel after which bare positions give a heading

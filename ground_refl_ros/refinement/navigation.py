@@ -18,12 +18,12 @@ from ground_refl_ros.refinement.guidance import Guidance, Inertia
 from ground_refl_ros.refinement.keyframes import primary_slot
 from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.loops import Loop, find_loops
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.registration import Match, link_of
 from ground_refl_ros.refinement.track import Track, follow_pieces
 from ground_refl_ros.refinement.turns import EVEN, ODD
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.lacks import Lack
+from ground_refl_ros.sensing.pose import Pose
 
 _ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
 _LONGEST_BRIDGE = 0.35  # seconds without a turn; a slower sensor may miss none

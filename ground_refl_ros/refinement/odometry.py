@@ -9,9 +9,9 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.ground_speed import GroundSpeed
 from ground_refl_ros.refinement.keyframes import LEAST_POINTS, one_a_voxel
-from ground_refl_ros.refinement.pose import IDENTITY, Pose
 from ground_refl_ros.refinement.registration import Cloud, Match, align
 from ground_refl_ros.refinement.turns import LOW, STANDING, VOXELS, Turn, deskewed
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.uprights import stillness
 
 LOST_AFTER = 1.6  # seconds with no turn placed, after which a new run begins
@@ -182,7 +182,7 @@ class _Tracker:
         seen = [one.of(STANDING)["xyz"] for one in (self._last_turn, turn)]
         if not all(map(len, seen)):
             return next(matches, None)
-        return max(matches, key=lambda match: round(stillness(seen[0], seen[1], match.move.matrix), 1), default=None)
+        return max(matches, key=lambda match: round(stillness(seen[0], seen[1], match.move), 1), default=None)
 
     def _blind(self, match: Match, time: float) -> Array:
         """(0 to 2, 3): the level directions, in the body's axes, along which the match cannot be trusted."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.pose import Pose
+from ground_refl_ros.sensing.pose import Pose
 
 _OUTLIER = 3.0  # standard deviations
 

@@ -16,10 +16,10 @@ from ground_refl_ros.refinement.hand_eye import calibrate_roughly
 from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_slot
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import Certainty
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.samples import gather_samples
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace, kept
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
 
 _POSE_MARGIN = 3.0  # seconds of poses that are kept on either side of the clouds, for a clock that is off

@@ -9,9 +9,9 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import LINK, Links
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.survey import Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.pose import Pose
 
 REACHES = (2.5, 0.6)  # metres between corresponding points, first to get near and then to be exact
 _FAR_REACHES = (6.0, *REACHES)

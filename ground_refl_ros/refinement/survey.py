@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.steps import Steps, find_steps
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.trajectory import TOLERANCE
 
 KNOT = 0.2  # seconds between the corrections of the poses, which are joined by straight lines

@@ -12,9 +12,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.keyframes import primary_slot
 from ground_refl_ros.refinement.odometry import Fix, Hint, Odometry
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.turns import RETURN, Turn, TurnGatherer
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
+from ground_refl_ros.sensing.pose import Pose
 
 _RESUMED = 40  # turns from which the keyframes are made again
 FIX = np.dtype(

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.ground import fit_plane
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import Levelling
 
 LEVELLED = "is tilted, and the poses are its own, so they are levelled by the ground"
@@ -27,7 +27,7 @@ def find_footing(sweeps: Sequence[Sweep]) -> Array | None:
     if not len(found):
         return None
     usual = np.median(found, axis=0)
-    return rigid.transform([0, 0, usual[3], *_upright(usual[:3]).as_quat()])
+    return rigid.transform([0, 0, usual[3], *_upright(usual[:3])])
 
 
 def level_sensor_poses(sweeps: Sequence[Sweep], rows: Array) -> Levelling | None:
@@ -38,15 +38,15 @@ def level_sensor_poses(sweeps: Sequence[Sweep], rows: Array) -> Levelling | None
     mount = find_footing(sweeps)
     if mount is None or not _STEEPEST < mount[2, 2] < _TILTED:
         return None
-    turns, body = Rotation.from_quat(rows[:, 4:]), Rotation.from_matrix(mount[:3, :3]).inv()
-    own_up, level_up = (one.apply([0, 0, 1]).mean(axis=0) for one in (turns, turns * body))
-    world = _upright(level_up) if own_up[2] > level_up[2] else Rotation.identity()
-    return Levelling(body.as_quat(), world.as_quat())
+    given, body = Pose.from_columns(rows[:, 1:]), Pose(mount).inverse()
+    own_up, level_up = (one.rotation[:, :, 2].mean(axis=0) for one in (given, given.compose(body)))
+    world = _upright(level_up) if own_up[2] > level_up[2] else rigid.from_euler(0.0, 0.0, 0.0)
+    return Levelling(body.columns()[3:], world)
 
 
-def _upright(up: Array) -> Rotation:
-    """The roll and pitch that turn this direction to z."""
-    return Rotation.from_euler("xy", [math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(up[1], up[2]))])
+def _upright(up: Array) -> Array:
+    """The quaternion of the roll and pitch that turn this direction to z."""
+    return rigid.from_euler(math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(up[1], up[2])), 0.0)
 
 
 def _ground_under(sweep: Sweep) -> Array | None:
@@ -68,7 +68,7 @@ def _ground_under(sweep: Sweep) -> Array | None:
     if max(upright.max(), hanging.max()) < _LEAST_SUPPORT:
         return None
     up = normals[upright.argmax()] if upright.max() >= hanging.max() else -normals[hanging.argmax()]
-    turn = _upright(up).as_matrix()
+    turn = Pose.rotated(_upright(up)).rotation
     slope_x, slope_y, level = fit_plane(sweep.x, sweep.y, sweep.z, turn.astype(np.float32))
     up = turn.T @ [-slope_x, -slope_y, 1]
     return np.append(up, -level) / np.linalg.norm(up) if np.isfinite(level) else None

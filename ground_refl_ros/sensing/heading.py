@@ -9,7 +9,8 @@ import numpy as np
 from ground_refl_ros.errors import HeadingError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.uprights import LEAST_CELLS, move_between, stillness
+from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.uprights import LEAST_CELLS, stillness
 
 SURE_AFTER = 4.0  # metres of travel needed to judge the heading
 WITNESS_SPACING = 1.0  # metres between two sweeps, for their uprights to tell forwards from backwards
@@ -18,15 +19,15 @@ _LEAST_SHARE = 0.3  # of the travel that must be along the axis
 _CLEAR_LEAD = 0.03  # in stillness. Walls along the road fit either way, so only their ends and the poles count.
 _FASTEST_REVERSE = 6.0  # m/s: with nothing upright in sight, this much is believed
 _BENEFIT_OF_DOUBT = 12.0  # metres of faster reversing in which uprights may yet vouch for it
-_HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
+_HALF_TURN = Pose.turned(math.pi)
 
 
 @dataclass(frozen=True)
 class Witness:
-    """A sweep's uprights, (N, 3) in the body's frame, and the (7,) pose given for it."""
+    """A sweep's uprights, (N, 3) in the body's frame, and the pose given for it."""
 
     uprights: Array
-    pose: Array
+    pose: Pose
 
 
 Pairs = Callable[[], Iterable[tuple[Witness, Witness]]]  # asked only if the vehicle seems to reverse
@@ -64,7 +65,7 @@ def _lead_of_given_heading(pairs: Iterable[tuple[Witness, Witness]]) -> float:
     """How much stiller the uprights stand with the given heading than with its opposite. 0 if none can tell."""
     leads = []
     for first, second in pairs:
-        move, seen = move_between(np.array([first.pose, second.pose])), (first.uprights, second.uprights)
-        if min(map(len, seen)) >= LEAST_CELLS and np.hypot(*move[:2, 3]) > WITNESS_SPACING / 2:
-            leads.append(stillness(*seen, move) - stillness(*seen, _HALF_TURN @ move @ _HALF_TURN))
+        move, seen = first.pose.between(second.pose), (first.uprights, second.uprights)
+        if min(map(len, seen)) >= LEAST_CELLS and np.hypot(*move.xy) > WITNESS_SPACING / 2:
+            leads.append(stillness(*seen, move) - stillness(*seen, _HALF_TURN.between(move.compose(_HALF_TURN))))
     return float(np.mean(leads)) if leads else 0.0

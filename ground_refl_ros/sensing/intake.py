@@ -2,7 +2,8 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
@@ -17,12 +18,25 @@ _WAITING_POINTS = 6_000_000
 _WAITING_SWEEPS = 2_000
 
 
+@dataclass(frozen=True)
+class Arrival:
+    """One step through a recording: the poses since the last step, and perhaps a sweep."""
+
+    poses: Array  # rows, as in `Trajectory`
+    sweep: tuple[Sweep, Sensor] | None = None
+    anew: bool = False  # whether the poses replace all before them
+    trailing: bool = False  # whether no sweep follows, so that only those which still wait need this
+    seconds: float = 0.0  # that decoding it took
+
+
 class Intake:
     """With `skip_stale`, sweeps that have waited too long give way to the newest. A map needs them all; a pose not."""
 
-    def __init__(self, trajectory: Trajectory, max_range: float, *, skip_stale: bool = False) -> None:
+    def __init__(
+        self, trajectory: Trajectory, max_range: float, dropped: Counter[str] | None = None, *, skip_stale: bool = False
+    ) -> None:
         self.trajectory = trajectory
-        self.dropped: Counter[str] = Counter()
+        self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.waiting: deque[tuple[Sweep, tuple[float, float], Sensor]] = deque()
         self._max_range, self._skip_stale = max_range, skip_stale
         self._looked_at = -float("inf")  # when the newest sweep of the last round was sent
@@ -31,6 +45,20 @@ class Intake:
     def awaited(self) -> float:
         """The time that the poses must reach for a waiting sweep to be ready."""
         return min((sweep.stamp + span[1] - TOLERANCE for sweep, span, _ in self.waiting), default=float("inf"))
+
+    def ground(self, arrivals: Iterable[Arrival]) -> Iterator[GroundPoints]:
+        """A recording's way in."""
+        for arrival in arrivals:
+            if arrival.anew:
+                self.trajectory = Trajectory(self.trajectory.max_gap, arrival.poses)
+            else:
+                self.add_poses(arrival.poses)
+            if arrival.sweep:
+                self.add_sweep(*arrival.sweep)
+            yield from self.ready()
+            if arrival.trailing and not self.waiting:
+                break
+        self.give_up()
 
     def add_poses(self, rows: Array) -> None:
         if self.trajectory.extend(rows):

@@ -245,5 +245,5 @@ class LiveFeed:
         before, self._last_sweep = self._last_sweep, sweep
         if before is None or (poses := self.intake.trajectory.at(np.array([before.stamp]))) is None:
             return
-        if not self._witnesses or math.dist(poses[0, :2], self._witnesses[-1].pose[:2]) > heading.WITNESS_SPACING:
+        if not self._witnesses or math.dist(poses.xy[0], self._witnesses[-1].pose.xy) > heading.WITNESS_SPACING:
             self._witnesses.append(heading.Witness(find_uprights(before, self._mount(before)), poses[0]))

@@ -5,6 +5,7 @@ elevations therefore bunch; from anywhere else they smear.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,14 +14,14 @@ import numpy as np
 from ground_refl_ros.config import Sensors
 from ground_refl_ros.errors import NoReflectivityError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max, rings_from_elevation
 from ground_refl_ros.sensing.ground import select_ground
+from ground_refl_ros.sensing.pose import Pose
 
 _WORLD_FRAMES = ("odom", "map", "world", "camera_init")
 CORRECTED = "is corrected for motion already, so its point times are not used"
 _NEAR, _FAR = 2.5, 12.0  # metres, between which a shift shows most
-_BIN, _BROAD = 0.1, 20  # degrees of elevation; bins that are wider than the gaps between lasers
+_BIN, _BROAD = math.radians(0.1), 20  # of the elevation's sine; bins that are wider than the gaps between lasers
 _SPEEDS = np.concatenate([np.arange(-6, -1, 0.5), np.arange(1.5, 45, 0.5)])  # m/s
 _CLEARLY = 1.3  # times crisper. A cloud that was only turned into another frame gives up to 1.15.
 _LOWEST_SENSOR = 0.25  # metres above the ground; a frame that is lower is the vehicle's
@@ -78,17 +79,19 @@ def is_corrected(sweep: Sweep, mount: Array, centre: Array | float = 0.0) -> boo
     xyz, chosen = sweep.sample(5000)
     reach = np.linalg.norm(xyz - centre, axis=1)
     near = (reach > _NEAR) & (reach < _FAR) & (abs(sweep.time[chosen]) < 1)
-    xyz, times = xyz[near] - centre, sweep.time[chosen[near], None]
-    if len(xyz) < 500 or not times.any():
+    xyz, times = np.ascontiguousarray((xyz[near] - centre).T, np.float32), sweep.time[chosen[near]]
+    if len(times) < 500 or not times.any():
         return False
-    best = max(_crispness(xyz - speed * times * mount[0, :3]) for speed in _SPEEDS)
+    way = np.outer(mount[0, :3], times).astype(np.float32)
+    best = max(_crispness(xyz - np.float32(speed) * way) for speed in _SPEEDS)
     return best > _CLEARLY * _crispness(xyz)
 
 
 def _crispness(xyz: Array, sectors: Array | int = 0) -> float:
-    """1 for evenly spread elevations. Each sector is taken by itself."""
-    elevation = np.degrees(np.arctan2(xyz[:, 2], np.hypot(xyz[:, 0], xyz[:, 1])))
-    bins = ((elevation + 90) / _BIN).astype(int) + sectors * round(180 / _BIN)
+    """Of (3, N) returns: 1 for evenly spread elevations. Each sector is taken by itself."""
+    x, y, z = xyz
+    sine = z / np.sqrt(x * x + y * y + z * z + 1e-9)
+    bins = ((sine + 1) / _BIN).astype(int) + sectors * math.ceil(2 / _BIN / _BROAD) * _BROAD
     fine, broad = np.bincount(bins), np.bincount(bins // _BROAD)
     return float(_BROAD * (fine @ (fine - 1)) / max(broad @ (broad - 1), 1))
 
@@ -101,7 +104,7 @@ def _find_centre(xyz: Array, ground: float) -> Array:
     best = np.array([1.0, 0.0, ground + 1.8])
     for step, counts in ((0.4, (7, 2, 3)), (0.15, (2, 2, 2)), (0.05, (2, 2, 2))):
         grid = best + step * np.array(list(itertools.product(*(range(-n, n + 1) for n in counts))))
-        best = max(grid, key=lambda centre: _crispness(xyz - centre, sectors))
+        best = max(grid, key=lambda centre: _crispness((xyz - centre).T, sectors))
     return best
 
 
@@ -136,11 +139,11 @@ def is_world_frame(frame: str, world: str, body: str) -> bool:
     return frame != body and bool(frame) and (frame == world or frame.rpartition("/")[2] in _WORLD_FRAMES)
 
 
-def moved_back(sweep: Sweep, pose: Array, body: str) -> Sweep:
-    """A cloud that was registered in the world, seen from the (7,) pose at its stamp."""
-    back = np.linalg.inv(rigid.transform(pose))
+def moved_back(sweep: Sweep, pose: Pose, body: str) -> Sweep:
+    """A cloud that was registered in the world, seen from the pose at its stamp."""
+    back = pose.inverse()
     with np.errstate(all="ignore"):
-        x, y, z = (back[:3, :3] @ np.array([sweep.x, sweep.y, sweep.z]) + back[:3, 3:]).astype(np.float32)
+        x, y, z = (back.rotation @ np.array([sweep.x, sweep.y, sweep.z]) + back.position[:, None]).astype(np.float32)
     notes = [note for note in sweep.notes if "point times" not in note]
     notes.append(f"is in the world's frame '{sweep.frame}', so it is moved back by the poses")
     return replace(sweep, frame=body, x=x, y=y, z=z, time=np.zeros_like(sweep.time), notes=tuple(notes))

@@ -55,23 +55,25 @@ def turn(angle: float) -> Array:
 
 
 @kernel
-def fill_transform(pose: Array, out: Array) -> None:
-    """Write the top three rows of the transform of x y z qx qy qz qw. The quaternion need not have unit length."""
-    x, y, z, w = pose[3], pose[4], pose[5], pose[6]
-    s = 2.0 / (x * x + y * y + z * z + w * w)
-    out[0, 0], out[0, 1], out[0, 2] = 1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)
-    out[1, 0], out[1, 1], out[1, 2] = s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)
-    out[2, 0], out[2, 1], out[2, 2] = s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)
-    out[0, 3], out[1, 3], out[2, 3] = pose[0], pose[1], pose[2]
+def transforms(columns: Array) -> Array:
+    """(K, 4, 4) from (K, 7) x y z qx qy qz qw. The quaternions need not have unit length."""
+    matrices = np.zeros((len(columns), 4, 4))
+    for k in range(len(columns)):
+        out, (x, y, z, w) = matrices[k], columns[k, 3:]
+        s = 2.0 / (x * x + y * y + z * z + w * w)
+        out[0, 0], out[0, 1], out[0, 2] = 1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)
+        out[1, 0], out[1, 1], out[1, 2] = s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)
+        out[2, 0], out[2, 1], out[2, 2] = s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)
+        out[0, 3], out[1, 3], out[2, 3], out[3, 3] = columns[k, 0], columns[k, 1], columns[k, 2], 1.0
+    return matrices
 
 
 def transform(pose: Sequence[float] | Array) -> Array:
     """From x y z and either a quaternion or roll, pitch and yaw in degrees."""
     if len(pose) == 6:
         pose = [*pose[:3], *from_euler(*np.radians(pose[3:]))]
-    out = np.eye(4)
-    fill_transform(np.array(pose, np.float64), out)
-    return out
+    matrix: Array = transforms(np.array([pose], np.float64))[0]
+    return matrix
 
 
 def components(position: Any, rotation: Any) -> list[float]:
@@ -85,8 +87,3 @@ def compose(chain: Sequence[Sequence[float] | Array]) -> Array:
     for outer in chain[1:]:
         pose = np.concatenate([transform(outer)[:3] @ [*pose[:3], 1.0], multiply(np.array(outer[3:]), pose[3:])])
     return pose
-
-
-def inverse(pose: Array) -> Array:
-    turned = pose[3:] * [-1, -1, -1, 1] / np.linalg.norm(pose[3:])
-    return np.concatenate([-transform([0, 0, 0, *turned])[:3, :3] @ pose[:3], turned])

@@ -12,8 +12,9 @@ from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.sensing.clouds import Sweep, intensity_max, probe_times
 from ground_refl_ros.sensing.ground import split_returns
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.quirks import Quirks
-from ground_refl_ros.sensing.trajectory import Trajectory, transforms
+from ground_refl_ros.sensing.trajectory import Trajectory
 
 # A perspective's number is (sensor * LASERS_PER_SENSOR + ring) * BANDS + range band.
 BANDS = 8
@@ -66,7 +67,7 @@ class GroundPoints:
 
     slot: int
     stamp: float  # the sweep's stamp, or its last point's time if that is later
-    pose: Array  # (7,) the body in the world at `stamp`
+    pose: Pose  # the body in the world at `stamp`
     velocity: Array  # (2,) m/s in the world, over the sweep
     xyz: Array  # (N, 3) float64 metres in the world
     intensity: Array  # (N,) float32, 0..255
@@ -116,13 +117,13 @@ def ground_points(
     poses = trajectory.at(sweep.stamp + first + np.arange(_KNOTS) * ((last - first) / (_KNOTS - 1)))
     if poses is None:
         return None
-    way, scale = _Way(transforms(poses) @ sensor.mount, first, last), 255 / sensor.intensity_max
+    way, scale = _Way(poses.matrix[:, :3] @ sensor.mount, first, last), 255 / sensor.intensity_max
     returns = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
     ground, standing = (
         _place(returns, chosen, way, scale, sensor.slot, sensor.canted)
         for chosen in split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
     )
-    velocity = (poses[-1, :2] - poses[0, :2]) / max(last - first, 1e-3)
+    velocity = (poses.xy[-1] - poses.xy[0]) / max(last - first, 1e-3)
     return GroundPoints(
         sensor.slot, sweep.stamp + last, poses[-1], velocity, *ground[:4],
         received=sweep.received, source=(sweep, ground[4]), uprights=Uprights(*standing[:4]), mount=sensor.mount,

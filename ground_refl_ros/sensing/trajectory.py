@@ -4,7 +4,7 @@ import numpy as np
 
 from ground_refl_ros import limits
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.sensing.rigid import fill_transform
+from ground_refl_ros.sensing.pose import Pose
 
 TOLERANCE = 2e-3  # seconds past either end over which the end pose stands
 _HISTORY = 10.0
@@ -52,10 +52,10 @@ class Trajectory:
     def _recent(self) -> Array:
         return self.rows[np.searchsorted(self.rows[:, 0], self.end - _HISTORY) :][-_MAX_ROWS:]
 
-    def at(self, times: Array) -> Array | None:
-        """(K, 7) poses at rising times; None unless poses without a gap or a leap cover them all."""
+    def at(self, times: Array) -> Pose | None:
+        """The poses at rising times; None unless poses without a gap or a leap cover them all."""
         out = np.empty((len(times), 7))
-        return out if _interpolate(self.rows, times, self.max_gap, out) else None
+        return Pose.from_columns(out) if _interpolate(self.rows, times, self.max_gap, out) else None
 
 
 def _without_repeats(rows: Array) -> Array:
@@ -102,12 +102,3 @@ def _interpolate(rows: Array, times: Array, max_gap: float, out: Array) -> bool:
             after = -rows[low + 1, j] if j >= 4 and dot < 0 else rows[low + 1, j]
             out[k, j - 1] = rows[low, j] + share * (after - rows[low, j])
     return True
-
-
-@kernel
-def transforms(poses: Array) -> Array:
-    """(K, 3, 4) from (K, 7)."""
-    out = np.empty((len(poses), 3, 4))
-    for k in range(len(poses)):
-        fill_transform(poses[k], out[k])
-    return out

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.ground import UPRIGHT, select_ground
+from ground_refl_ros.sensing.pose import Pose
 
 LEAST_CELLS = 50  # of uprights, for a sweep to tell anything
 _CELL, _NEAR, _FAR = 0.4, 4.0, 30.0  # metres. What is nearer may be the vehicle's own body.
@@ -22,15 +22,9 @@ def find_uprights(sweep: Sweep, mount: Array) -> Array:
     return kept
 
 
-def move_between(poses: Array) -> Array:
-    """(4, 4): the second of (2, 7) poses in the frame of the first."""
-    move: Array = np.linalg.inv(rigid.transform(poses[0])) @ rigid.transform(poses[1])
-    return move
-
-
-def stillness(first: Array, second: Array, move: Array) -> float:
+def stillness(first: Array, second: Array, move: Pose) -> float:
     """The share of the second sweep's uprights that fall on the first one's, if the vehicle made that move."""
-    return float(np.isin(_cells(second @ move[:3, :3].T + move[:3, 3], _CELL), _cells(first, _CELL)).mean())
+    return float(np.isin(_cells(move.apply(second), _CELL), _cells(first, _CELL)).mean())
 
 
 def _cells(xyz: Array, size: float) -> Array:

@@ -11,6 +11,7 @@ from ground_refl_ros.localization.states import TRACKING
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.localization import follow
@@ -26,7 +27,7 @@ def find_matches(drive: Drive, folder: MapFolder, progress: Progress) -> Array:
         """How far the map's ground lies above this sweep's."""
         xyz = points.xyz[:: len(points.xyz) // 60 + 1]
         cells = np.floor(
-            [estimate.correction.position_at(points.stamp, one) / folder.resolution for one in xyz]
+            [estimate.correction.position_at(points.stamp, one[:2]) / folder.resolution for one in xyz]
         ).astype(int)
         tiles = [load((x // TILE, y // TILE)) for x, y in cells]
         steps = [
@@ -40,7 +41,7 @@ def find_matches(drive: Drive, folder: MapFolder, progress: Progress) -> Array:
     for estimate, _, points in follow(drive, folder, progress):
         total += 1
         if estimate.state == TRACKING and np.isfinite(lift := rise(estimate, points)):
-            rows.append([estimate.stamp, *(estimate.pose + np.eye(7)[2] * lift)])
+            rows.append([estimate.stamp, *Pose.shifted(0.0, 0.0, lift).compose(estimate.pose).columns()])
     if len(rows) < _LEAST_MATCHES:
         raise InputError(
             f"{drive.bag.path} cannot be aligned: nowhere does it fit the map; if it covers new ground only, map it "

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing.geodesy import choose_georeference
+from ground_refl_ros.sensing.intake import Arrival
 from ground_refl_ros.sensing.poses import PoseConverter
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store import files
@@ -61,10 +63,28 @@ def localize_recording(
 
 
 def errors_of(estimates: list[Estimate], reference: Array) -> Errors:
-    stamps, poses, covariances = (
-        np.array([getattr(one, name) for one in estimates]) for name in ("stamp", "pose", "covariance")
-    )
-    return compare(stamps, trajectory.planar(poses), covariances, reference)
+    stamps, covariances = np.array([one.stamp for one in estimates]), np.array([one.covariance for one in estimates])
+    return compare(stamps, trajectory.planar(one.pose for one in estimates), covariances, reference)
+
+
+class _Stopwatch:
+    """It leaves out the reading of the bag, which a vehicle does not do."""
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        self._began = time.perf_counter()
+
+    def milliseconds(self) -> float:
+        return 1e3 * (time.perf_counter() - self._began)
+
+    def excusing(self, arrivals: Iterator[Arrival]) -> Iterator[Arrival]:
+        paused = time.perf_counter()
+        for arrival in arrivals:
+            self._began += time.perf_counter() - paused - arrival.seconds
+            yield arrival
+            paused = time.perf_counter()
 
 
 def follow(
@@ -81,23 +101,20 @@ def follow(
     if lacks := folder.lacks():
         log.warning("%s", lacks)
     warm_up_localization(drive.config)
-    intake, spent, estimates = drive.intake(), 0.0, 0
-    for decoding in drive.feed(intake):
-        began = time.perf_counter() - decoding
-        for points in intake.ready():
-            if estimate := localizer.add(points):
-                yield estimate, 1e3 * (spent + time.perf_counter() - began), points
-                progress("Localizing", estimate.stamp - drive.stamp, (drive.bag.end - drive.start) / SECOND)
-                spent, began, estimates = 0.0, time.perf_counter(), estimates + 1
-        spent += time.perf_counter() - began
-    intake.give_up()
+    dropped, watch, estimates = Counter[str](), _Stopwatch(), 0
+    for points in drive.intake(dropped).ground(watch.excusing(drive.arrivals(dropped))):
+        if estimate := localizer.add(points):
+            yield estimate, watch.milliseconds(), points
+            progress("Localizing", estimate.stamp - drive.stamp, (drive.bag.end - drive.start) / SECOND)
+            estimates += 1
+            watch.restart()
     localizer.stop_seeking()
     if not estimates:
-        cause = intake.dropped.most_common(1)[0][0] if intake.dropped else "it holds no whole revolution"
+        cause = dropped.most_common(1)[0][0] if dropped else "it holds no whole revolution"
         raise InputError(f"{drive.bag.path} cannot be localized: {cause}")
     if findings is not None:
         findings += localizer.findings({one.slot: one.frame for one in drive.sensors.values()})
-    drive.warn(drive.bag.warnings, intake.dropped)
+    drive.warn(drive.bag.warnings, dropped)
 
 
 def _navigated(drive: Drive, progress: Progress) -> Drive:

@@ -20,10 +20,10 @@ from ground_refl_ros.refinement.gaps import bridge_gaps
 from ground_refl_ros.refinement.graph import anchor
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.navigation import Navigation, navigate
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses, write_poses
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.lacks import Lack, is_flat
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
 from ground_refl_ros.store.folder import MapFolder

@@ -49,7 +49,7 @@ class Recorder:
         self._meter.add(points)
         self._first_stamp = self._first_stamp or points.stamp
         self._since, self._stamp = self._since or (points.stamp, time.monotonic()), points.stamp
-        self.position, self.height = (float(points.pose[0]), float(points.pose[1])), float(points.pose[2])
+        self.position, self.height = tuple(points.pose.xy.tolist()), points.pose.height
 
     @property
     def due(self) -> bool:

@@ -9,6 +9,7 @@ from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
 from ground_refl_ros.localization.matching import Features, Match, refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
 from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, Motion, Scan
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.rigid import turn
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
@@ -81,7 +82,7 @@ def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alo
 
 def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_apart():
     samples = np.array([(3.02, 1.03, -0.05, 10, 1, 0), (3.03, 1.04, -0.05, 20, 1, 1), (-5, 0, 0, 7, 1, 0)], SAMPLE)
-    scan = Scan(0, Motion(9.5, 96.0, 50.0), np.array([96.0, 50, 0, 0, 0, 0, 1]), np.array([8.0, 0]), samples)
+    scan = Scan(0, Motion(9.5, 96.0, 50.0), Pose.shifted(96, 50), np.array([8.0, 0]), samples)
     correction = Correction(Motion(10.0, 100.0, 50.0), np.array([0, 0, 0.1, 0.02, 0.1, 0, 0, 0, 0, 0, 0]))
     local = LocalMapper().reflectivity([scan], correction, np.array([[0, 1, 1], [1, 2, 3]], np.float32))
     arms, time = np.column_stack([samples["x"], samples["y"]]), samples["time"][:, None]
@@ -119,7 +120,7 @@ def test_a_revolution_waits_for_every_sensor_but_not_for_a_dead_one():
             points = GroundPoints(
                 slot,
                 k / 10 - 0.02 * slot,
-                np.eye(7)[6],
+                IDENTITY,
                 np.zeros(2),
                 np.zeros((0, 3)),
                 none,

@@ -18,6 +18,7 @@ from ground_refl_ros.mapping.levelling import fit_levels
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE, merge
 from ground_refl_ros.mapping.poisson import Field, solve
 from ground_refl_ros.mapping.selection import lasso, select
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import GroundPoints
 from helpers import perspectives
 
@@ -27,7 +28,7 @@ seeds = st.integers(0, 10**6)
 def cloud(random, centre):
     xyz = np.cumsum(random.normal(0, 0.06, (600, 3)), axis=0) + np.r_[centre, 0]
     lasers, values = random.choice([0, 8, 17], 600).astype(np.uint16), random.uniform(0, 255, 600).astype(np.float32)
-    return GroundPoints(0, 0.0, np.r_[centre, 0, 0, 0, 0, 1], np.zeros(2), xyz, values, lasers, values)
+    return GroundPoints(0, 0.0, Pose.shifted(*centre), np.zeros(2), xyz, values, lasers, values)
 
 
 def entries(one):

@@ -12,6 +12,7 @@ from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.ground import bearing, select_ground
 from ground_refl_ros.sensing.intake import NO_POSE, Intake
 from ground_refl_ros.sensing.mounts import FrameTree
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import PoseConverter
 from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.sensor import BANDS, ground_points, make_sensor, time_span
@@ -34,7 +35,8 @@ def test_rigid_motions_agree_with_scipy(seed):
     a, b, angles = random_pose(random), random_pose(random), random.uniform(-1.5, 1.5, 3)
     assert np.allclose(rigid.transform(a)[:3, :3], Rotation.from_quat(a[3:]).as_matrix())
     assert np.allclose(rigid.transform(rigid.compose([b, a])), rigid.transform(a) @ rigid.transform(b))
-    assert np.allclose(rigid.transform(rigid.inverse(a)), np.linalg.inv(rigid.transform(a)))
+    assert np.allclose(Pose.from_columns(a).inverse().matrix, np.linalg.inv(rigid.transform(a)))
+    assert np.allclose(Pose.turned(angles).rotation, Rotation.from_rotvec(np.outer(angles, [0, 0, 1])).as_matrix())
     assert np.allclose(
         rigid.transform([0, 0, 0, *np.degrees(angles)])[:3, :3], Rotation.from_euler("xyz", angles).as_matrix()
     )
@@ -52,8 +54,8 @@ def test_interpolation_agrees_with_slerp(seed):
     rows = np.column_stack([times, places, turns.as_quat() * random.choice([-1, 1], (9, 1))])
     wanted = times[:-1] + np.diff(times) * random.uniform(0.2, 0.8, 8)
     found = Trajectory(0.6, random.permutation(rows)).at(wanted)
-    assert np.allclose(found[:, :3].T, [np.interp(wanted, times, axis) for axis in places.T], rtol=0, atol=1e-5)
-    assert (Rotation.from_quat(found[:, 3:]).inv() * Slerp(times, turns)(wanted)).magnitude().max() < 1e-4
+    assert np.allclose(found.position.T, [np.interp(wanted, times, axis) for axis in places.T], rtol=0, atol=1e-5)
+    assert (Rotation.from_matrix(found.rotation).inv() * Slerp(times, turns)(wanted)).magnitude().max() < 1e-4
 
 
 def still(times):

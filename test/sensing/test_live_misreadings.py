@@ -68,4 +68,4 @@ def test_with_no_poses_and_no_mount(street):
     assert len(found) > 26
     places, turns = street.pose_at([found[2].stamp, found[28].stamp])
     way = np.linalg.norm(np.diff(places + turns.apply(street.mount[:3, 3]), axis=0))
-    assert np.linalg.norm(found[28].pose[:3] - found[2].pose[:3]) == pytest.approx(way, abs=0.1)
+    assert np.linalg.norm(found[28].pose.position - found[2].pose.position) == pytest.approx(way, abs=0.1)

@@ -1,12 +1,20 @@
 """A rigid pose, or an array of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing import rigid
+
+
+def rotations() -> Any:
+    """SciPy's `Rotation`. It takes a fifth of a second to import, and an ordinary drive is mapped without it."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation
 
 
 @dataclass(frozen=True)
@@ -22,20 +30,41 @@ class Pose:
         return cls(matrix)
 
     @classmethod
-    def from_columns(cls, columns: Array) -> "Pose":
-        """From x y z qx qy qz qw."""
-        return cls.of(columns[..., :3], Rotation.from_quat(columns[..., 3:]).as_matrix())
+    def from_columns(cls, columns: Sequence[float] | Array) -> "Pose":
+        """From x y z qx qy qz qw, as files and messages have them."""
+        rows = np.array(columns, np.float64, order="C")
+        return cls(rigid.transforms(rows.reshape(-1, 7)).reshape(*rows.shape[:-1], 4, 4))
+
+    @classmethod
+    def shifted(cls, x: float, y: float, z: float = 0.0) -> "Pose":
+        return cls.of(np.array([x, y, z]), np.eye(3))
+
+    @classmethod
+    def rotated(cls, quaternion: Array) -> "Pose":
+        return cls.from_columns([0.0, 0.0, 0.0, *quaternion])
 
     @classmethod
     def turned(cls, heading: Array | float) -> "Pose":
-        return cls.of(np.zeros(3), Rotation.from_rotvec(np.multiply.outer(heading, [0, 0, 1])).as_matrix())
+        matrix = np.tile(np.eye(4), (*np.shape(heading), 1, 1))
+        matrix[..., 0, 0] = matrix[..., 1, 1] = np.cos(heading)
+        matrix[..., 1, 0], matrix[..., 0, 1] = np.sin(heading), -np.sin(heading)
+        return cls(matrix)
 
     def columns(self) -> Array:
-        return np.concatenate([self.position, Rotation.from_matrix(self.rotation).as_quat()], axis=-1)
+        return np.concatenate([self.position, rotations().from_matrix(self.rotation).as_quat()], axis=-1)
 
     @property
     def position(self) -> Array:
         return self.matrix[..., :3, 3]
+
+    @property
+    def xy(self) -> Array:
+        return self.matrix[..., :2, 3]
+
+    @property
+    def height(self) -> float:
+        """Of a single pose."""
+        return float(self.matrix[2, 3])
 
     @property
     def rotation(self) -> Array:
@@ -67,16 +96,16 @@ class Pose:
     def nudged(self, offset: Array) -> "Pose":
         """Shifted along the parent's axes, and turned about them where it stands."""
         return Pose.of(
-            self.position + offset[..., :3], Rotation.from_rotvec(offset[..., 3:]).as_matrix() @ self.rotation
+            self.position + offset[..., :3], rotations().from_rotvec(offset[..., 3:]).as_matrix() @ self.rotation
         )
 
-    def heading(self) -> Array:
-        heading: Array = np.arctan2(self.rotation[..., 1, 0], self.rotation[..., 0, 0])
-        return heading
+    def heading(self) -> Any:
+        """Radians: a number, or an array of them."""
+        return np.arctan2(self.matrix[..., 1, 0], self.matrix[..., 0, 0])
 
     def offset_to(self, other: "Pose") -> Array:
         """The offset by which this pose is nudged to the other."""
-        turn = Rotation.from_matrix(other.rotation @ np.swapaxes(self.rotation, -1, -2))
+        turn = rotations().from_matrix(other.rotation @ np.swapaxes(self.rotation, -1, -2))
         return np.concatenate([other.position - self.position, turn.as_rotvec()], axis=-1)
 
 
