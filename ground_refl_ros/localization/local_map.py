@@ -40,7 +40,8 @@ class LocalMap:
 
     def every(self, most: int) -> "LocalMap":
         step = len(self.value) // most + 1
-        return LocalMap(*(np.ascontiguousarray(one[::step]) for one in (self.xy, self.value, self.weight)))
+        places = self.xy.view(np.complex64)[::step].copy()  # NumPy copies one column far faster than two.
+        return LocalMap(places.view(np.float32), self.value[::step].copy(), self.weight[::step].copy())
 
     def where(self, kept: Array) -> "LocalMap":
         return LocalMap(self.xy[kept], self.value[kept], self.weight[kept])
@@ -129,7 +130,9 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
     sums, weights = np.stack([along[rows, columns], up[rows, columns]]).T
     magnitude, seen = np.hypot(*(sums / np.maximum(weights, 1e-9)).T), np.minimum(*weights.T) + 0.05
     xy = (np.column_stack([columns, rows]) + 1 - MARGIN - middle) @ turn * resolution
-    return LocalMap(xy.astype(np.float32), magnitude.astype(np.float32), (seen / (seen + 1)).astype(np.float32))
+    return LocalMap(
+        xy.astype(np.float32, order="C"), magnitude.astype(np.float32), (seen / (seen + 1)).astype(np.float32)
+    )
 
 
 @kernel

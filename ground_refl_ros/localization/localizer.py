@@ -29,6 +29,7 @@ Guess = tuple[float, float, float]  # x, y and heading
 
 _GUESSED = (1.5, math.radians(6))  # standard deviations of a first guess's position and heading
 _UNSEEN_DRIFT = 0.1  # m/s by which an INS may run away while the ground does not fit
+_FORESIGHT = 0.6  # seconds of driving, which is a revolution for each tile that may come into reach
 _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to be proved anew
 
 
@@ -111,7 +112,10 @@ class Localizer:
         else:
             self._anchor = copy.copy(self._filter)
         self.window.add(revolution, self._filter.correction, self._patch, jumped=jumped or self._jumped)
-        self._jumped = jumped
+        self._jumped, correction = jumped, self._filter.correction
+        self._prior.look_ahead(
+            correction.position + rigid.turn(correction.state[TRACK]) @ motion.rates[:2] * _FORESIGHT
+        )
         return jumped
 
     def _match(self, *, jumped: bool) -> Outcome:

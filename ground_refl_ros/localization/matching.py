@@ -1,6 +1,7 @@
 """The nearest peak of the score, finer than a cell, and how sharp it is."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -73,8 +74,8 @@ def refine(
         some = local.every(features.cells)
         xy, value = some.xy, some.value
     # Turning about the cells' centre, by their radius, makes the three axes alike and nearly independent.
-    centre = xy.mean(axis=0, dtype=np.float64)
-    radius = max(float(np.sqrt(((xy - centre) ** 2).sum(axis=1).mean())), 1.0)
+    x, y = xy.T.astype(np.float64, order="C")
+    centre, radius = np.array([x.mean(), y.mean()]), max(math.sqrt(x.var() + y.var()), 1.0)
     centre = turn(start[2]) @ centre
     basis = np.array([[1, 0, centre[1] / radius], [0, 1, -centre[0] / radius], [0, 0, 1 / radius]])
     offset = start.astype(np.float64)

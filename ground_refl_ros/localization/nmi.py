@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
-from ground_refl_ros.localization.prior import sample
 
 BINS = 14
 
@@ -20,12 +19,11 @@ def compand(value: np.float32, middle: np.float32, spread: np.float32) -> np.flo
 def companding(values: Array) -> tuple[np.float32, np.float32]:
     """The middle and the spread that suit some values."""
     total, count, deviation = 0.0, 1e-9, 0.0
-    for value in values:
-        if value == value:
-            total, count = total + value, count + 1
-    for value in values:
-        if value == value:
-            deviation += abs(value - total / count)
+    for i in range(len(values)):
+        known = values[i] == values[i]
+        total, count = total + (values[i] if known else 0.0), count + (1.0 if known else 0.0)
+    for i in range(len(values)):
+        deviation += abs(values[i] - total / count) if values[i] == values[i] else 0.0
     return np.float32(total / count), np.float32(1.5 * deviation / count + 1e-9)
 
 
@@ -33,8 +31,19 @@ def companding(values: Array) -> tuple[np.float32, np.float32]:
 def read_map(image: Array, xy: Array, move: Array, out: Array) -> None:
     """The image under each cell. `move` is a column, a row, and a rotation's cosine and sine in cells a metre."""
     x0, y0, c, s = np.float32(move[0]), np.float32(move[1]), np.float32(move[2]), np.float32(move[3])
+    (rows, columns), flat, cells = image.shape, xy.reshape(-1), image.reshape(-1)
+    corner, across, up = np.empty(len(out), np.uint32), np.empty(len(out), np.float32), np.empty(len(out), np.float32)
+    for i in range(len(out)):  # This loop vectorizes as long as it does not read the map.
+        x, y = x0 + c * flat[2 * i] - s * flat[2 * i + 1], y0 + s * flat[2 * i] + c * flat[2 * i + 1]
+        inside = (x >= 0) & (x < np.float32(columns - 1)) & (y >= 0) & (y < np.float32(rows - 1))
+        column, row = np.int32(x if inside else np.float32(0)), np.int32(y if inside else np.float32(0))
+        corner[i] = np.int32(row * np.int32(columns) + column)
+        across[i], up[i] = x - np.float32(column) if inside else np.float32(np.nan), y - np.float32(row)
+    east, north, north_east = cells[1:], cells[columns:], cells[columns + 1 :]
     for i in range(len(out)):
-        out[i] = sample(image, x0 + c * xy[i, 0] - s * xy[i, 1], y0 + s * xy[i, 0] + c * xy[i, 1])
+        j = corner[i]
+        below, above = cells[j] + across[i] * (east[j] - cells[j]), north[j] + across[i] * (north_east[j] - north[j])
+        out[i] = below + up[i] * (above - below)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The map around the vehicle, as the images that matching needs. It is only ever read."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from ground_refl_ros.errors import MapError, log
 from ground_refl_ros.kernels import Array, inlined
+from ground_refl_ros.mapping.blurs import box_blur
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.mapping.relief import uneven
 from ground_refl_ros.store.folder import MapFolder
@@ -20,6 +22,7 @@ BLUR = 0.8  # metres: detail is what a Gaussian blur this wide takes away
 _CACHED_TILES = 20
 _REACH = 36.0  # metres of map that are always at hand around the vehicle
 _UPRIGHT_BLUR, _UPRIGHT_APART = 0.11, 0.9  # metres: a ridge's width, and within which the highest one counts as 1
+_KERB_SHARE = 0.07  # of its merit, that a cell on a kerb keeps
 _FAINT = 0.3  # blurred returns, which a far pole that was hit twice gives
 
 
@@ -121,6 +124,14 @@ class PriorMap:
             self._depths, self._patch = depths, Patch(np.array(low) * TILE * resolution, resolution, make)
         return self._patch
 
+    def look_ahead(self, place: Array) -> None:
+        """Prepare one more of the tiles around a place that the vehicle is heading for. All at once is a stall."""
+        (x0, y0), (x1, y1) = around(tile_of(place[0], place[1], self.folder.resolution), self._reach)
+        for key in itertools.product(range(x0, x1 + 1), range(y0, y1 + 1)):
+            made = self._surface.cache_info().misses
+            if self._surface(key, HIGHEST) and self._surface.cache_info().misses > made:
+                return
+
     def heights(self, xy: Array) -> Array:
         """The ground's under (N, 2) places, on the surfaces of the last patch. NaN where unknown."""
         keys, cells = np.divmod(np.floor(xy / self.folder.resolution).astype(np.int64), TILE)
@@ -163,13 +174,7 @@ class _Surface:
             self.detail = self.reflectivity - cv2.resize(
                 (coarse[..., 0] / coarse[..., 1]).astype(np.float32), (TILE, TILE)
             )
-        self.trust = near[..., 1]
-
-    @functools.cached_property
-    def merit(self) -> Array:
-        """A kerb's edge seems to move with the lane that it is seen from, so it counts only for want of better."""
-        kerbs = cv2.dilate(uneven(self._tile.height, self._resolution).view(np.uint8), np.ones((3, 3), np.uint8))
-        return _merit(self.detail, self.trust) * (np.float32(1) - np.float32(0.93) * kerbs)
+        self.trust, self.merit = near[..., 1], _merit(self.detail, near[..., 1]) * _kerbless(tile.height, resolution)
 
     @functools.cached_property
     def gradient(self) -> Array:
@@ -187,6 +192,13 @@ class _Surface:
         return ridges
 
 
+def _kerbless(height: Array, resolution: float) -> Array:
+    """A kerb's edge seems to move with the lane that it is seen from, so it counts only for want of better."""
+    kerbs = cv2.dilate(uneven(height, resolution).view(np.uint8), np.ones((3, 3), np.uint8))
+    share: Array = np.float32(1) - np.float32(1 - _KERB_SHARE) * kerbs
+    return share
+
+
 def _merit(detail: Array, trust: Array) -> Array:
     """Steepness, less where it is steep all over: grass and gravel look different from every side."""
     steep = (
@@ -197,7 +209,7 @@ def _merit(detail: Array, trust: Array) -> Array:
     if not known.any():
         return np.zeros_like(detail)
     steep = np.where(known, steep, np.float32(0))
-    local = cv2.blur(steep, (5, 5)) / (cv2.blur(known.astype(np.float32), (5, 5)) + np.float32(1e-6))
+    local = box_blur(steep, 5) / (box_blur(known.astype(np.float32), 5) + np.float32(1e-6))
     clutter = cv2.erode(np.where(known, local, np.float32(np.inf)), np.ones((9, 9), np.uint8))
     # Unblurred, it would pick the steps that the grid makes in a slanting line, and the match would stick to them.
     spread = cv2.GaussianBlur(steep, (5, 5), 0.8)

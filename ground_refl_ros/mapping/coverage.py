@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.blurs import box_blur
 from ground_refl_ros.mapping.poisson import Field, solve
 
 _WIDEST_GAP = 0.4  # metres. Every cell in it is within 20 cm of one that was seen.
@@ -29,13 +30,14 @@ def tidy(reflectivity: Array, height: Array, returns: Array, resolution: float) 
     lowest = cv2.erode(np.where(seen, height, np.float32(np.inf)), window(_WHEEL))
     floor = cv2.dilate(np.where(np.isfinite(lowest), lowest, np.float32(-np.inf)), window(_WHEEL))
     seen &= ~(height - floor > _SILL)
-    cover = cv2.blur(closed(seen).astype(np.float32), window(_AROUND).shape)
-    dwelt = cv2.blur(returns, window(_AROUND).shape) > _DWELT * cv2.blur(seen.astype(np.float32), window(_AROUND).shape)
+    around, hole = len(window(_AROUND)), len(window(_WIDEST_HOLE))
+    cover = box_blur(closed(seen).astype(np.float32), around)
+    dwelt = box_blur(returns - np.float32(_DWELT) * seen, around) > 0
     seen &= (cover >= _LEAST_COVER) | dwelt
     shown = closed(seen)
     shown |= _enclosed(shown, window(_WIDEST_HOLE))
-    heights = np.where(seen, height, _nearby(height, seen, window(_WIDEST_HOLE).shape))
-    filled = np.where(seen, reflectivity, _across(reflectivity, seen, shown, window(_WIDEST_HOLE).shape))
+    heights = np.where(seen, height, _nearby(height, seen, hole))
+    filled = np.where(seen, reflectivity, _across(reflectivity, seen, shown, hole))
     return np.where(shown, filled, np.float32(np.nan)), np.where(shown, heights, np.float32(np.nan)), seen
 
 
@@ -47,13 +49,13 @@ def _enclosed(known: Array, window: Array) -> Array:
     return small
 
 
-def _nearby(image: Array, seen: Array, size: tuple[int, ...]) -> Array:
+def _nearby(image: Array, seen: Array, size: int) -> Array:
     weights = seen.astype(np.float32)
-    mean: Array = cv2.blur(np.where(seen, image, np.float32(0)), size) / np.maximum(cv2.blur(weights, size), 1e-6)
+    mean: Array = box_blur(np.where(seen, image, np.float32(0)), size) / np.maximum(box_blur(weights, size), 1e-6)
     return mean
 
 
-def _across(image: Array, seen: Array, shown: Array, size: tuple[int, ...]) -> Array:
+def _across(image: Array, seen: Array, shown: Array, size: int) -> Array:
     """Poisson's equation with no gradient measured, so each gap is the smoothest that joins its rim."""
     gaps, weight = shown & ~seen, np.zeros((3, *image.shape), np.float32)
     weight[1, :, :-1] = shown[:, :-1] & shown[:, 1:] & (gaps[:, :-1] | gaps[:, 1:])

@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.blurs import box_blur
 from ground_refl_ros.mapping.perspectives import SIDE
 from ground_refl_ros.mapping.poisson import Field, solve
 
@@ -19,7 +20,7 @@ def shrink(sums: Array, typical: Array) -> tuple[Array, Array]:
     Where only a nearly blind laser has looked, the mean alone could be anything. `sums` are (CELLS, 2) of weight *
     level and of weight; `typical` is the mean and the standard deviation of the ground's level.
     """
-    near = cv2.blur(cv2.blur(sums.reshape(SIDE, SIDE, 2), (5, 5)), (5, 5)).reshape(-1, 2)
+    near = box_blur(box_blur(sums.reshape(SIDE, SIDE, 2), 5), 5).reshape(-1, 2)
     return _shrink(sums, near, np.float32(typical[0]), np.float32(_PULL / typical[1] ** 2))
 
 
@@ -55,7 +56,7 @@ def scatter_factor(residuals: Array) -> Array:
     `residuals` are (CELLS, 2): each cell's weighted squared residuals, and its number of lasers.
     """
     residuals[:, 1] -= residuals[:, 1] > 0
-    near = cv2.blur(residuals.reshape(SIDE, SIDE, 2), (11, 11)).reshape(-1, 2) + np.float32(0.1)
+    near = box_blur(residuals.reshape(SIDE, SIDE, 2), 11).reshape(-1, 2) + np.float32(0.1)
     factor: Array = np.clip(near[:, 1] / near[:, 0], 0.25, 4)
     return factor
 

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.blurs import box_blur
 
 _ALONG, _ACROSS, _REACH = 4.0, 0.15, 7  # cells
 _COHERENCE = 0.75  # share of the gradients' energy that must lie in one direction
@@ -19,9 +20,7 @@ _UNLIKE = 30.0  # chi-squared at which another cell counts half
 def straighten(image: Array, sharp: Array, confidence: Array) -> Array:
     """`image`, with its straight edges made anew from `sharp`, which is noisier. All are (rows, columns) float32."""
     seen = (confidence > 0).astype(np.float32)
-    filled = np.where(
-        confidence > 0, image, cv2.blur(image * seen, (3, 3)) / (cv2.blur(seen, (3, 3)) + np.float32(1e-6))
-    )
+    filled = np.where(confidence > 0, image, box_blur(image * seen, 3) / (box_blur(seen, 3) + np.float32(1e-6)))
     dx, dy = cv2.Scharr(filled, -1, 1, 0, scale=1 / 32), cv2.Scharr(filled, -1, 0, 1, scale=1 / 32)
     xx, xy, yy = (cv2.GaussianBlur(product * seen, (11, 11), 2.5) for product in (dx * dx, dx * dy, dy * dy))
     return _average_along(image, sharp, confidence, xx, xy, yy)

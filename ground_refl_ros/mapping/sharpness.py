@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.mapping.blurs import box_blur
 from ground_refl_ros.mapping.perspectives import SIDE, Perspectives
 from ground_refl_ros.mapping.surfaces import GAP
 from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, GroundPoints
@@ -113,7 +114,7 @@ class Meter:
     def agreements(self) -> list[Agreement]:
         if not sum(map(len, self._readings)):
             return []
-        readings = np.concatenate(self._readings)
+        readings = np.concatenate([one.view(np.uint8) for one in self._readings]).view(_READING)  # Bytes copy faster.
         _standardize(readings)
         squares = _squares(readings)
 
@@ -167,7 +168,7 @@ def _compare(between: str, images: Array, corner: Array, cell: float) -> Agreeme
 
 def _detail(image: Array) -> Array:
     """NaN in cells that were not seen."""
-    near, wide = cv2.GaussianBlur(image, (3, 3), _FILL), cv2.blur(image, (_BACKGROUND, _BACKGROUND))
+    near, wide = cv2.GaussianBlur(image, (3, 3), _FILL), box_blur(image, _BACKGROUND)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(image[..., 1] > 0, near[..., 0] / near[..., 1] - wide[..., 0] / wide[..., 1], np.float32("nan"))
 

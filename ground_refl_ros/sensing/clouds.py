@@ -65,7 +65,7 @@ def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: floa
             time = (-TURN_SECONDS * ((np.degrees(np.arctan2(y, x)) - seam) / 360 % 1)).astype(np.float32)
         elif point_time == "field":
             name = columns.find(*TIME_FIELDS)
-            time = _relative_times(columns.required(name).ravel(), x, name, stamp, topic) if name else None
+            time = _relative_times(columns.required(name).flatten(), x, name, stamp, topic) if name else None
             if time is None and len(x):
                 notes.append("has no point times, so it is not corrected for motion (see sensors.point_time)")
     time = np.zeros(len(x), np.float32) if time is None else time
@@ -196,7 +196,7 @@ def _relative_times(column: Array, x: Array, name: str, stamp: float, topic: str
             return (column.astype(np.float64) * unit - stamp).astype(np.float32)
         # A sweep's points spread over about as long as they lie from its stamp.
         if abs(middle * unit) < 0.6 and (high - low > 1e-3 * abs(middle) or unit == 1):
-            return column.astype(np.float32) if unit == 1 else column.astype(np.float32) * np.float32(unit)
+            return column.astype(np.float32, copy=False) if unit == 1 else column.astype(np.float32) * np.float32(unit)
     raise InputError(
         f"{topic}: the field {name} (about {middle:.6g}) fits no time convention for the stamp {stamp:.3f}; "
         "set sensors.point_time to azimuth or none"

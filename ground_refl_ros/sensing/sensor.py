@@ -9,7 +9,7 @@ import numpy as np
 from ground_refl_ros import limits
 from ground_refl_ros.config import Sensors
 from ground_refl_ros.errors import InputError
-from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.sensing.clouds import Sweep, intensity_max, probe_times
 from ground_refl_ros.sensing.ground import split_returns
 from ground_refl_ros.sensing.pose import Pose
@@ -24,6 +24,7 @@ PERSPECTIVES = limits.SENSORS * PER_SENSOR
 _BAND_EDGES = np.array([3.0, 4.2, 5.8, 8.0, 11.0, 15.0, 21.0], np.float32) ** 2
 _CANTED = math.cos(math.radians(8))
 _KNOTS = 21
+_SLACK = 3e-3  # seconds by which a return may lie outside its sweep's span
 
 
 @dataclass(frozen=True)
@@ -117,10 +118,9 @@ def ground_points(
     poses = trajectory.at(sweep.stamp + first + np.arange(_KNOTS) * ((last - first) / (_KNOTS - 1)))
     if poses is None:
         return None
-    way, scale = _Way(poses.matrix[:, :3] @ sensor.mount, first, last), 255 / sensor.intensity_max
-    returns = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
+    way = _Way(poses.matrix[:, :3] @ sensor.mount, first, last)
     ground, standing = (
-        _place(returns, chosen, way, scale, sensor.slot, sensor.canted)
+        _place(sweep, chosen, way, sensor)
         for chosen in split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
     )
     velocity = (poses.xy[-1] - poses.xy[0]) / max(last - first, 1e-3)
@@ -141,38 +141,85 @@ def _extremes(time: Array, low: np.float32, high: np.float32) -> tuple[float, fl
     return float(first * 1e-6), float(last * 1e-6)
 
 
-@kernel
-def _place(
-    returns: _Returns, chosen: Array, way: _Way, scale: float, slot: int, canted: bool
-) -> tuple[Array, Array, Array, Array, Array]:
+def _place(sweep: Sweep, chosen: Array, way: _Way, sensor: Sensor) -> tuple[Array, Array, Array, Array, Array]:
     """The chosen returns in the world: places, intensities, perspectives, times and indices, as in `GroundPoints`."""
-    (x, y, z, intensity, ring, time), (knots, first, last) = returns, way
-    xyz, values = np.empty((len(chosen), 3)), np.empty(len(chosen), np.float32)
-    perspective, times = np.empty(len(chosen), np.uint16), np.empty(len(chosen), np.float32)
-    indices = np.empty(len(chosen), np.uint32)
+    whole = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
+    columns, indices = _take(whole, chosen, way, np.float32(255 / sensor.intensity_max))
+    returns = _Returns(*columns)
+    perspective = _perspectives(returns, sensor.slot, sensor.canted)
+    return _in_world(returns, way), returns.intensity, perspective, returns.time - np.float32(way.last), indices
+
+
+@kernel
+def _take(returns: _Returns, chosen: Array, way: _Way, scale: np.float32) -> tuple[tuple[Array, ...], Array]:
+    """The columns and the indices of those chosen returns that can be used. Intensities are scaled."""
+    (x, y, z, intensity, ring, time), first, last = returns, way.first - _SLACK, way.last + _SLACK
+    out, lasers = np.empty((5, len(chosen)), np.float32), np.empty(len(chosen), np.uint8)
+    indices, n = np.empty(len(chosen), np.uint32), np.uint64(0)
     previous = np.zeros((limits.LASERS_PER_SENSOR, 2), np.float32)
-    rate, count = (len(knots) - 1) / max(last - first, 1e-9), np.uint64(0)
-    flat, top = knots.reshape(-1), len(knots) - 1.000001
     for i in chosen:
-        px, py, pz, laser = x[i], y[i], z[i], ring[i]
+        px, py, laser, moment, reading = x[i], y[i], ring[i], time[i], intensity[i]
         repeated = px == previous[laser, 0] and py == previous[laser, 1]  # a dual return of one surface
         previous[laser, 0], previous[laser, 1] = px, py
-        if repeated or not (first - 3e-3 <= time[i] <= last + 3e-3 and intensity[i] >= 0):
-            continue
-        position = min(max((time[i] - first) * rate, 0.0), top)
-        k = np.uint64(position)
-        share = position - k
-        for axis in range(3):
-            j = k * np.uint64(12) + np.uint64(4 * axis)
-            before = flat[j] * px + flat[j + np.uint64(1)] * py + flat[j + np.uint64(2)] * pz + flat[j + np.uint64(3)]
-            j += np.uint64(12)
-            after = flat[j] * px + flat[j + np.uint64(1)] * py + flat[j + np.uint64(2)] * pz + flat[j + np.uint64(3)]
-            xyz[count, axis] = before + share * (after - before)
-        band = 0
-        if canted:
-            for edge in _BAND_EDGES:
-                band += px * px + py * py + pz * pz > edge
-        perspective[count] = slot * PER_SENSOR + laser * BANDS + band
-        values[count], times[count] = min(intensity[i] * scale, 255.0), time[i] - last
-        indices[count], count = i, count + np.uint64(1)
-    return xyz[:count], values[:count], perspective[:count], times[:count], indices[:count]
+        if not repeated and first <= moment <= last and reading >= 0:
+            out[0, n], out[1, n], out[2, n] = px, py, z[i]
+            out[3, n], out[4, n] = min(reading * scale, np.float32(255)), moment
+            lasers[n], indices[n] = laser, i
+            n += np.uint64(1)
+    return (out[0][:n], out[1][:n], out[2][:n], out[3][:n], lasers[:n], out[4][:n]), indices[:n]
+
+
+@kernel
+def _perspectives(returns: _Returns, slot: int, canted: bool) -> Array:
+    x, y, z, _, ring, _ = returns
+    out = np.empty(len(ring), np.uint16)
+    for i in range(len(ring)):
+        out[i] = slot * PER_SENSOR + ring[i] * BANDS
+    for edge in _BAND_EDGES[: len(_BAND_EDGES) * canted]:
+        for i in range(len(ring)):
+            out[i] += x[i] * x[i] + y[i] * y[i] + z[i] * z[i] > edge
+    return out
+
+
+@kernel
+def _in_world(returns: _Returns, way: _Way) -> Array:
+    """Returns come in long runs between the same two knots, and the loop over one run vectorizes."""
+    (x, y, z, _, _, time), (knots, first, last) = returns, way
+    rate, top = np.float32((len(knots) - 1) / max(last - first, 1e-9)), np.float32(len(knots) - 1.0001)
+    knot, share = np.empty(len(time), np.int32), np.empty(len(time), np.float32)
+    for i in range(len(time)):
+        position = min(max((time[i] - np.float32(first)) * rate, np.float32(0)), top)
+        knot[i] = np.int32(position)
+        share[i] = position - np.float32(np.int32(position))
+    xyz, start = np.empty(3 * len(time)), 0
+    while start < len(time):
+        end = start + 1
+        while end < len(time) and knot[end] == knot[start]:
+            end += 1
+        before, after = _rows(knots[knot[start]]), _rows(knots[knot[start] + 1])
+        xs, ys, zs, shares, out = x[start:end], y[start:end], z[start:end], share[start:end], xyz[3 * start :]
+        for i in range(end - start):
+            point = xs[i], ys[i], zs[i]
+            out[3 * i] = _between(before[0], after[0], point, shares[i])
+            out[3 * i + 1] = _between(before[1], after[1], point, shares[i])
+            out[3 * i + 2] = _between(before[2], after[2], point, shares[i])
+        start = end
+    return xyz.reshape(-1, 3)
+
+
+@inlined
+def _rows(m: Array) -> tuple[tuple[float, ...], ...]:
+    """As plain numbers, which stay in registers."""
+    return (
+        (m[0, 0], m[0, 1], m[0, 2], m[0, 3]),
+        (m[1, 0], m[1, 1], m[1, 2], m[1, 3]),
+        (m[2, 0], m[2, 1], m[2, 2], m[2, 3]),
+    )
+
+
+@inlined
+def _between(a: tuple[float, ...], b: tuple[float, ...], point: tuple[float, ...], share: float) -> float:
+    """One coordinate of a point, between where two transforms' rows put it."""
+    x, y, z = point
+    before = a[0] * x + a[1] * y + a[2] * z + a[3]
+    return before + share * (b[0] * x + b[1] * y + b[2] * z + b[3] - before)

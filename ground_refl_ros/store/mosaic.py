@@ -47,11 +47,11 @@ def around(key: Key, reach: int) -> tuple[Key, Key]:
 
 def stitch(load: Callable[[Key], Array | None], low: Key, high: Key, resolution: float, side: int = TILE) -> Raster:
     """The tiles from `low` to `high`, each `side` cells wide. NaN where `load` gives none."""
-    values = np.full(((high[1] - low[1] + 1) * side, (high[0] - low[0] + 1) * side), np.nan, np.float32)
+    values = np.empty(((high[1] - low[1] + 1) * side, (high[0] - low[0] + 1) * side), np.float32)
     for row, y in enumerate(range(low[1], high[1] + 1)):
         for column, x in enumerate(range(low[0], high[0] + 1)):
-            if (image := load((x, y))) is not None:
-                values[row * side : (row + 1) * side, column * side : (column + 1) * side] = image
+            image, cells = load((x, y)), np.s_[row * side : (row + 1) * side, column * side : (column + 1) * side]
+            values[cells] = np.nan if image is None else image
     return Raster(values, (low[0] * TILE * resolution, low[1] * TILE * resolution), resolution * TILE / side)
 
 

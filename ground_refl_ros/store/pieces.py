@@ -63,7 +63,7 @@ class Block:
             steps,
             mean * np.float32(_MEAN_STEP),
             count.astype(np.float32),
-            self._metres(height),
+            _in_metres(height, np.float32(self.floor)),
             uprights,
         )
 
@@ -71,12 +71,8 @@ class Block:
         """Those of `read`, for a fraction of the work."""
         with files.reading(self.path, _CURE) as file:
             file.seek(self.offset)
-            return self._metres(files.unpack(file.read(self.size), [""] * 5 + ["<i2"])[0].reshape(CELLS))
-
-    def _metres(self, height: Array) -> Array:
-        return np.where(
-            height == _UNSEEN, np.float32(np.nan), height * np.float32(_HEIGHT_STEP) + np.float32(self.floor)
-        )
+            height = files.unpack(file.read(self.size), [""] * 5 + ["<i2"])[0].reshape(CELLS)
+        return _in_metres(height, np.float32(self.floor))
 
 
 @dataclass(frozen=True)
@@ -137,6 +133,14 @@ def _quantized(
             min((height[i] - floor) / _HEIGHT_STEP + 0.5, 32767.0) if height[i] == height[i] else _UNSEEN
         )
     return steps, means, counts, heights
+
+
+@kernel
+def _in_metres(height: Array, floor: np.float32) -> Array:
+    metres = np.empty(len(height), np.float32)
+    for i in range(len(height)):
+        metres[i] = np.float32(np.nan) if height[i] == _UNSEEN else height[i] * np.float32(_HEIGHT_STEP) + floor
+    return metres
 
 
 @kernel

@@ -16,11 +16,11 @@ from ground_refl_ros import Config, InputError
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.sensing import layouts
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.messages import deserialize, seconds
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import PoseConverter, raw_pose
 from ground_refl_ros.simulation.drive import POINT, header, new, write_bag
 from helpers import assert_same_map, ok, refused

@@ -14,11 +14,11 @@ from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.loops import find_loops
 from ground_refl_ros.refinement.odometry import Odometry
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.track import FIX, Track
 from ground_refl_ros.refinement.turns import TurnGatherer
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.clouds import decode_cloud
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.rigid import transform
 from ground_refl_ros.simulation.drive import cloud_message, write_bag
 from ground_refl_ros.simulation.receiver import ORIGIN, fixes_and_imu

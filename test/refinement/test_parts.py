@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.refinement.observability import solve_calibration
-from ground_refl_ros.refinement.pose import Pose
 from ground_refl_ros.refinement.steps import find_steps
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.twists import twists_of
 from ground_refl_ros.refinement.workspace import kept
+from ground_refl_ros.sensing.pose import Pose
 
 seeds = st.integers(0, 10**6)
 

@@ -1,0 +1,12 @@
+"""Means over small squares."""
+
+import cv2
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+
+
+def box_blur(image: Array, side: int) -> Array:
+    """As `cv2.blur` of a float32 image, which sums in double precision and takes several times as long."""
+    taps = np.full(side, 1 / side, np.float32)
+    return cv2.sepFilter2D(image, -1, taps, taps)
