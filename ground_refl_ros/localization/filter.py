@@ -29,7 +29,7 @@ _SCALE_WALK, _TURNING_WALK = 1e-4, 2e-5
 _JUMP, _ACCELERATION = 0.1, 7.0  # metres, and m/s2, past which a move is no vehicle's
 _DRIFT_SECONDS = 15.0
 _HALF_SWEEP = 0.05  # seconds
-_MOST_UNREST = 400.0
+_CALM, _MOST_UNREST = 1.5, 400.0
 _BLIND = 1e4  # the variance along an axis that a match cannot see
 # Standard deviations at the start: wheel odometry, a cheap gyro, a tape measure and an unsynchronized clock.
 _PRIOR = np.zeros(SIZE)
@@ -42,7 +42,7 @@ class Measurement:
     offset: Array  # (3,) x, y and heading by which the view must move, about the vehicle
     error: Array  # (3, 3) its covariance, but for the blind axis
     moments: Sequence[Motion]  # of the sweeps in the view
-    shared: int = 1  # the measurements that each of those sweeps goes into
+    shared: float = 1  # the measurements that each of those sweeps goes into
     blind: Array | None = None  # (3,) an axis along which the match says nothing
 
     @property
@@ -72,6 +72,11 @@ class Filter:
         moved = Filter(replace(own, motion=place.motion, state=state), position_sigma, heading_sigma)
         moved.covariance[rig, rig], moved.velocity = self.covariance[rig, rig], self.velocity
         return moved
+
+    @property
+    def calm(self) -> bool:
+        """Whether the INS's error changes no faster than a good one's."""
+        return self._unrest < _CALM
 
     def sigma(self, axis: Array | None = None) -> float:
         """Of the position, along an axis or at its greatest."""

@@ -28,6 +28,7 @@ _FRESHEST = 2.5  # metres that one revolution may count for in that
 _MAP_MEMORY = 0.7
 _FINE = 0.03  # metres of error in the ground's matches, below which the uprights add nothing
 _UNEXPLAINED, _UNEXPLAINED_GAIN = 0.16, 0.4  # what the map's own noise leaves; each revolution's share in the mean
+_CALM = 0.015  # metres between a match and the prediction, within which the next revolution may go without one
 UNSEEN_STEP = 0.2  # metres that the INS may have stepped by unnoticed, when a match fails
 
 
@@ -48,13 +49,28 @@ class Tracker:
 
     def __init__(self, window: Window) -> None:
         self._window = window
+        self._calm: Outcome | None = None  # the last revolution's, if its match only repeated the prediction
+        self._rested = False  # whether the last revolution went without a match
         self._ample, self._steady_vote, self._surface_at, self._unexplained = False, 0.0, -math.inf, 1.0
         # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
         self.map_error: Array = np.zeros((3, 3))
 
     def follow(self, own: Filter, patch: Patch, *, placed: bool, wary: bool = False) -> Outcome:
         """Updates the filter. `placed` says that this is known to be the right street, and `wary` that nothing less
-        than the road's own texture may move the pose."""
+        than the road's own texture may move the pose.
+
+        Two windows in a row share all but one revolution. So while all is calm, every other one is not matched, as long
+        as its new revolution fits the map as well as the others did.
+        """
+        calm, self._calm = self._calm, None
+        if calm and self._window.unchanged:
+            self._rested = True
+            return calm
+        outcome = self._matched(own, patch, placed=placed, wary=wary)
+        self._rested = False
+        return outcome
+
+    def _matched(self, own: Filter, patch: Patch, *, placed: bool, wary: bool) -> Outcome:
         ground = self._on_ground(own, patch, wary=wary)
         if (wary and not ground.surface) or (ground.surface and self.map_error[:2, :2].trace() < _FINE**2):
             return ground
@@ -87,7 +103,9 @@ class Tracker:
             return Outcome(Event.MISSED, reason, match.score, max(math.hypot(*measurement.offset[:2]), UNSEEN_STEP))
         if surface:
             self._surface_at = correction.stamp
-            return Outcome(Event.CONFIRMED, "the ground fits the map", match.score, surface=True, ground=True)
+            outcome = Outcome(Event.CONFIRMED, "the ground fits the map", match.score, surface=True, ground=True)
+            self._calm = outcome if self._ample and own.calm and math.hypot(*match.offset[:2]) < _CALM else None
+            return outcome
         if measurement.blind is None:
             reason = "only the paint fits the map, so the place is not confirmed"
             return Outcome(Event.MATCHED, reason, match.score, ground=True, paint=True)
@@ -134,7 +152,8 @@ class Tracker:
         if blind is not None:
             variances[0] = 0
         error = match.axes @ np.diag(variances) @ match.axes.T
-        return Measurement(offset, error, [scan.motion for scan in window.scans], len(window.revolutions), blind)
+        shared = len(window.revolutions) / (2 if self._rested else 1)
+        return Measurement(offset, error, [scan.motion for scan in window.scans], shared, blind)
 
     def _on_uprights(self, own: Filter, patch: Patch) -> bool | None:
         """Whether they fix the place on every axis. None if they are of no use."""

@@ -15,6 +15,11 @@ from ground_refl_ros.localization.revolutions import Revolution, Scan
 from ground_refl_ros.sensing.sensor import BANDS
 
 _OLDEST = 2.1  # seconds: past this, a slow sensor's revolutions carry more drift than information
+# Shares of its usual agreement with the map that a revolution may lose: by chance, and by a step of the INS.
+_SLIGHT_FALL, _DEEP_FALL = 0.2, 0.65
+_BEYOND_CHANCE = 4.0  # standard deviations
+_AGREEMENT_GAIN = 0.3  # each revolution's share in that usual agreement
+_LEAST_OVERLAP, _BRIEF = 6, 0.11  # revolutions, and seconds for each, at which one more changes a window little
 
 
 class Window:
@@ -24,6 +29,7 @@ class Window:
         self.responses = Responses(calibrate=settings.features == "calibrated")
         self._mapper = LocalMapper()
         self._agreement = np.zeros(2)
+        self.unchanged = False  # whether the newest revolution, by itself, shows the pose to be as good as it was
         self._made: tuple[Correction, LocalMap] | None = None
 
     def frozen(self) -> "Window":
@@ -49,11 +55,13 @@ class Window:
         self.responses.hear(revolution)
         agreement, chance = self.responses.agreement(revolution, correction, patch)
         fall = self._agreement - agreement
-        if jumped or ((fall > 0.65 * self._agreement) & (fall > 4 * chance)).any():
+        self.unchanged = bool((fall < _SLIGHT_FALL * self._agreement).all())
+        if jumped or ((fall > _DEEP_FALL * self._agreement) & (fall > _BEYOND_CHANCE * chance)).any():
             self.revolutions, self._agreement = [], np.zeros(2)
-        self._agreement += 0.3 * (agreement - self._agreement)
+        self._agreement += _AGREEMENT_GAIN * (agreement - self._agreement)
         recent = [one for one in self.revolutions if 0 < revolution.stamp - one.stamp < _OLDEST]
         self.revolutions, self._made = [*recent, revolution][-self.settings.window :], None
+        self.unchanged &= len(self.revolutions) >= _LEAST_OVERLAP and self.seconds < _BRIEF * len(self.revolutions)
 
     def detail(self, correction: Correction) -> LocalMap:
         """Levelled reflectivity less its blur. Searching and judging always use this."""

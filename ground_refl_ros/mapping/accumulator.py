@@ -33,7 +33,8 @@ class Accumulator:
         self, points: GroundPoints | Uprights, vehicle: Array, tiles: dict[Key, list[tuple[Array, int, int]]]
     ) -> None:
         x0, y0 = (int(value // self.resolution) - _REACH for value in vehicle)
-        runs, box = _runs(points.xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
+        xyz = np.ascontiguousarray(points.xyz)
+        runs, box = _runs(xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
         if len(runs):
             for x in range((x0 + box[0] - MARGIN) // TILE, (x0 + box[2] + MARGIN) // TILE + 1):
                 for y in range((y0 + box[1] - MARGIN) // TILE, (y0 + box[3] + MARGIN) // TILE + 1):
@@ -69,23 +70,28 @@ def _count(runs: Array, dx: int, dy: int, counts: Array) -> None:
 def _runs(
     xyz: Array, intensity: Array, perspective: Array, scale: float, x0: int, y0: int
 ) -> tuple[Array, tuple[int, int, int, int]]:
-    runs, count = np.zeros(len(xyz), RUN), np.uint32(0)
-    last_cell, last_run = np.zeros(PER_SENSOR, np.uint32), np.zeros(PER_SENSOR, np.uint32)
-    left, low, right, high = 2 * _REACH, 2 * _REACH, 0, 0
+    """The runs and the box around them. In three passes, so that no write's address waits for a read."""
+    flat, cells = xyz.reshape(-1), np.empty(len(xyz), np.uint32)
+    left, low, right, high = np.int32(2 * _REACH), np.int32(2 * _REACH), np.int32(0), np.int32(0)
     for i in range(len(xyz)):
-        x, y = int(xyz[i, 0] * scale - x0), int(xyz[i, 1] * scale - y0)
+        x, y = np.int32(flat[3 * i] * scale - x0), np.int32(flat[3 * i + 1] * scale - y0)
         left, low, right, high = min(left, x), min(low, y), max(right, x), max(high, y)
-        laser, cell = np.uint32(perspective[i] & (PER_SENSOR - 1)), np.uint32(y << 16 | x)
-        fresh = np.uint32(cell != last_cell[laser])
+        cells[i] = y << 16 | x
+    last_cell, last_run = np.zeros(PER_SENSOR, np.uint32), np.zeros(PER_SENSOR, np.uint32)
+    index, count = np.empty(len(xyz), np.uint32), np.uint32(0)
+    for i in range(len(xyz)):
+        laser = np.uint32(perspective[i] & (PER_SENSOR - 1))
+        fresh = np.uint32(cells[i] != last_cell[laser])
         # Arithmetic, because a branch here cannot be predicted.
-        index = np.uint32(last_run[laser] + fresh * (count - last_run[laser]))
-        count = np.uint32(count + fresh)
-        last_cell[laser], last_run[laser] = cell, index
-        run = runs[index]
-        run["x"], run["y"], run["perspective"], run["z"] = x, y, perspective[i], xyz[i, 2]
+        index[i] = last_run[laser] = np.uint32(last_run[laser] + fresh * (count - last_run[laser]))
+        last_cell[laser], count = cells[i], np.uint32(count + fresh)
+    runs = np.zeros(count, RUN)
+    for i in range(len(xyz)):
+        run = runs[index[i]]
+        run["x"], run["y"], run["perspective"], run["z"] = cells[i] & 0xFFFF, cells[i] >> 16, perspective[i], xyz[i, 2]
         run["count"] += 1
         run["sum"] += intensity[i]
-    return runs[:count].copy(), (left, low, right, high)
+    return runs, (int(left), int(low), int(right), int(high))
 
 
 @kernel
