@@ -6,7 +6,6 @@ A revolution *misleads* if it is `tracking` or `degraded`, over 10 cm off and ou
 import itertools
 import shutil
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
@@ -15,7 +14,6 @@ import numpy as np
 import common
 import visits
 from ground_refl_ros import Config
-from ground_refl_ros.localization.seeker import Seeker
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
@@ -172,22 +170,14 @@ def real():
 
 def start_at(folder, scene, seed, seconds):
     """Until a second after it is found. Also gives the seconds of work that each search of the whole map took."""
-    visit, searches = Simulation(replace(scene, seconds=seconds), Vehicle(2 + seed, 1), Flaws(["unplaced"], seed)), []
-
-    class Timed(Seeker):
-        def _search(self, *arguments):
-            began, answer = time.thread_time(), super()._search(*arguments)
-            searches.append(time.thread_time() - began)
-            return answer
-
-    localizer, estimates = visits.Localizer(folder, Config().localization), []
-    localizer._seeker.__class__ = Timed
+    visit = Simulation(replace(scene, seconds=seconds), Vehicle(2 + seed, 1), Flaws(["unplaced"], seed))
+    localizer, estimates = visits.TimedLocalizer(folder), []
     for points in visits.ground(visit):
         estimates += filter(None, [localizer.add(points)])
         if sum(one.state == "tracking" for one in estimates) > 3:
             break
     localizer.stop_seeking()
-    return visits.Outcome(estimates, visit.truth), searches[:1]
+    return visits.Outcome(estimates, visit.truth), localizer.searches[:1]
 
 
 def anywhere():

@@ -1,5 +1,7 @@
 """Simulated drives fed straight to the mapper's and the localizer's own parts. As bags they would be 30 MB a second."""
 
+import time
+
 import numpy as np
 
 from ground_refl_ros import Config
@@ -35,6 +37,21 @@ def localized(points, folder, sensors, **settings):
     estimates = [estimate for one in points if (estimate := localizer.add(one))]
     localizer.stop_seeking()
     return estimates, localizer
+
+
+class TimedLocalizer(Localizer):
+    """For one sensor. `searches` has the seconds of work of each search of the whole map."""
+
+    def __init__(self, folder):
+        super().__init__(folder, Localization())
+        self.searches, search = [], self._seeker._search
+
+        def timed(*arguments):
+            began, answer = time.thread_time(), search(*arguments)
+            self.searches.append(time.thread_time() - began)
+            return answer
+
+        self._seeker._search = timed
 
 
 class Outcome:

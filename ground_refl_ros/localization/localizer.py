@@ -34,13 +34,15 @@ _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to 
 
 
 class Localizer:
-    """A `live` one never waits for its search of the whole map."""
+    """A `live` one never waits for its search of the whole map. Without `anywhere` there is no such search."""
 
-    def __init__(self, folder: MapFolder, settings: Localization, sensors: int = 1, *, live: bool = False) -> None:
+    def __init__(
+        self, folder: MapFolder, settings: Localization, sensors: int = 1, *, live: bool = False, anywhere: bool = True
+    ) -> None:
         folder.check_has_tiles()
         self.window = Window(settings)
         self._prior, self._gatherer = PriorMap(folder), Gatherer(sensors)
-        self._seeker = None if folder.lacks() else Seeker(folder, live=live)
+        self._seeker = Seeker(folder, live=live) if anywhere and not folder.lacks() else None
         given = settings.initial_pose
         self._first_guess = (given[0], given[1], math.radians(given[2])) if given else None
         self.restart(self._first_guess)

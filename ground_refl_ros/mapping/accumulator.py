@@ -1,6 +1,7 @@
 """Ground points to perspectives."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,21 @@ _REACH = 2**14  # cells from the vehicle to a sweep's corner
 _SOLID = 4  # times more returns from above than from the ground, in a cell where something stands and did not just pass
 
 
+class _Filed(NamedTuple):
+    """A sweep's runs, and the cells from a tile's margin to the sweep's corner."""
+
+    runs: Array
+    dx: int
+    dy: int
+
+
 class Accumulator:
     """Keeps each sweep as runs, which is a third of its size, and sorts them into tiles on demand."""
 
     def __init__(self, resolution: float) -> None:
         self.resolution = resolution
-        self._tiles: dict[Key, list[tuple[Array, int, int]]] = {}
-        self._standing: dict[Key, list[tuple[Array, int, int]]] = {}
+        self._tiles: dict[Key, list[_Filed]] = {}
+        self._standing: dict[Key, list[_Filed]] = {}
         self.sweeps = 0
 
     def add(self, points: GroundPoints) -> None:
@@ -29,37 +38,36 @@ class Accumulator:
         self._file(points, points.pose.xy, self._tiles)
         self._file(points.uprights, points.pose.xy, self._standing)
 
-    def _file(
-        self, points: GroundPoints | Uprights, vehicle: Array, tiles: dict[Key, list[tuple[Array, int, int]]]
-    ) -> None:
+    def _file(self, points: GroundPoints | Uprights, vehicle: Array, tiles: dict[Key, list[_Filed]]) -> None:
         x0, y0 = (int(value // self.resolution) - _REACH for value in vehicle)
         xyz = np.ascontiguousarray(points.xyz)
         runs, box = _runs(xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
         if len(runs):
             for x in range((x0 + box[0] - MARGIN) // TILE, (x0 + box[2] + MARGIN) // TILE + 1):
                 for y in range((y0 + box[1] - MARGIN) // TILE, (y0 + box[3] + MARGIN) // TILE + 1):
-                    tiles.setdefault((x, y), []).append((runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
+                    tiles.setdefault((x, y), []).append(_Filed(runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
 
     def tiles(self, only: Key | None = None) -> Iterator[tuple[Key, Perspectives]]:
         for key, sweeps in sorted(self._tiles.items()):
             if only not in (None, key):
                 continue
             sizes, heights = np.zeros(PERSPECTIVES + 1, np.int64), np.zeros((CELLS, 2))
-            inside = [_select(runs, dx, dy, sizes) for runs, dx, dy in sweeps]
+            inside = [_select(sweep, sizes) for sweep in sweeps]
             ends = np.cumsum(sizes)
             if ends[-1]:
                 placed, ids = np.empty(ends[-1], _PLACED), np.flatnonzero(sizes[1:])
-                for (runs, dx, dy), chosen in zip(sweeps, inside, strict=True):
-                    _scatter(runs, chosen, dx, dy, ends, placed, heights)
+                for sweep, chosen in zip(sweeps, inside, strict=True):
+                    _scatter(sweep, chosen, ends, placed, heights)
                 uprights = np.zeros(CELLS, np.uint16)
-                for runs, dx, dy in self._standing.get(key, ()):
-                    _count(runs, dx, dy, uprights)
+                for sweep in self._standing.get(key, ()):
+                    _count(sweep, uprights)
                 uprights *= uprights > _SOLID * heights[:, 1]
                 yield key, Perspectives(ids, *_reduce(placed, ends[ids], heights), uprights)
 
 
 @kernel
-def _count(runs: Array, dx: int, dy: int, counts: Array) -> None:
+def _count(sweep: _Filed, counts: Array) -> None:
+    runs, dx, dy = sweep
     for run in runs:
         x, y = run["x"] + dx, run["y"] + dy
         if 0 <= x < SIDE and 0 <= y < SIDE:
@@ -95,7 +103,8 @@ def _runs(
 
 
 @kernel
-def _select(runs: Array, dx: int, dy: int, sizes: Array) -> Array:
+def _select(sweep: _Filed, sizes: Array) -> Array:
+    runs, dx, dy = sweep
     chosen, count = np.empty(len(runs) + 1, np.uint32), np.uint64(0)
     for i in range(len(runs)):
         chosen[count] = i
@@ -106,8 +115,9 @@ def _select(runs: Array, dx: int, dy: int, sizes: Array) -> Array:
 
 
 @kernel
-def _scatter(runs: Array, chosen: Array, dx: int, dy: int, cursor: Array, placed: Array, heights: Array) -> None:
+def _scatter(sweep: _Filed, chosen: Array, cursor: Array, placed: Array, heights: Array) -> None:
     """A counting sort by perspective. It leaves each cursor at its perspective's end."""
+    runs, dx, dy = sweep
     for i in chosen:
         run = runs[i]
         cell = np.uint32((run["y"] + dy) * SIDE + run["x"] + dx)

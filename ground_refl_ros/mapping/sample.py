@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.mapping.perspectives import CELLS, Perspectives
+from ground_refl_ros.mapping.perspectives import CELLS, Entries, Perspectives
 
 TILES = 10
 _ENTRIES = 1_000_000
@@ -30,9 +30,7 @@ def draw(tiles: Iterable[Perspectives], entries: int) -> Sample:
     per_tile = CELLS // stride + 1
     kept = np.arange(CELLS)
     kept = np.where(kept % stride == 0, kept // stride, -1).astype(np.int32)
-    parts = [
-        _thin(one.ids, one.starts, one.cell, one.mean, one.count, kept, k * per_tile) for k, one in enumerate(tiles)
-    ]
+    parts = [_thin(one.ids, one.entries, kept, k * per_tile) for k, one in enumerate(tiles)]
     perspective, cell, mean, count = (np.concatenate(column) for column in zip(*parts, strict=True))
     present = np.bincount(perspective, minlength=1) > 0
     image = (np.cumsum(present) - 1).astype(np.uint16)[perspective]
@@ -40,9 +38,8 @@ def draw(tiles: Iterable[Perspectives], entries: int) -> Sample:
 
 
 @kernel
-def _thin(
-    ids: Array, starts: Array, cell: Array, mean: Array, count: Array, kept: Array, first: int
-) -> tuple[Array, Array, Array, Array]:
+def _thin(ids: Array, entries: Entries, kept: Array, first: int) -> tuple[Array, Array, Array, Array]:
+    starts, cell, mean, count = entries
     size, n = len(cell) + 1, np.uint64(0)
     perspective, cells = np.empty(size, np.uint16), np.empty(size, np.uint32)
     means, counts = np.empty(size, np.float32), np.empty(size, np.float32)

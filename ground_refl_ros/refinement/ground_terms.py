@@ -19,6 +19,7 @@ import numpy as np
 
 from ground_refl_ros import limits
 from ground_refl_ros.kernels import Array, inlined, kernel
+from ground_refl_ros.mapping.blurs import box_blur
 from ground_refl_ros.mapping.levelling import CAP, Levels, effective
 from ground_refl_ros.mapping.perspectives import rows_of
 from ground_refl_ros.refinement.samples import BLOCK, SAMPLE, Block
@@ -106,7 +107,7 @@ def ground_terms(block: Block, frames: Array, lattice: Lattice, lasers: Lasers) 
 
 def _details(image: Array) -> Array:
     """(side, side, 2): each half of the lasers' image less its surroundings, and 0 where that half saw nothing."""
-    near, wide = cv2.GaussianBlur(image, (3, 3), _FILL), cv2.blur(image, (_BACKGROUND, _BACKGROUND))
+    near, wide = cv2.GaussianBlur(image, (3, 3), _FILL), box_blur(image, _BACKGROUND)
     background = wide[..., :2] / (wide[..., 2:] + np.float32(1e-20))
     details: Array = (near[..., :2] - near[..., 2:] * background) / (near[..., 2:] + np.float32(1e-20))
     return details

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import savgol_filter
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from ground_refl_ros.errors import InputError
@@ -164,6 +163,8 @@ def smooth_rows(times: Array, poses: Pose) -> Iterator[Array]:
 
 def _steadied(times: Array, places: Array) -> Array:
     """Registration jitters by a centimetre or so, which no vehicle does along the ground."""
+    from scipy.signal import savgol_filter  # It takes half a second to import.
+
     count = round(_STEADY / np.median(np.diff(times))) | 1
     if not 5 <= count <= len(times):
         return places

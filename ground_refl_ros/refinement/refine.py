@@ -32,9 +32,8 @@ class Refinement:
     certainty: Certainty | None = None  # None if the calibration was not estimated
 
 
-def refine(drive: Drive, space: Workspace, odometry: Links | None = None) -> Refinement:
+def refine(drive: Drive, survey: Survey, space: Workspace, odometry: Links | None = None) -> Refinement:
     """Poses from `odometry` are in shape already, and their sensor's mount and clock are right by definition."""
-    survey = survey_of(drive)
     held = np.zeros(len(survey.unchanged().calibration.vector), bool)
     if odometry is None:
         rough, links = _register(drive, survey, space, held)

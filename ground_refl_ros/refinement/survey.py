@@ -9,6 +9,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.steps import Steps, find_steps
+from ground_refl_ros.sensing.lacks import is_flat
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.trajectory import TOLERANCE
 
@@ -48,6 +49,7 @@ class Survey:
         """`rows` are t x y z qx qy qz qw, in rising time."""
         self.mounts, self.times, self._max_gap = mounts, rows[:, 0].copy(), max_gap
         self.knots = np.arange(-_LONGEST_SWEEP, seconds + _LONGEST_SWEEP + KNOT, KNOT)
+        self.flat = is_flat(rows)
         self.steps: Steps = find_steps(self.times, rows[:, 1:4])
         # Of the places between which the poses step, the one where they spend most time is taken as right.
         self._usual = np.median(self.steps.total(self.times), axis=0)

@@ -23,6 +23,7 @@ from ground_refl_ros.simulation.scenes import MOUNTS, Scene, Vehicle, ins_error,
 Message = tuple[int, str, Any]  # receive time in nanoseconds, topic, message
 POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4"), ("ring", "<u2"), ("time", "<f4")])
 CELL = 0.1
+_SIGHT = 60.0  # metres
 _NO_TIME = QosTime(0, 0)
 _LATCHED = Qos(
     QosHistory.KEEP_LAST, 1, QosReliability.RELIABLE, QosDurability.TRANSIENT_LOCAL,
@@ -89,6 +90,8 @@ class Simulation:
         self._motion = motion(scene, vehicle)
         self._times = self._motion[:, 0].copy()
         self._furniture = street_furniture(scene, vehicle, self._motion[:, 7])
+        x, y, _ = to_world(scene.road, self._furniture[:, 0], self._furniture[:, 1])
+        self._first_places = x + 1j * y
         self.truth = self._rows(np.zeros((len(self._motion), 4)))  # t x y z qx qy qz qw
         flaws, mounts = flaws or Flaws(), np.array(MOUNTS[: vehicle.sensors])
         self.ins = flaws.poses(self._rows(ins_error(self._motion[:, 0], vehicle)))
@@ -126,7 +129,9 @@ class Simulation:
         return self.epoch + end, points
 
     def _boxes(self, time: float, state: Array) -> Array:
-        s, d, length, width, bottom, top, shade, speed, turn = self._furniture.T
+        reachable = abs(self._first_places - complex(*state[-1, :2])) < _SIGHT + 1
+        near = self._furniture[reachable | (self._furniture[:, 7] != 0)]
+        s, d, length, width, bottom, top, shade, speed, turn = near.T
         x, y, heading = to_world(self.scene.road, s + speed * time, d)
         z = heights(self.scene.road, x, y) + (bottom + top) / 2
         velocity = speed * np.cos(heading), speed * np.sin(heading)
@@ -134,7 +139,7 @@ class Simulation:
         x, y, z, _, _, yaw, _ = state[-1]
         own_velocity = (state[-1, :2] - state[0, :2]) / lasers.TURN_SECONDS
         own = [x + 1.0 * np.cos(yaw), y + 1.0 * np.sin(yaw), z + 0.85, yaw, 1.5, 0.85, 0.55, 70.0, *own_velocity]
-        return np.vstack([boxes[np.hypot(boxes[:, 0] - x, boxes[:, 1] - y) < 60], own])
+        return np.vstack([boxes[np.hypot(boxes[:, 0] - x, boxes[:, 1] - y) < _SIGHT], own])
 
     def messages(self, progress: Progress = silent) -> Iterator[Message]:
         """In the order of a recording."""

@@ -22,7 +22,7 @@ from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.navigation import Navigation, navigate
 from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses, write_poses
 from ground_refl_ros.refinement.workspace import Workspace, kept
-from ground_refl_ros.sensing.lacks import Lack, is_flat
+from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
@@ -30,7 +30,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.records import Verdict
 from ground_refl_ros.workflows.accumulation import accumulate
-from ground_refl_ros.workflows.alignment import find_matches
+from ground_refl_ros.workflows.alignment import find_matches, overlaps
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
 
 _FLAT_INDEED = 0.1  # metres within which flat poses follow the LiDAR's way, if the ground is flat and they are good
@@ -101,13 +101,15 @@ class Mender:
     def _trials(self, given: Trial) -> Iterator[tuple[Trial, list[str]]]:
         """Each with what it found."""
         drive, odometry, found = given.drive, given.odometry, list[str]()
-        if odometry is None and (navigation := self._in_place_of_flat_poses(drive)):
+        survey = survey_of(drive)
+        if odometry is None and survey.flat and (navigation := self._in_place_of_flat_poses(drive)):
             write_poses(navigation.rows, path := self.space.path / "unflattened.tum")
             drive, odometry, found = with_poses(drive, path, navigation.mounts), navigation.links, navigation.findings
-        if odometry is None and len((survey := survey_of(drive)).steps.times):
+            survey = survey_of(drive)
+        if odometry is None and len(survey.steps.times):
             stepless = Refinement(survey, survey.unchanged())
             yield self.tried(drive, stepless, "stepless"), [*findings.of_steps(stepless)]
-        refinement = refine(drive, self.space, odometry)
+        refinement = refine(drive, survey, self.space, odometry)
         found += (
             findings.describe(drive, refinement) if odometry is None else findings.of_calibration(drive, refinement)
         )
@@ -115,16 +117,18 @@ class Mender:
 
     def _in_place_of_flat_poses(self, drive: Drive) -> Navigation | None:
         with suppress(InputError):
-            if is_flat(drive.all_poses()):
-                navigation = navigate(drive, self.space)
-                return navigation if navigation.misfit > _FLAT_INDEED and not navigation.warnings else None
+            navigation = navigate(drive, self.space)
+            return navigation if navigation.misfit > _FLAT_INDEED and not navigation.warnings else None
         return None
 
     def aligned(self, given: Drive, best: Trial, others: Sequence[Piece], before: Sharpness | None) -> Trial:
         """The drive made to agree with the map's tiles. With no sharpness to beat, it must be, or this raises."""
         name = f"aligned-{digest([piece.path.parts[-2:] for piece in others])}"
+        near = overlaps(best.pieces, others) if before else []
         try:
-            matches = kept(self.space.file(name), lambda: find_matches(best.drive, self.folder, self.space.progress))
+            matches = kept(
+                self.space.file(name), lambda: find_matches(best.drive, self.folder, self.space.progress, near)
+            )
         except InputError as error:
             if given.lack is Lack.POSES:
                 raise InputError(

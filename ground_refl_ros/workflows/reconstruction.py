@@ -1,7 +1,7 @@
 """Brings a map's tiles up to date with its perspectives."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +20,9 @@ from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.tiles import Tile, write_tile
 
+Lasers = Levels | baselines.Calibration | None  # what a method needs to know of a leg's lasers
 _SHARED_CELLS = 2_000
-_FITS = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
+_FITS: dict[str, Callable[[sample.Sample], Lasers]] = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
 
 
 def read_blocks(blocks: Sequence[Block], surface: Array | None = None) -> Perspectives:
@@ -32,8 +33,7 @@ def read_blocks(blocks: Sequence[Block], surface: Array | None = None) -> Perspe
     )
 
 
-def compare_lasers(leg: Leg, method: str) -> Any:
-    """What the method needs to know of a leg's lasers: their levels, their calibration, or nothing."""
+def compare_lasers(leg: Leg, method: str) -> Lasers:
     if method not in _FITS:
         return None
     entries = sum(block.entries for blocks in leg.basis for block in blocks)
@@ -59,13 +59,13 @@ def compare_drives(pairs: Sequence[Sequence[tuple[list[Block], Levels]]]) -> tup
     return gain, float(theirs.mean() - gain * ours.mean())
 
 
-def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -> Tile:
+def make_tile(plan: Plan, lasers: Mapping[str, Lasers], description: Description) -> Tile:
     every = [block for blocks in plan.blocks.values() for block in blocks]
     surfaces = find_surfaces([block.heights() for block in every]) if len(every) > 1 else []
     made = []
     for surface in surfaces or (None,):
         legs = {name: read_blocks(blocks, surface) for name, blocks in plan.blocks.items()}
-        drives: dict[str, list[tuple[Perspectives, Any]]] = {}
+        drives: dict[str, list[tuple[Perspectives, Lasers]]] = {}
         for name in (name for name, one in legs.items() if len(one.cell)):
             drives.setdefault(plan.blocks[name][0].drive, []).append((legs[name], lasers[name]))
         made.append(_solve(list(drives.values()), description))
@@ -73,10 +73,11 @@ def make_tile(plan: Plan, lasers: Mapping[str, Any], description: Description) -
     return replace(made[0], uprights=np.rint(np.sqrt(uprights)).clip(0, 255).astype(np.uint8), below=tuple(made[1:]))
 
 
-def _solve(drives: Sequence[Sequence[tuple[Perspectives, Any]]], description: Description) -> Tile:
+def _solve(drives: Sequence[Sequence[tuple[Perspectives, Lasers]]], description: Description) -> Tile:
     """`drives` has each one's legs, oldest first. The methods that are there for comparison show all, as it came."""
     fused = description.method == "fused"
-    legs: Any = renewed(drives, description.resolution) if fused else [leg for drive in drives for leg in drive]
+    matching: Any = drives  # Their lasers are of the method's own kind.
+    legs: Any = renewed(matching, description.resolution) if fused else [leg for drive in drives for leg in drive]
     perspectives = [one for one, _ in legs]
     if description.method == "paper":
         from ground_refl_ros.mapping import paper
@@ -93,7 +94,7 @@ def _solve(drives: Sequence[Sequence[tuple[Perspectives, Any]]], description: De
     return Tile(reflectivity[CORE], confidence[CORE], height[CORE])
 
 
-def save_tile(plan: Plan, lasers: Mapping[str, Any], folder: MapFolder) -> Key:
+def save_tile(plan: Plan, lasers: Mapping[str, Lasers], folder: MapFolder) -> Key:
     write_tile(folder.tile_path(plan.key), make_tile(plan, lasers, folder.description), plan.source, folder.resolution)
     return plan.key
 
@@ -103,7 +104,7 @@ class Reconstructor:
 
     def __init__(self, folder: MapFolder, run: Runner = in_turn) -> None:
         self.folder, self.catalog, self._run = folder, Catalog(folder), run
-        self._lasers: dict[str, Any] = {}  # by leg
+        self._lasers: dict[str, Lasers] = {}  # by leg
         self._scales: dict[str, tuple[float, float]] = {}  # by tie
 
     def save(self, plans: Sequence[Plan]) -> Iterator[Key]:
@@ -122,8 +123,9 @@ class Reconstructor:
             yield tie
             drive = tie.reference
 
-    def _lasers_of(self, plan: Plan) -> dict[str, Any]:
-        def scaled(lasers: Any, tie: Tie) -> Any:
+    def _lasers_of(self, plan: Plan) -> dict[str, Lasers]:
+        def scaled(lasers: Lasers, tie: Tie) -> Lasers:
+            assert isinstance(lasers, Levels)  # Only `fused` ties drives.
             return lasers.rescaled(*self._scales[tie.name])
 
         return {leg: functools.reduce(scaled, self._ties_of(leg), self._lasers[leg]) for leg in plan.blocks}

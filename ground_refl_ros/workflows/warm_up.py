@@ -66,14 +66,15 @@ def warm_up_everything(config: Config) -> None:
 
 def _warm_up_refinement() -> None:
     from ground_refl_ros.recordings.preparation import open_drive
-    from ground_refl_ros.refinement.refine import refine
+    from ground_refl_ros.refinement.refine import refine, survey_of
     from ground_refl_ros.refinement.workspace import Workspace
     from ground_refl_ros.simulation.drive import Simulation, write_bag
     from ground_refl_ros.simulation.scenes import Scene, Vehicle
 
     with _scratch_map(Description()) as folder:
         write_bag(folder.path / "bag", Simulation(Scene(seconds=0.6), Vehicle(sensors=1)).messages())
-        refine(open_drive(folder.path / "bag", Config()), Workspace(folder.path, in_turn, silent))
+        drive = open_drive(folder.path / "bag", Config())
+        refine(drive, survey_of(drive), Workspace(folder.path, in_turn, silent))
 
 
 def warm_up_odometry() -> None:

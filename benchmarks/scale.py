@@ -1,0 +1,121 @@
+"""A survey of many flawed drives, mapped on a local Dask cluster that loses a worker, and then driven from end to end.
+
+Give the kilometres, which are 50 by default. It needs about 10 GB of scratch.
+"""
+
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import psutil
+
+import common
+import visits
+from ground_refl_ros.simulation.drive import Simulation, write_bag
+from ground_refl_ros.simulation.flaws import Flaws
+from ground_refl_ros.simulation.road import Road
+from ground_refl_ros.simulation.scenes import SCENES, Vehicle
+from ground_refl_ros.store.folder import MapFolder
+
+KILOMETRES = int(sys.argv[1]) if sys.argv[1:] else 50
+STAGES, DRIVES = 5, 4  # each stage is one run of `map`, with so many drives
+STAGE = 1000.0 * KILOMETRES / STAGES  # metres
+OVERLAP = 100.0  # metres that a drive shares with the next
+ROAD = Road(seed=23, block_length=300.0 * KILOMETRES, block_width=200.0 * KILOMETRES, grade=0.01)
+STREETS = replace(SCENES["block"], road=ROAD, speed=25.0)
+KILLED_IN, KILLED_AFTER = 2, 20.0  # the stage, and seconds into it
+MAP = common.SCRATCH / "city.map"
+
+
+def record(number):
+    metres = STAGE / DRIVES
+    scene = replace(STREETS, start=number * metres, seconds=(metres + OVERLAP) / STREETS.speed)
+    drive, later = Simulation(scene, Vehicle(1, 1), Flaws(["tape", "clock", "wander"], number)), 1000.0 * number
+    drive.epoch += later
+    drive.ins[:, 0] += later
+    write_bag(path := common.SCRATCH / f"drive{number}", drive.messages())
+    return path
+
+
+def map_on_cluster(bags, kill):
+    """Seconds, the peak megabytes of the command and of any worker, and what the command said."""
+    command = [sys.executable, "-m", "ground_refl_ros", "map", *bags, "--out", MAP, "--workers", "2"]
+    began, peaks, said = time.perf_counter(), {}, common.SCRATCH / "said"
+    with said.open("w") as log:
+        process = psutil.Popen(command, env=common.USERS_ENVIRONMENT, stdout=log, stderr=subprocess.STDOUT)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            sizes = {one: one.memory_info().rss / 2**20 for one in (process, *process.children(recursive=True))}
+            peaks |= {one.pid: max(size, peaks.get(one.pid, 0)) for one, size in sizes.items()}
+            if kill and time.perf_counter() - began > KILLED_AFTER:
+                max(sizes.keys() - {process}, key=sizes.get).kill()
+                kill = False
+        time.sleep(0.2)
+    if process.returncode or kill:
+        sys.exit(f"`map` failed, or ended before a worker was killed:\n{said.read_text()}")
+    return time.perf_counter() - began, peaks.pop(process.pid), max(peaks.values()), said.read_text()
+
+
+def megabytes(pattern):
+    return sum(one.stat().st_size for one in MAP.rglob(pattern) if one.is_file()) / 1e6
+
+
+def visit(start, metres):
+    """From no first guess: the outcome, milliseconds for each revolution, and this process's peak megabytes."""
+    scene = replace(STREETS, start=start, seconds=metres / STREETS.speed)
+    drive = Simulation(scene, Vehicle(2, 1), Flaws(["unplaced"], round(start)))
+    localizer, estimates, spent = visits.TimedLocalizer(MapFolder.open(MAP)), [], 0.0
+    for points in visits.ground(drive):
+        began = time.thread_time()
+        estimates += filter(None, [localizer.add(points)])
+        spent += time.thread_time() - began
+    localizer.stop_seeking()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return visits.Outcome(estimates, drive.truth), 1e3 * spent / len(estimates), peak, localizer.searches[0]
+
+
+def in_processes(function, *arguments):
+    with ProcessPoolExecutor(2) as pool:
+        return list(pool.map(function, *arguments))
+
+
+def survey():
+    rows = []
+    for stage in range(STAGES):
+        bags, total = in_processes(record, range(stage * DRIVES, (stage + 1) * DRIVES)), (stage + 1) * STAGE / 1000
+        seconds, caller, worker, said = map_on_cluster(bags, stage == KILLED_IN)
+        print(said, file=sys.stderr)
+        for bag in bags:
+            shutil.rmtree(bag)
+        search = np.mean([one[3] for one in in_processes(visit, [0.3 * STAGE, 0.6 * STAGE], [50.0] * 2)])
+        sizes = (f"{megabytes(pattern) / total:.1f}" for pattern in ("*.tile", "*"))
+        rows.append([f"{total:g}", f"{1000 * seconds / STAGE:.1f}", f"{caller:.0f}", f"{worker:.0f}", *sizes])
+        rows[-1].append(f"{search:.1f}")
+        print(rows[-1], file=sys.stderr)
+    header = ["Map, km", "Adding, s/km", "Command, MB", "A worker, MB", "Tiles, MB/km", "All, MB/km", "One search, s"]
+    common.table("Mapping", header, rows)
+    drives = MapFolder.open(MAP).drives().values()
+    refined = sum(bool(one.refinement.mounts) for one in drives)
+    print(f"\n{refined} of {len(drives)} drives were refined, and {sum(one.sweeps for one in drives)} sweeps used")
+
+
+def crossing():
+    starts = np.arange(2 * STAGES) * STAGE / 2 + 50
+    outcomes, spent, peaks, _ = zip(*in_processes(visit, starts, [STAGE / 2] * len(starts)), strict=True)
+    tracking = np.concatenate([one.states[one.errors.time >= one.found] == "tracking" for one in outcomes])
+    off = np.concatenate([one.off[one.states == "tracking"] for one in outcomes])
+    print(f"\n{len(starts)} starts, found after {max(one.found for one in outcomes):.1f} s at the most")
+    print(f"and then tracking for {tracking.mean():.2%} of {len(tracking)} revolutions")
+    print(f"{100 * np.sqrt((off**2).mean()):.0f} cm RMS from the truth, the map's own error included")
+    print(f"and {100 * off.max():.0f} cm at the most; {np.mean(spent):.1f} ms a revolution, and {max(peaks):.0f} MB")
+
+
+if __name__ == "__main__":
+    survey()
+    crossing()
