@@ -1,4 +1,4 @@
-"""A survey of many flawed drives, mapped on a local Dask cluster that loses a worker, and then driven from end to end.
+"""A survey of many flawed drives, mapped on a local Dask cluster that loses a worker, and then visited all over.
 
 Give the kilometres, which are 50 by default. It needs about 10 GB of scratch.
 """
@@ -8,9 +8,9 @@ import shutil
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from multiprocessing import Pool
 
 import numpy as np
 import psutil
@@ -27,8 +27,9 @@ KILOMETRES = int(sys.argv[1]) if sys.argv[1:] else 50
 STAGES, DRIVES = 5, 4  # each stage is one run of `map`, with so many drives
 STAGE = 1000.0 * KILOMETRES / STAGES  # metres
 OVERLAP = 100.0  # metres that a drive shares with the next
+VISIT = 400.0  # metres that a later vehicle drives, over each place where two drives meet
 ROAD = Road(seed=23, block_length=300.0 * KILOMETRES, block_width=200.0 * KILOMETRES, grade=0.01)
-STREETS = replace(SCENES["block"], road=ROAD, speed=25.0)
+STREETS = replace(SCENES["block"], road=ROAD, speed=20.0)
 KILLED_IN, KILLED_AFTER = 2, 20.0  # the stage, and seconds into it
 MAP = common.SCRATCH / "city.map"
 
@@ -81,8 +82,8 @@ def visit(start, metres):
 
 
 def in_processes(function, *arguments):
-    with ProcessPoolExecutor(2) as pool:
-        return list(pool.map(function, *arguments))
+    with Pool(2, maxtasksperchild=1) as pool:
+        return pool.starmap(function, zip(*arguments, strict=True), 1)
 
 
 def survey():
@@ -93,7 +94,7 @@ def survey():
         print(said, file=sys.stderr)
         for bag in bags:
             shutil.rmtree(bag)
-        search = np.mean([one[3] for one in in_processes(visit, [0.3 * STAGE, 0.6 * STAGE], [50.0] * 2)])
+        search = np.mean([one[3] for one in in_processes(visit, [0.3 * STAGE, 0.6 * STAGE], [30.0] * 2)])
         sizes = (f"{megabytes(pattern) / total:.1f}" for pattern in ("*.tile", "*"))
         rows.append([f"{total:g}", f"{1000 * seconds / STAGE:.1f}", f"{caller:.0f}", f"{worker:.0f}", *sizes])
         rows[-1].append(f"{search:.1f}")
@@ -106,8 +107,8 @@ def survey():
 
 
 def crossing():
-    starts = np.arange(2 * STAGES) * STAGE / 2 + 50
-    outcomes, spent, peaks, _ = zip(*in_processes(visit, starts, [STAGE / 2] * len(starts)), strict=True)
+    starts = np.arange(STAGES * DRIVES) * STAGE / DRIVES + STAGE / DRIVES - VISIT / 2
+    outcomes, spent, peaks, _ = zip(*in_processes(visit, starts, [VISIT] * len(starts)), strict=True)
     tracking = np.concatenate([one.states[one.errors.time >= one.found] == "tracking" for one in outcomes])
     off = np.concatenate([one.off[one.states == "tracking"] for one in outcomes])
     print(f"\n{len(starts)} starts, found after {max(one.found for one in outcomes):.1f} s at the most")

@@ -3,6 +3,7 @@
 Give `quick` to leave out the drive of ten minutes.
 """
 
+import csv
 import os
 import shutil
 import sys
@@ -24,7 +25,6 @@ from ground_refl_ros.simulation.drive import Simulation
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.workflows.localization import follow
 from ground_refl_ros.workflows.reconstruction import compare_lasers, make_tile, read_blocks
 
 BARE_READ = """
@@ -37,10 +37,10 @@ with AnyReader([Path(sys.argv[1])]) as reader:
 """
 
 
-def map_once(bag):
+def map_once(bag, refine="never"):
     shutil.rmtree(f"{bag}.map", ignore_errors=True)
     os.sync()
-    return common.measured(common.COMMAND, "map", bag, "--out", f"{bag}.map")
+    return common.measured(common.COMMAND, "map", bag, "--out", f"{bag}.map", "--set", f"mapping.refine={refine}")
 
 
 def drive_of(seconds):
@@ -49,14 +49,19 @@ def drive_of(seconds):
 
 def mapping(bag):
     map_once(bag)  # Compiles the kernels, and brings the bag into the page cache.
-    read, ours = np.median([(common.measured(BARE_READ, bag), map_once(bag)) for _ in range(5)], axis=0)
-    return [
-        "`map`, 60 s",
-        f"{ours[0]:.2f} s",
-        f"bare read, {read[0]:.2f} s",
-        f"{ours[0] / read[0]:.2f}",
-        f"{ours[1]:.0f} MB",
-    ], ours
+    runs = [(common.measured(BARE_READ, bag), map_once(bag), map_once(bag, "auto")) for _ in range(5)]
+    (read, _), *ours = np.median(runs, axis=0)
+    rows = [
+        [
+            f"`map`, 60 s, `{mode}`",
+            f"{seconds:.2f} s",
+            f"bare read, {read:.2f} s",
+            f"{seconds / read:.2f}",
+            f"{peak:.0f} MB",
+        ]
+        for mode, (seconds, peak) in zip(("never", "auto"), ours, strict=True)
+    ]
+    return rows, ours[0]
 
 
 def plain_tile(one):
@@ -132,12 +137,13 @@ def localization(name, survey, visit):
     world = [xyz @ pose[:3, :3].T + pose[:3, 3] for xyz, pose in revolutions(survey, np.loadtxt(f"{survey}.tum"))]
     target, tree = small_gicp.preprocess_points(np.concatenate(world[::2]), 0.25, num_threads=1)
     os.sync()
-    runs = []
+    runs, out = [], common.SCRATCH / "out"
     for _ in range(5):
-        times = [spent for _, spent, _ in follow(open_drive(visit, Config()), MapFolder.open(path))]
+        peak = common.measured(common.COMMAND, "localize", visit, "--map", path, "--out", out)[1]
+        with (out / "matches.csv").open() as file:
+            times = [float(row["milliseconds"]) for row in csv.DictReader(file)]
         runs.append([np.mean(times), np.quantile(times, 0.99), np.mean(list(gicp_times(visit, target, tree)))])
     ours, worst, theirs = np.median(runs, axis=0)
-    peak = common.measured(common.COMMAND, "localize", visit, "--map", path, "--out", common.SCRATCH / "out")[1]
     spent = f"{ours:.1f} ms (99th percentile {worst:.0f})"
     return [f"A revolution, {name}", spent, f"small_gicp, {theirs:.0f} ms", f"{ours / theirs:.2f}", f"{peak:.0f} MB"]
 
@@ -164,8 +170,8 @@ def growth(short):
 
 if __name__ == "__main__":
     minute = drive_of(60)
-    row, short = mapping(minute)
-    rows = [row, one_tile(minute.with_suffix(".map"), "simulated")]
+    rows, short = mapping(minute)
+    rows.append(one_tile(minute.with_suffix(".map"), "simulated"))
     shutil.rmtree(minute)
     pair = (
         common.simulated_bag(f"vehicle{number}", Simulation(SCENES["cruise"], Vehicle(number))) for number in (1, 2)

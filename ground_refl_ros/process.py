@@ -9,7 +9,7 @@ from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _KEPT_BYTES, _LARGE_BYTES = 2**27, 2**24
-_NEW_OBJECTS = 50_000  # between looks for cycles
+_FULL_COLLECTION_EVERY = 1000  # collections of young objects, where Python's own figure is 10
 
 
 def tune_process() -> None:
@@ -35,5 +35,5 @@ def _keep_freed_memory() -> None:
 
 def _collect_seldom() -> None:
     """One look through all that the libraries hold stalls a revolution, and the exit, by a tenth of a second."""
-    gc.set_threshold(_NEW_OBJECTS)
+    gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_EVERY)
     atexit.register(gc.freeze)

@@ -49,7 +49,7 @@ class Places:
         self._cell = TILE * folder.resolution / self._side
         self._half = math.ceil(_VIEW / self._cell)
         self._size = cv2.getOptimalDFTSize(self._side + 2 * self._half)
-        self._sketch = functools.lru_cache(_PAGED_TILES)(self._read)
+        self._sketch = functools.lru_cache(_PAGED_TILES)(functools.partial(_read, folder))
 
     def candidates(self, ground: LocalMap, uprights: LocalMap, most: int, stop: Callable[[], bool]) -> list[Candidate]:
         """The likeliest places, from the best down."""
@@ -90,12 +90,6 @@ class Places:
         image[: side + 2 * half, : side + 2 * half] = whole[seen, seen]
         return image
 
-    def _read(self, key: Key) -> Array:
-        with suppress(MapError):  # Not there, or damaged, which tracking says when it comes to it.
-            if (sketch := read_sketch(self._folder.tile_path(key), self._folder.resolution)) is not None:
-                return sketch
-        return np.zeros((self._side,) * 2, np.int8)
-
     def _drawn(self, ground: LocalMap, uprights: LocalMap, turn: float) -> Array:
         """The view's sketch, in the corner of an image of the transform's size."""
         side = 2 * self._half
@@ -112,6 +106,13 @@ class Places:
             np.dstack([total, weight]) / np.maximum(weight, CELL * 4)[..., None], standing
         )
         return image
+
+
+def _read(folder: MapFolder, key: Key) -> Array:
+    with suppress(MapError):  # Not there, or damaged, which tracking says when it comes to it.
+        if (sketch := read_sketch(folder.tile_path(key), folder.resolution)) is not None:
+            return sketch
+    return np.zeros((side_of(TILE * folder.resolution),) * 2, np.int8)
 
 
 def in_view(local: LocalMap) -> LocalMap:

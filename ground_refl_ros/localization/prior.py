@@ -92,7 +92,9 @@ class PriorMap:
         self.folder = folder
         self._reach = int(np.ceil(_REACH / (TILE * folder.resolution)))
         cached = functools.lru_cache(max(_CACHED_TILES, (2 * self._reach + 2) ** 2))
-        self._tile, self._surface = cached(self._read), cached(self._prepare)
+        # Neither refers to this object, so its tiles are freed with it and do not wait for the cycle collector.
+        self._tile = cached(functools.partial(_read, folder))
+        self._surface = cached(functools.partial(_prepare, self._tile, folder.resolution))
         self._centre: Key | None = None
         self._depths: dict[Key, int] = {}
         self._crossings: dict[Key, Tile] = {}  # the tiles at hand that have several surfaces
@@ -113,11 +115,11 @@ class PriorMap:
             self._crossings = {key: tile for key, tile in tiles.items() if tile and tile.below}
         depths = {key: tile.depth_at(height) for key, tile in self._crossings.items()}
         if moved or depths != self._depths:
-            low, high = around(self._centre, self._reach)
+            (low, high), surface = around(self._centre, self._reach), self._surface
 
             def make(layer: str) -> Array:
                 def load(key: Key) -> Array | None:
-                    return getattr(self._surface(key, depths.get(key, HIGHEST)), layer, None)
+                    return getattr(surface(key, depths.get(key, HIGHEST)), layer, None)
 
                 return stitch(load, low, high, resolution).values
 
@@ -142,16 +144,18 @@ class PriorMap:
                 found[codes == code] = tile.surface(self._depths.get(key, HIGHEST)).height[rows, columns]
         return found
 
-    def _read(self, key: Key) -> Tile | None:
-        try:
-            return self.folder.tile(key)
-        except MapError as error:
-            log.warning("%s; it counts as unmapped", error)
-            return None
 
-    def _prepare(self, key: Key, depth: int) -> "_Surface | None":
-        tile = self._tile(key)
-        return _Surface(tile.surface(depth), self.folder.resolution) if tile and (tile.confidence > 0).any() else None
+def _read(folder: MapFolder, key: Key) -> Tile | None:
+    try:
+        return folder.tile(key)
+    except MapError as error:
+        log.warning("%s; it counts as unmapped", error)
+        return None
+
+
+def _prepare(read: Callable[[Key], Tile | None], resolution: float, key: Key, depth: int) -> "_Surface | None":
+    tile = read(key)
+    return _Surface(tile.surface(depth), resolution) if tile and (tile.confidence > 0).any() else None
 
 
 class _Surface:

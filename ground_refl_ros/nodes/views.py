@@ -63,21 +63,7 @@ class MapViews:
         """
         if not versions or not self.watched:
             return
-        low, high = bounds(versions)
-        centre = (
-            tile_of(position[0], position[1], folder.resolution)
-            if position is not None
-            else ((low[0] + high[0]) // 2, (low[1] + high[1]) // 2)
-        )
-        centre = min(versions, key=lambda key: abs(key[0] - centre[0]) + abs(key[1] - centre[1]))
-        if max(high[0] - low[0], high[1] - low[1]) > 2 * _REACH:
-            near = {
-                key: one
-                for key, one in versions.items()
-                if max(abs(key[0] - centre[0]), abs(key[1] - centre[1])) <= _REACH
-            }
-        else:
-            near = versions
+        centre, near = _in_view(versions, position, folder.resolution)
 
         def whole(key: Key) -> Tile | None:
             return previews.get(key) or self._stored(folder.path, key, versions[key]) if key in versions else None
@@ -141,6 +127,19 @@ class MapViews:
         return _shaded(
             stitch(lambda key: _shrunk(self._thumbnails.get(key, (None, None))[1], side), low, high, resolution, side)
         )
+
+
+def _in_view(
+    versions: dict[Key, object], position: Sequence[float] | Array | None, resolution: float
+) -> tuple[Key, dict[Key, object]]:
+    """The tile that is nearest to a position, or to the map's middle, and those that are shown with it."""
+    low, high = bounds(versions)
+    middle = (low[0] + high[0]) // 2, (low[1] + high[1]) // 2
+    x, y = middle if position is None else tile_of(position[0], position[1], resolution)
+    x, y = min(versions, key=lambda key: abs(key[0] - x) + abs(key[1] - y))
+    if max(high[0] - low[0], high[1] - low[1]) <= 2 * _REACH:
+        return (x, y), versions
+    return (x, y), {key: one for key, one in versions.items() if max(abs(key[0] - x), abs(key[1] - y)) <= _REACH}
 
 
 def resting_place(folder: MapFolder, near: Sequence[float] = ()) -> Array:

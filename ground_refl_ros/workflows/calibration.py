@@ -15,7 +15,7 @@ from ground_refl_ros.export.settings_file import write_calibration
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement import findings
-from ground_refl_ros.refinement.refine import Refinement, refine
+from ground_refl_ros.refinement.refine import Refinement, refine, survey_of
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.mosaic import Raster, tile_of
@@ -43,7 +43,7 @@ def calibrate(
         given = mender.navigated(drive) if drive.lack else mender.accumulated(drive, "given")
         if not any(piece.blocks for piece in given.pieces):
             raise InputError(f"{recording} cannot be calibrated: no sweep has both poses and ground")
-        refinement = refine(given.drive, space, given.odometry)
+        refinement = refine(given.drive, survey_of(given.drive), space, given.odometry)
         trial = mender.tried(given.drive, refinement, "refined")
         before, after = (measure_drive(one.pieces, mender.folder.resolution, run) for one in (given, trial))
         if after.beats(before):

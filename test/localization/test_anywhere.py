@@ -14,7 +14,7 @@ from corner import SCENE
 from ground_refl_ros.config import Localization
 from ground_refl_ros.localization import places
 from ground_refl_ros.localization.localizer import Localizer
-from ground_refl_ros.refinement.pose import IDENTITY, Pose
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.quality import Truth
@@ -57,7 +57,7 @@ def test_it_finds_itself_with_no_first_guess(corner, scene):
 def test_among_other_houses_snow_is_never_tracked_and_the_pose_is_never_moved(corner):
     outcome, estimates, _ = visit(corner.map, replace(SNOW, road=SNOW.road._replace(seed=3)), seconds=3.4)
     assert set(outcome.states) == {"initializing", "lost"}
-    assert all(np.allclose(one.pose, one.ins) for one in estimates)
+    assert all(np.allclose(one.pose.matrix, one.ins.matrix) for one in estimates)
     assert "nowhere on the map fits" in estimates[-1].reason
 
 
@@ -127,7 +127,7 @@ def test_a_bridge_and_the_road_below_are_kept_apart(tmp_path):
         assert np.nanmax(abs(heights - scene.road.elevation)) < 1  # The other road shows through nowhere.
         assert truth.decibels(image, np.hypot(x, y) < 6) > 7  # Blended, it is under 3.
         outcome = visit(path, replace(scene, start=-6.0), "odometry", seconds=1.2)[0]  # Its height is always 0.
-        assert (outcome.states[9:] == "tracking").all()
+        assert (outcome.states[2:] == "tracking").all()
         assert outcome.worst_tracking < 0.05
     assert "--level is lowest or highest" in refused("export", path, "--out", tmp_path / "a.tif", "--level", "top")
 

@@ -79,7 +79,7 @@ def test_cells_are_drawn_in_proportion_to_their_merit():
     merit = worth[row, column] * WEIGHT * np.sqrt(1 + (XY.astype(float) ** 2).sum(axis=1) / 25)
     chosen = np.diff(np.floor(np.cumsum(merit) * 99.999 / merit.sum()), prepend=0) > 0
     _, values = matching._informative(XY, VALUE, WEIGHT, worth, np.array([100.0, 100, 10, 0]), 100)
-    assert np.isin(VALUE[chosen], values).mean() > 0.9
+    assert np.isin(VALUE[chosen], values).mean() > 0.95
     assert len(values) <= 100
 
 

@@ -62,7 +62,7 @@ def test_a_marked_road(visit, survey_map, features, metres):
     assert (states[20:] == "tracking").all()
     assert (errors.after(2).rms < [*metres, 1e-3]).all()
     assert (errors.after(2).distance < 3).mean() >= 0.95
-    assert abs(np.diff(errors.after(2).error[:, :2], axis=0)).max() < 1.2 * metres[0]  # It moves smoothly.
+    assert abs(np.diff(errors.after(2).error[:, :2], axis=0)).max() < metres[0]  # It moves smoothly.
     assert fingerprint(survey_map) == before
 
 
@@ -138,6 +138,18 @@ def test_it_converges_from_3_m_and_15_degrees(drive, survey_map, wrong, sign):
     assert_honest(states, errors)
 
 
+def test_a_calm_window_is_not_matched_twice_and_a_step_ends_the_calm(survey_map, tmp_path):
+    visit = simulation(SCENES["cruise"], vehicle=2, seconds=3.5)
+    visit.ins[visit.ins[:, 0] > visit.epoch + 2.5, 2] += 0.15  # Too little to pass for a jump.
+    write_bag(tmp_path / "visit", visit.messages())
+    estimates = [one for one, _, _ in follow(open_drive(tmp_path / "visit", load_config()), MapFolder.open(survey_map))]
+    repeated = np.diff([one.score for one in estimates], prepend=0) == 0
+    assert repeated[10:24].sum() >= 4
+    assert not (repeated[1:24] & repeated[:23]).any()
+    assert not repeated[25:28].any()
+    assert np.hypot(*errors_of(estimates, visit.truth).error[-1, :2]) < 0.05
+
+
 @pytest.mark.parametrize("jump", [(2.0, 0.7), (-0.6, 1.9), (0.25, 0.1)])
 def test_it_recovers_from_a_jump_of_the_ins(drive, survey_map, jump):
     visit = simulation("cruise", vehicle=2, seconds=5)
@@ -164,7 +176,7 @@ def test_it_coasts_over_100_m_of_unmapped_road_and_recovers(drive, surveyed):
     ids=["the same paint", "another layout", "the same kerbs"],
 )
 def test_on_another_road_it_never_says_tracking(drive, survey_map, road):
-    states, _ = drive(simulation(Scene(road), vehicle=2, seconds=3), survey_map)
+    states, _ = drive(simulation(Scene(road), vehicle=2, seconds=4), survey_map)
     assert "tracking" not in states
 
 

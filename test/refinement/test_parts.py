@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from ground_refl_ros.refinement.graph import anchor
 from ground_refl_ros.refinement.observability import solve_calibration
 from ground_refl_ros.refinement.steps import find_steps
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
@@ -55,6 +56,23 @@ def test_twists_are_the_slopes_of_a_sensors_pose(seed):
     twists = twists_of(survey, start, slots, moments, before.position)
     expected = before.offset_to(after)
     assert (twists.matrix(range(6), start.size) @ change).reshape(-1, 6) == pytest.approx(expected, abs=2e-6)
+
+
+def test_a_chain_of_short_overlaps_keeps_its_georeference():
+    """Twelve drives of 350 m, each with its own errors, and each anchored on the last 100 m of the one before."""
+    random, times = np.random.default_rng(0), np.arange(-1, 15, 0.05)
+    shared, before, worst = np.arange(0.5, 4, 0.1), None, 0.0
+    for drive in range(12):
+        aside, slant = random.normal(0, 0.2), random.normal(0, 0.003)
+        places = np.column_stack([25 * times + 250 * drive, aside + slant * 25 * np.sin(times / 2) * 2, 0 * times])
+        given = Pose.of(places, Pose.turned(random.normal(0, 0.005) + 0 * times).rotation)
+        survey = Survey(np.column_stack([times, given.columns()]), Pose(np.eye(4)[None]), 14.0, 0.5)
+        estimate = anchor(survey, survey.unchanged(), shared, before) if before else survey.unchanged()
+        if before:
+            assert abs(survey.body(shared, estimate).xy - before.xy).max() < 0.1
+        before = survey.body(shared + 10, estimate)
+        worst = max(worst, abs(before.xy[:, 1]).max())
+    assert worst < 1.5
 
 
 def test_a_direction_that_is_not_shown_goes_back_to_as_given():
