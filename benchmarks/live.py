@@ -1,4 +1,4 @@
-"""The nodes at real time for two minutes: drops, memory and latency. The player and this script share the cores."""
+"""The nodes at real time for a minute: drops, memory and latency. The player and this script share the cores."""
 
 import os
 import shutil
@@ -21,7 +21,7 @@ from ground_refl_ros.simulation.drive import Simulation
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ros_helpers import LATCHED, MOUNTED, Graph
 
-SECONDS = 120
+SECONDS = 60
 
 
 def run(executables, bag, path, sensors):

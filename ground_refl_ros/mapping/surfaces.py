@@ -21,8 +21,10 @@ _ABYSS = -1e9  # metres, in place of NaN
 
 def find_surfaces(visits: Sequence[Array]) -> list[Array]:
     """From what each visit found, the height of each surface, from the top. Empty if there is only one."""
-    surfaces = [_without_gaps(np.fmax.reduce(visits))] if len(visits) > 1 else []
-    while 0 < len(surfaces) < _MOST_LEVELS:
+    if len(visits) < 2 or max(map(np.fmax.reduce, visits)) - min(map(np.fmin.reduce, visits)) <= GAP:
+        return []
+    surfaces = [_without_gaps(np.fmax.reduce(visits))]
+    while len(surfaces) < _MOST_LEVELS:
         lower = [np.where(one < surfaces[-1] - GAP, one, np.float32(np.nan)) for one in visits]
         below = np.fmax.reduce(lower)
         if np.isfinite(below).sum() < _LEAST_CELLS:

@@ -15,7 +15,7 @@ from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import NEVER, Record
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import GEODETIC, TF
-from ground_refl_ros.sensing.messages import frame_name, seconds
+from ground_refl_ros.sensing.messages import frame_name, plain_pose, seconds
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.poses import frames_of, raw_pose
 from ground_refl_ros.sensing.receivers import stated_errors
@@ -114,6 +114,9 @@ class TopicPoses:
         return np.array(rows).reshape(-1, 3)
 
     def rows(self, bag: Bag, record: Record) -> Iterator[list[float]]:
+        if not bag.ros1 and (row := plain_pose(record.data, self.kind)):
+            yield row
+            return
         try:
             message = bag.message(record)
         except InputError:

@@ -11,9 +11,11 @@ from rosbags.typesys.store import Typestore
 from ground_refl_ros import limits
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing.layouts import CLOUD, LAYOUTS, LIVOX, OPEN_ENDED
+from ground_refl_ros.sensing.layouts import CLOUD, LAYOUTS, LIVOX, OPEN_ENDED, PLAIN_POSES
 
 FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+# The frame names that come before the pose, and the doubles from there to the end.
+_POSE_SHAPES = dict(zip(PLAIN_POSES, [(2, 7 + 36 + 6 + 36), (1, 7), (1, 7 + 36)], strict=True))
 _LIVOX_POINT = np.dtype(
     [("offset_time", "<u4"), *((axis, "<f4") for axis in "xyz"), ("reflectivity", "u1"), ("tag", "u1"), ("line", "u1")]
 )
@@ -85,6 +87,26 @@ def header_stamp(data: bytes) -> float:
         raise InputError("a message is too short for a header")
     whole, nanoseconds = struct.unpack_from("<iI" if data[1] & 1 else ">iI", data, 4)
     return float(whole + nanoseconds * 1e-9)
+
+
+def plain_pose(data: bytes | memoryview, kind: str) -> list[float] | None:
+    """t x y z qx qy qz qw of a serialized ROS 2 message, without building its dozen objects.
+
+    None unless it is a whole, little-endian message of one of the PLAIN_POSES. Then `deserialize` must say why.
+    """
+    if kind not in _POSE_SHAPES or data[:2] != b"\0\1":
+        return None
+    (names, doubles), at = _POSE_SHAPES[kind], 12
+    try:
+        for _ in range(names):
+            at += 4 + struct.unpack_from("<I", data, at)[0]
+            at += -at % 4
+        at += (4 - at) % 8  # Alignment counts from after the first four bytes.
+        whole, nanoseconds = struct.unpack_from("<iI", data, 4)
+        row = [whole + nanoseconds * 1e-9, *struct.unpack_from("<7d", data, at)]
+    except struct.error:
+        return None
+    return row if len(data) == at + 8 * doubles else None
 
 
 def frame_name(frame_id: str) -> str:

@@ -11,14 +11,16 @@ from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.ground import bearing, select_ground
 from ground_refl_ros.sensing.intake import NO_POSE, Intake
+from ground_refl_ros.sensing.layouts import PLAIN_POSES
+from ground_refl_ros.sensing.messages import deserialize, plain_pose, typestore
 from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.poses import PoseConverter
+from ground_refl_ros.sensing.poses import PoseConverter, raw_pose
 from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.sensor import BANDS, ground_points, make_sensor, time_span
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation import road as roads
-from ground_refl_ros.simulation.drive import cloud_message, transform_message
+from ground_refl_ros.simulation.drive import cloud_message, odometry_message, transform_message
 from ground_refl_ros.simulation.scenes import Scene
 from helpers import simulation
 
@@ -41,6 +43,19 @@ def test_rigid_motions_agree_with_scipy(seed):
         rigid.transform([0, 0, 0, *np.degrees(angles)])[:3, :3], Rotation.from_euler("xyz", angles).as_matrix()
     )
     assert np.isclose(rigid.yaw_of(rigid.from_euler(*angles)), angles[2])
+
+
+@given(seeds, st.sampled_from(PLAIN_POSES), st.text("abc/_", max_size=17), st.text("abc/_", max_size=17))
+def test_the_quick_reading_of_a_pose_agrees_with_rosbags(seed, kind, frame, child):
+    random = np.random.default_rng(seed)
+    message = odometry_message(np.r_[random.uniform(0, 2e9), random_pose(random)])
+    message.header.frame_id, message.child_frame_id = frame, child
+    if kind != message.__msgtype__:
+        message = typestore().types[kind](message.header, message.pose if "Covariance" in kind else message.pose.pose)
+    data = bytes(typestore().serialize_cdr(message, kind))
+    assert plain_pose(data, kind) == raw_pose(deserialize(data, kind), kind)
+    assert plain_pose(data[: random.integers(len(data))], kind) is None
+    assert plain_pose(bytes(typestore().serialize_cdr(message, kind, little_endian=False)), kind) is None
 
 
 @given(seeds)
