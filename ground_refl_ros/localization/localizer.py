@@ -180,7 +180,7 @@ class Localizer:
 
         doubt = outcome.doubt and outcome.doubt + _UNSEEN_DRIFT * (stamp - self._matched_at)
         covariance = own.covariance[:3, :3] + 2 * self._tracker.map_error + self._mounts.doubt(own)
-        covariance += np.diag([doubt**2, doubt**2, 0])
+        covariance += (doubt**2 + (self._tracker.newness * FOUND[0]) ** 2) * np.diag([1, 1, 0])
         pose, correction = own.correction.apply(stamp, revolution.pose), own.correction
         return Estimate(
             stamp,

@@ -48,12 +48,18 @@ class Tracker:
     """It follows one find, and is replaced with the next."""
 
     def __init__(self, window: Window) -> None:
-        self._window = window
+        self._window, self._followed = window, 0
         self._calm: Outcome | None = None  # the last revolution's, if its match only repeated the prediction
         self._rested = False  # whether the last revolution went without a match
         self._ample, self._steady_vote, self._surface_at, self._unexplained = False, 0.0, -math.inf, 1.0
         # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
         self.map_error: Array = np.zeros((3, 3))
+
+    @property
+    def newness(self) -> float:
+        """From 1 to 0: the share of the window that the search saw too. Its find was the best of many tries, and
+        a match on the same revolutions shares that luck."""
+        return max(1 - (self._followed - 1) / self._window.settings.window, 0.0) if self._followed else 0.0
 
     def follow(self, own: Filter, patch: Patch, *, placed: bool, wary: bool = False) -> Outcome:
         """Updates the filter. `placed` says that this is known to be the right street, and `wary` that nothing less
@@ -62,7 +68,7 @@ class Tracker:
         Two windows in a row share all but one revolution. So while all is calm, every other one is not matched, as long
         as its new revolution fits the map as well as the others did.
         """
-        calm, self._calm = self._calm, None
+        calm, self._calm, self._followed = self._calm, None, self._followed + 1
         if calm and self._window.unchanged:
             self._rested = True
             return calm
@@ -104,7 +110,9 @@ class Tracker:
         if surface:
             self._surface_at = correction.stamp
             outcome = Outcome(Event.CONFIRMED, "the ground fits the map", match.score, surface=True, ground=True)
-            self._calm = outcome if self._ample and own.calm and math.hypot(*match.offset[:2]) < _CALM else None
+            # The other features are noisier, and need every match.
+            precise = self._ample and window.settings.features == "reflectivity"
+            self._calm = outcome if precise and own.calm and math.hypot(*match.offset[:2]) < _CALM else None
             return outcome
         if measurement.blind is None:
             reason = "only the paint fits the map, so the place is not confirmed"

@@ -73,7 +73,8 @@ class Intake:
 
     def ready(self) -> Iterator[GroundPoints]:
         """The ground of each waiting sweep that the poses have passed. One with a wild stamp holds up no other."""
-        end, looked_at = self.trajectory.end + TOLERANCE, self._looked_at
+        end = self.trajectory.end + TOLERANCE if len(self.trajectory.rows) > 1 else -float("inf")  # One covers nothing.
+        looked_at = self._looked_at
         newest = max((sweep.received for sweep, span, _ in self.waiting if sweep.stamp + span[1] <= end), default=0.0)
         self._looked_at = max((sweep.received for sweep, _, _ in self.waiting), default=looked_at)
         for _ in range(len(self.waiting)):

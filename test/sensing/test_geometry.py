@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -171,6 +173,17 @@ def test_a_speed_bump_is_ground_and_a_low_wall_is_not():
     chosen = np.isin(np.arange(len(x)), select_ground(x, y, z, np.eye(4), 30.0)[0])
     assert chosen[bump & (abs(y) < 5)].mean() > 0.95
     assert not chosen[wall].any()
+
+
+def test_a_sweep_at_the_very_first_pose_waits_for_the_second():
+    simulated = simulation("cruise", seconds=1)
+    sweep, setup, _ = placed(simulated)
+    first, intake = np.searchsorted(simulated.truth[:, 0], sweep.stamp - 1e-3), Intake(Trajectory(0.6), 30.0)
+    intake.add_poses(simulated.truth[first : first + 1])
+    intake.add_sweep(replace(sweep, stamp=simulated.truth[first, 0], time=0 * sweep.time), setup)
+    assert list(intake.ready()) == []
+    intake.add_poses(simulated.truth[first + 1 :])
+    assert len(list(intake.ready())) == 1
 
 
 def test_sweeps_wait_for_their_poses_in_a_bounded_queue():
