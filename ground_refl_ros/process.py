@@ -34,6 +34,6 @@ def _keep_freed_memory() -> None:
 
 
 def _collect_seldom() -> None:
-    """One look through all that the libraries hold stalls a revolution, and the exit, by a tenth of a second."""
+    """One look through all that the libraries hold is long enough to stall a revolution, and the exit."""
     gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_EVERY)
     atexit.register(gc.freeze)

@@ -81,7 +81,7 @@ def seconds(stamp: Any) -> float:
     return float(stamp.sec + stamp.nanosec * 1e-9)
 
 
-def header_stamp(data: bytes) -> float:
+def header_stamp(data: bytes | memoryview) -> float:
     """Of a serialized ROS 2 message that begins with a header, without reading the rest."""
     if len(data) < 12:
         raise InputError("a message is too short for a header")
@@ -102,11 +102,10 @@ def plain_pose(data: bytes | memoryview, kind: str) -> list[float] | None:
             at += 4 + struct.unpack_from("<I", data, at)[0]
             at += -at % 4
         at += (4 - at) % 8  # Alignment counts from after the first four bytes.
-        whole, nanoseconds = struct.unpack_from("<iI", data, 4)
-        row = [whole + nanoseconds * 1e-9, *struct.unpack_from("<7d", data, at)]
+        pose = struct.unpack_from("<7d", data, at)
     except struct.error:
         return None
-    return row if len(data) == at + 8 * doubles else None
+    return [header_stamp(data), *pose] if len(data) == at + 8 * doubles else None
 
 
 def frame_name(frame_id: str) -> str:
