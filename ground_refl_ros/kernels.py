@@ -1,11 +1,12 @@
 """The one way that loops are compiled, and the array type that they work on."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -44,6 +45,19 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, register_jitable(forceinline=True, error_model="numpy")(function))
 
 
+class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's own readies its whole compiler before it loads anything, and imports SciPy for that.
+
+    A stored kernel needs only the runtime. A Numba whose cache is built otherwise gets its usual way.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(AttributeError, TypeError, OSError):
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and release the GIL.
 
@@ -51,6 +65,8 @@ def kernel(function: _Function) -> _Function:
     """
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
     try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # There is no writable folder for the cache.
         return cast(_Function, numba.njit(**options)(function))
+    compiled._cache = _QuickCache(function)
+    return cast(_Function, compiled)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.localization.correction import Correction
-from ground_refl_ros.localization.prior import BLUR, sample
+from ground_refl_ros.localization.layers import BLUR
+from ground_refl_ros.localization.prior import sample
 from ground_refl_ros.localization.responses import locate
 from ground_refl_ros.localization.revolutions import Scan
 from ground_refl_ros.mapping.accumulator import Accumulator

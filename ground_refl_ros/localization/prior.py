@@ -6,24 +6,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 
 from ground_refl_ros.errors import MapError, log
 from ground_refl_ros.kernels import Array, inlined
-from ground_refl_ros.mapping.blurs import box_blur
+from ground_refl_ros.localization.layers import Layers
 from ground_refl_ros.mapping.perspectives import TILE, Key
-from ground_refl_ros.mapping.relief import uneven
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import around, stitch, tile_of
 from ground_refl_ros.store.tiles import HIGHEST, Tile
 
-BLUR = 0.8  # metres: detail is what a Gaussian blur this wide takes away
 _CACHED_TILES = 20
 _REACH = 36.0  # metres of map that are always at hand around the vehicle
-_UPRIGHT_BLUR, _UPRIGHT_APART = 0.11, 0.9  # metres: a ridge's width, and within which the highest one counts as 1
-_KERB_SHARE = 0.07  # of its merit, that a cell on a kerb keeps
-_FAINT = 0.3  # blurred returns, which a far pole that was hit twice gives
 
 
 @dataclass(frozen=True)
@@ -153,69 +147,6 @@ def _read(folder: MapFolder, key: Key) -> Tile | None:
         return None
 
 
-def _prepare(read: Callable[[Key], Tile | None], resolution: float, key: Key, depth: int) -> "_Surface | None":
+def _prepare(read: Callable[[Key], Tile | None], resolution: float, key: Key, depth: int) -> Layers | None:
     tile = read(key)
-    return _Surface(tile.surface(depth), resolution) if tile and (tile.confidence > 0).any() else None
-
-
-class _Surface:
-    """One tile's part of each image in a `Patch`."""
-
-    def __init__(self, tile: Tile, resolution: float) -> None:
-        self._tile, self._resolution = tile, resolution
-        seen = np.isfinite(tile.reflectivity) & (tile.confidence > 0)
-        confidence = np.where(seen, tile.confidence, np.float32(0))
-        trust = confidence / (confidence + np.float32(0.5 * confidence.sum() / seen.sum()))
-        pairs = cv2.merge([np.where(seen, tile.reflectivity, np.float32(0)) * trust, trust])
-        near, small = (
-            cv2.GaussianBlur(pairs, (5, 5), 0.7),
-            cv2.resize(pairs, (TILE // 4,) * 2, interpolation=cv2.INTER_AREA),
-        )
-        coarse = cv2.GaussianBlur(small, (0, 0), BLUR / 4 / resolution)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # Gaps between the arcs of a sparse map are bridged, or few samples would have four neighbours.
-            self.reflectivity = np.where(seen, tile.reflectivity, near[..., 0] / near[..., 1])
-            self.detail = self.reflectivity - cv2.resize(
-                (coarse[..., 0] / coarse[..., 1]).astype(np.float32), (TILE, TILE)
-            )
-        self.trust, self.merit = near[..., 1], _merit(self.detail, near[..., 1]) * _kerbless(tile.height, resolution)
-
-    @functools.cached_property
-    def gradient(self) -> Array:
-        """Taken at the cells' corners, as the local map's is, and brought back to their centres."""
-        dy, dx = (np.diff(self.reflectivity, axis=axis) for axis in (0, 1))
-        corners = np.pad(np.hypot(dx[1:] + dx[:-1], dy[:, 1:] + dy[:, :-1]), 1, constant_values=np.nan)
-        steps: Array = (corners[1:, 1:] + corners[1:, :-1] + corners[:-1, 1:] + corners[:-1, :-1]) / 8
-        return steps
-
-    @functools.cached_property
-    def uprights(self) -> Array:
-        blur, apart = max(_UPRIGHT_BLUR / self._resolution, 0.7), round(_UPRIGHT_APART / self._resolution) | 1
-        density = cv2.GaussianBlur(self._tile.uprights.astype(np.float32) ** 2, (0, 0), blur)
-        ridges: Array = density / np.maximum(cv2.dilate(density, np.ones((apart, apart), np.uint8)), np.float32(_FAINT))
-        return ridges
-
-
-def _kerbless(height: Array, resolution: float) -> Array:
-    """A kerb's edge seems to move with the lane that it is seen from, so it counts only for want of better."""
-    kerbs = cv2.dilate(uneven(height, resolution).view(np.uint8), np.ones((3, 3), np.uint8))
-    share: Array = np.float32(1) - np.float32(1 - _KERB_SHARE) * kerbs
-    return share
-
-
-def _merit(detail: Array, trust: Array) -> Array:
-    """Steepness, less where it is steep all over: grass and gravel look different from every side."""
-    steep = (
-        sum(abs(cv2.Sobel(detail, -1, *order, ksize=1)) for order in ((1, 0), (0, 1)))
-        + abs(cv2.Laplacian(detail, -1)) / 2
-    )
-    known = np.isfinite(steep)
-    if not known.any():
-        return np.zeros_like(detail)
-    steep = np.where(known, steep, np.float32(0))
-    local = box_blur(steep, 5) / (box_blur(known.astype(np.float32), 5) + np.float32(1e-6))
-    clutter = cv2.erode(np.where(known, local, np.float32(np.inf)), np.ones((9, 9), np.uint8))
-    # Unblurred, it would pick the steps that the grid makes in a slanting line, and the match would stick to them.
-    spread = cv2.GaussianBlur(steep, (5, 5), 0.8)
-    merit: Array = spread * trust / (clutter + np.float32(0.5 * steep.sum() / known.sum() + 1e-9))
-    return merit
+    return Layers(tile.surface(depth), resolution) if tile and (tile.confidence > 0).any() else None

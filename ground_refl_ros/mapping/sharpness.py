@@ -208,7 +208,13 @@ def _standardize(readings: Array) -> None:
     for laser in sums:
         laser[1] /= laser[0]
         laser[2] = 1 / math.sqrt(abs(laser[2] / laser[0] - laser[1] ** 2) + 1e-6)
-    odd = np.cumsum(sums[:, 0].copy().reshape(-1, BANDS).sum(axis=1) > 0) % 2
+    odd, present = np.zeros(PERSPECTIVES // BANDS, np.uint8), 0
+    for ring in range(len(odd)):
+        heard = False
+        for band in range(BANDS):
+            heard |= sums[ring * BANDS + band, 0] > 0
+        present += heard
+        odd[ring] = present % 2
     for one in readings:
         laser = sums[one["perspective"]]
         one["view"] |= odd[one["perspective"] // BANDS] * _ODD_LASER
@@ -248,5 +254,5 @@ def _gap(details: Array) -> float:
                         noises[up] + pull**2,
                         steepness + first * second / 32,
                     )
-    sure = math.hypot(pulls[0], pulls[1]) - 3 * math.sqrt(noises.max() * _CORRELATED_CELLS / 2)
+    sure = math.hypot(pulls[0], pulls[1]) - 3 * math.sqrt(max(noises[0], noises[1]) * _CORRELATED_CELLS / 2)
     return max(sure, 0.0) / steepness if steepness > 0 else 0.0

@@ -17,7 +17,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.markings.lanes import DASHED, SOLID, STOP, Line
 from ground_refl_ros.nodes import optional
-from ground_refl_ros.sensing.pose import Pose, rotations
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store.mosaic import Raster
 
 _NOT_ESTIMATED = 1e4  # variance of height, roll and pitch, which are passed on from the INS
@@ -25,8 +25,6 @@ _MARKER_LIFT, _LABEL_OFFSET, _LETTER_HEIGHT, _SPACE_WIDTH = 1.0, 6.0, 1.6, 0.5  
 Colour = tuple[float, float, float]
 _LINE_WIDTH, _LINE_LIFT = 0.2, 0.1  # metres
 _LINE_COLOURS = {SOLID: (1.0, 0.9, 0.1), DASHED: (0.1, 0.9, 1.0), STOP: (1.0, 0.2, 0.2)}
-
-rotations()  # Imported now, so that the first pose to go out does not wait for it.
 
 
 def time(stamp: float) -> Any:

@@ -21,10 +21,16 @@ _LIVOX_POINT = np.dtype(
 )
 
 
+@functools.cache
+def _standard_types(ros1: bool) -> Typestore:
+    """Enough for most recordings, which so start without parsing the drivers' layouts."""
+    return get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
+
+
 @functools.lru_cache(maxsize=16)
 def typestore(ros1: bool = False, kind: str = "", definition: str = "") -> Typestore:
     """With the layouts that are kept here, or else with that one type as its bag defines it."""
-    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
+    store = _standard_types.__wrapped__(ros1)  # A fresh one, because types are added to it.
     texts = {kind: definition} if definition else {name: one.replace(";", "\n") for name, one in LAYOUTS.items()}
     types = {name: one for own, text in texts.items() for name, one in get_types_from_msg(text, own).items()}
     store.register({name: one for name, one in types.items() if name not in store.types})
@@ -40,7 +46,8 @@ def deserialize(data: bytes | memoryview, kind: str, *, ros1: bool = False, defi
             return _livox_cloud(data, kind, ros1)
         if kind in OPEN_ENDED:
             return _front(data, kind, ros1, typestore(ros1, kind, definition) if definition else typestore(ros1))[0]
-        return typestore(ros1).deserialize_ros1(data, kind) if ros1 else typestore().deserialize_cdr(data, kind)
+        store = _standard_types(ros1) if kind in _standard_types(ros1).types else typestore(ros1)
+        return store.deserialize_ros1(data, kind) if ros1 else store.deserialize_cdr(data, kind)
     except Exception as error:  # Damaged bytes fail anywhere in the generated code.
         raise InputError(f"a damaged {kind} message cannot be deserialized") from error
 

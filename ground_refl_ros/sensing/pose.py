@@ -10,7 +10,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
 
 
-def rotations() -> Any:
+def _rotations() -> Any:
     """SciPy's `Rotation`. It takes a fifth of a second to import, and an ordinary drive is mapped without it."""
     from scipy.spatial.transform import Rotation
 
@@ -51,7 +51,8 @@ class Pose:
         return cls(matrix)
 
     def columns(self) -> Array:
-        return np.concatenate([self.position, rotations().from_matrix(self.rotation).as_quat()], axis=-1)
+        matrices = np.array(self.matrix, np.float64, order="C")
+        return rigid.columns(matrices.reshape(-1, 4, 4)).reshape(*matrices.shape[:-2], 7)
 
     @property
     def position(self) -> Array:
@@ -96,7 +97,7 @@ class Pose:
     def nudged(self, offset: Array) -> "Pose":
         """Shifted along the parent's axes, and turned about them where it stands."""
         return Pose.of(
-            self.position + offset[..., :3], rotations().from_rotvec(offset[..., 3:]).as_matrix() @ self.rotation
+            self.position + offset[..., :3], _rotations().from_rotvec(offset[..., 3:]).as_matrix() @ self.rotation
         )
 
     def heading(self) -> Any:
@@ -105,7 +106,7 @@ class Pose:
 
     def offset_to(self, other: "Pose") -> Array:
         """The offset by which this pose is nudged to the other."""
-        turn = rotations().from_matrix(other.rotation @ np.swapaxes(self.rotation, -1, -2))
+        turn = _rotations().from_matrix(other.rotation @ np.swapaxes(self.rotation, -1, -2))
         return np.concatenate([other.position - self.position, turn.as_rotvec()], axis=-1)
 
 

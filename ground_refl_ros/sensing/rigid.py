@@ -68,6 +68,25 @@ def transforms(columns: Array) -> Array:
     return matrices
 
 
+@kernel
+def columns(matrices: Array) -> Array:
+    """The inverse of `transforms`. Each quaternion is solved for its largest part, which loses least precision."""
+    out = np.empty((len(matrices), 7))
+    for n in range(len(matrices)):
+        m, q = matrices[n], out[n, 3:]
+        i = 0 if m[0, 0] >= max(m[1, 1], m[2, 2]) else 1 if m[1, 1] >= m[2, 2] else 2
+        j, k, trace = (i + 1) % 3, (i + 2) % 3, m[0, 0] + m[1, 1] + m[2, 2]
+        if trace > m[i, i]:
+            q[0], q[1], q[2], q[3] = m[2, 1] - m[1, 2], m[0, 2] - m[2, 0], m[1, 0] - m[0, 1], 1 + trace
+        else:
+            q[i], q[j], q[k], q[3] = 1 - trace + 2 * m[i, i], m[j, i] + m[i, j], m[k, i] + m[i, k], m[k, j] - m[j, k]
+        length = math.sqrt(q[0] ** 2 + q[1] ** 2 + q[2] ** 2 + q[3] ** 2)
+        for axis in range(4):
+            q[axis] /= length
+        out[n, 0], out[n, 1], out[n, 2] = m[0, 3], m[1, 3], m[2, 3]
+    return out
+
+
 def transform(pose: Sequence[float] | Array) -> Array:
     """From x y z and either a quaternion or roll, pitch and yaw in degrees."""
     if len(pose) == 6:
@@ -82,7 +101,10 @@ def components(position: Any, rotation: Any) -> list[float]:
 
 
 def compose(chain: Sequence[Sequence[float] | Array]) -> Array:
-    """x y z qx qy qz qw of a frame, from its pose in its parent, that one's in its own, and so on."""
+    """x y z qx qy qz qw of a frame, from its pose in its parent, that one's in its own, and so on.
+
+    For poses that are not checked yet: a `Pose` would hide a quaternion of the wrong length.
+    """
     pose = np.array(chain[0], np.float64)
     for outer in chain[1:]:
         pose = np.concatenate([transform(outer)[:3] @ [*pose[:3], 1.0], multiply(np.array(outer[3:]), pose[3:])])

@@ -16,6 +16,7 @@ from ground_refl_ros.progress import silent
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.store import pieces
@@ -35,6 +36,7 @@ def _sweeps(count: int) -> Iterator[GroundPoints]:
     intake, sensor = Intake(Trajectory(0.5, poses), 30.0), Sensor(0, "", "", rigid.transform([0, 0, 2, 0, 0, 0]), 255.0)
     for stamp in poses[1:, 0]:
         intake.add_sweep(Sweep("", "", stamp, x, y, z, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x), sensor)
+    Pose(sensor.mount).columns()  # as the nodes publish poses
     return intake.ready()
 
 

@@ -39,6 +39,10 @@ def test_rigid_motions_agree_with_scipy(seed):
     a, b, angles = random_pose(random), random_pose(random), random.uniform(-1.5, 1.5, 3)
     assert np.allclose(rigid.transform(a)[:3, :3], Rotation.from_quat(a[3:]).as_matrix())
     assert np.allclose(rigid.transform(rigid.compose([b, a])), rigid.transform(a) @ rigid.transform(b))
+    turns = Rotation.from_quat(np.vstack([random.normal(size=(8, 4)), np.eye(4)]))
+    found = Pose.of(a[:3], turns.as_matrix()).columns()
+    assert np.allclose(found[:, :3], a[:3])
+    assert np.allclose(abs((found[:, 3:] * turns.as_quat()).sum(axis=1)), 1)
     assert np.allclose(Pose.from_columns(a).inverse().matrix, np.linalg.inv(rigid.transform(a)))
     assert np.allclose(Pose.turned(angles).rotation, Rotation.from_rotvec(np.outer(angles, [0, 0, 1])).as_matrix())
     assert np.allclose(
