@@ -30,6 +30,7 @@ from ground_refl_ros.workflows.warm_up import warm_up_odometry
 
 SILENT_AFTER = 2.0
 _QUEUED_BYTES, _QUEUED_SWEEPS, _QUEUED_POSES = 200 * 2**20, 2_000, 20_000
+_POSE_TURN = 0.02  # seconds for which a mapper lets poses gather: a turn of the executor costs far more than a pose
 _LOSS_SHOWN = 5.0  # seconds for which a lost sweep keeps the status at a warning
 
 
@@ -63,6 +64,7 @@ class Inputs:
         self._rows: deque[Array] = deque(maxlen=_QUEUED_POSES)
         self._transits: dict[str, Transit] = defaultdict(Transit)
         self._fed = -math.inf  # the stamp of the last pose that the worker took
+        self._gathered = -math.inf  # when the executor last went back for poses
         self._overflow, self._taken_late = 0, -math.inf
         self._losses, self._lost_at, self._cause = Counter[str](), -math.inf, ""
         self._subscriptions = Subscriptions(
@@ -125,6 +127,9 @@ class Inputs:
         if self._on_poses and not self.feed.poses.lack:
             level = self.feed.poses.levelling
             self._on_poses([replace(pose, row=level(pose.row[None])[0]) for pose in poses] if level else poses)
+        if self._mapping:
+            time.sleep(max(self._gathered + _POSE_TURN - time.monotonic(), 0.0))
+            self._gathered = time.monotonic()
 
     def ground(self) -> Iterator[GroundPoints]:
         """On the worker: all that has come. It gives way after a bounded number, and asks to be woken again."""

@@ -49,7 +49,7 @@ class Localization:
         self._latencies: deque[float] = deque(maxlen=100)
         self._display = conversions.Display(config.global_frame_id, self._folder.description.display_origin)
         transforms, self._worker = Transforms(node), runtime.Worker(self._step, idle=0.25)
-        self._local_out = node.create_publisher(OccupancyGrid, runtime.PREFIX + "local_map", 1)
+        self._local_out = runtime.publisher(node, OccupancyGrid, runtime.PREFIX + "local_map", 1)
         self._path, self._views = PathView(node, "path"), VehicleViews(node, transforms)
         self._state_views = StateViews(node, self._display)
         self._map_views, self._versions = MapViews(node, config), self._folder.versions()

@@ -47,7 +47,7 @@ class Mapper:
         self._georeference, self._saves, self._announced, self._latency = Georeference(), 0, 0.0, 0.0
         self._recorder: Recorder | None = None
         self._worker, transforms = runtime.Worker(self._step, idle=0.25), Transforms(node)
-        self._announcer = node.create_publisher(String, runtime.PREFIX + "tiles", runtime.LATCHED)
+        self._announcer = runtime.publisher(node, String, runtime.PREFIX + "tiles", runtime.LATCHED)
         self._views = VehicleViews(node, transforms)
         if self._found and self._found.keys():
             display = Display(config.global_frame_id, self._found.description.display_origin)

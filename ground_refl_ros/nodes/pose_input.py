@@ -5,7 +5,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,12 @@ class LivePose:
     header_stamp: float  # the same moment, as its publisher stamps it
 
 
+class _Found(NamedTuple):
+    raw: list[float] | None  # as in `raw_pose`
+    sent: float
+    header_stamp: float
+
+
 class PoseInput:
     """For the executor's thread. Each batch of usable poses goes to `deliver`."""
 
@@ -45,7 +51,7 @@ class PoseInput:
         self._transit = Transit()
         self._messages: deque[tuple[Any, float]] = deque(maxlen=_UNTIMED)
         self._by_gps_time: bool | None = None
-        self._from_tf: list[tuple[list[float], float, float]] = []
+        self._from_tf: list[_Found] = []
         self._tf_stamp = math.nan
 
     def messages_arrived(self, topic: str, kind: str, batch: list[Arrival]) -> None:
@@ -59,7 +65,7 @@ class PoseInput:
         self.world, frame = frames_of(self._messages[-1][0], kind)
         self.body, self.antenna = ("", frame) if kind in FIXES else (frame, None)
         read = functools.partial(raw_pose, by_gps_time=bool(self._by_gps_time), ned=self._settings.world == "ned")
-        found = [(read(message, kind), sent, seconds(message.header.stamp)) for message, sent in self._messages]
+        found = [_Found(read(message, kind), sent, seconds(message.header.stamp)) for message, sent in self._messages]
         self._messages.clear()
         self._take(found, geodetic=kind in GEODETIC)
 
@@ -76,7 +82,7 @@ class PoseInput:
         """`row` is the latest pose on tf, after that message."""
         if row and row[0] != self._tf_stamp:
             self._tf_stamp = row[0]
-            self._from_tf.append((row, arrival.sent(self._transit), row[0]))
+            self._from_tf.append(_Found(row, arrival.sent(self._transit), row[0]))
         if newest and self._from_tf:
             self._take(list(self._from_tf), geodetic=False)
             self._from_tf.clear()
@@ -84,25 +90,27 @@ class PoseInput:
     def _leave_out(self, reason: str) -> None:
         self.fault, self.left_out = reason, self.left_out + 1
 
-    def _take(self, found: list[tuple[list[float] | None, float, float]], *, geodetic: bool) -> None:
-        poses = []
-        for raw, sent, header_stamp in found:
-            try:
-                row = self._convert(raw, geodetic=geodetic)
-            except GroundReflError as error:
+    def _take(self, found: list[_Found], *, geodetic: bool) -> None:
+        try:
+            rows = self._convert([one.raw for one in found], geodetic=geodetic)
+        except GroundReflError as error:
+            if len(found) == 1:
                 self._leave_out(str(error))
-                continue
-            self.fault = ""
+                return
+            for one in found:  # Only the faulty ones are left out.
+                self._take([one], geodetic=geodetic)
+            return
+        self.fault = ""
+        for row in rows:
             self.stream.note(row[0])
-            poses.append(LivePose(row, sent, header_stamp))
-        if poses:
-            self._deliver(poses)
+        self._deliver([LivePose(row, one.sent, one.header_stamp) for row, one in zip(rows, found, strict=True)])
 
-    def _convert(self, raw: list[float] | None, *, geodetic: bool) -> Array:
+    def _convert(self, given: list[list[float] | None], *, geodetic: bool) -> Array:
+        """All of them, or it raises."""
+        raw = [one for one in given if one]
         if raw and self._converter is None:
-            georeference = self._place(np.array(raw[1:4]) if geodetic else None)
+            georeference = self._place(np.array(raw[0][1:4]) if geodetic else None)
             self._converter = PoseConverter(self._settings, georeference if geodetic else None)
-        if not (raw and self._converter and len(rows := self._converter([raw]))):
+        if not (raw and self._converter and len(rows := self._converter(raw)) == len(given)):
             raise InputError(f"poses are left out: they have {UNUSABLE}")
-        row: Array = rows[0]
-        return row
+        return rows

@@ -39,8 +39,8 @@ class PoseOutput:
         self.current: Estimate | None = None  # the same, carried to the latest pose
         self.state, self._tf_sent, self._heard = INITIALIZING, -math.inf, 0.0
         self._stamp_lag, self._old_at, self._old_by = StampLag(), -math.inf, 0.0
-        self._pose_out = node.create_publisher(PoseWithCovarianceStamped, runtime.PREFIX + "pose", 50)
-        self._state_out = node.create_publisher(String, runtime.PREFIX + "state", runtime.LATCHED)
+        self._pose_out = runtime.publisher(node, PoseWithCovarianceStamped, runtime.PREFIX + "pose", 50)
+        self._state_out = runtime.publisher(node, String, runtime.PREFIX + "state", runtime.LATCHED)
         self._state_out.publish(String(data=INITIALIZING))
         runtime.every(node, 0.25, self._check_silence)
 

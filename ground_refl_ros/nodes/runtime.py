@@ -19,6 +19,7 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor, TimeoutException
+from rclpy.publisher import PublisherEventCallbacks
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
@@ -102,6 +103,14 @@ class _ToRos(logging.Handler):
             self._logger.warning(record.getMessage())
         else:
             self._logger.info(record.getMessage())
+
+
+def publisher(node: Any, kind: Any, topic: str, qos: Any) -> Any:
+    """Without rclpy's own warnings of a QoS that does not fit, which the subscriber gives too.
+
+    The executor visits each such handler for every pose that comes.
+    """
+    return node.create_publisher(kind, topic, qos, event_callbacks=PublisherEventCallbacks(use_default_callbacks=False))
 
 
 def every(node: Any, seconds: float, callback: Callable[[], None]) -> None:
@@ -191,7 +200,7 @@ class Diagnostics:
 
     def __init__(self, node: Any, parts: Mapping[str, Callable[[], Status]]) -> None:
         self._node, self._parts = node, parts
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._publisher = publisher(node, DiagnosticArray, "/diagnostics", 10)
         self._said: dict[str, tuple[bytes, str, float]] = {}
         every(node, 1.0, self._publish)
 

@@ -9,7 +9,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.states import DEGRADED, INITIALIZING, LOST, TRACKING
 from ground_refl_ros.nodes.conversions import Display
-from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
+from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, publisher
 
 _GREEN, _AMBER, _RED = (0.1, 0.9, 0.2), (1.0, 0.7, 0.0), (1.0, 0.1, 0.1)
 _COLOURS = {TRACKING: _GREEN, INITIALIZING: _AMBER, DEGRADED: _AMBER, LOST: _RED}
@@ -18,9 +18,9 @@ _COLOURS = {TRACKING: _GREEN, INITIALIZING: _AMBER, DEGRADED: _AMBER, LOST: _RED
 class StateViews:
     def __init__(self, node: Any, display: Display) -> None:
         self._display = display
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, PREFIX + "display_pose", 1)
-        self._arrow = node.create_publisher(Marker, PREFIX + "correction", 1)
-        self._label = node.create_publisher(Marker, PREFIX + "label", LATCHED)
+        self._pose = publisher(node, PoseWithCovarianceStamped, PREFIX + "display_pose", 1)
+        self._arrow = publisher(node, Marker, PREFIX + "correction", 1)
+        self._label = publisher(node, Marker, PREFIX + "label", LATCHED)
 
     def show_waiting(self, place: Array) -> None:
         self._label.publish(self._display.label(0.0, place, INITIALIZING, _COLOURS[INITIALIZING]))

@@ -9,7 +9,7 @@ from sensor_msgs.msg import PointCloud2
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes.conversions import Display
-from ground_refl_ros.nodes.runtime import PREFIX, every
+from ground_refl_ros.nodes.runtime import PREFIX, every, publisher
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.sensing.pose import Pose
 
@@ -22,7 +22,7 @@ class PathView:
     """The last kilometre."""
 
     def __init__(self, node: Any, name: str) -> None:
-        self._publisher = node.create_publisher(Path, PREFIX + name, 1)
+        self._publisher = publisher(node, Path, PREFIX + name, 1)
         self._poses: deque[list[Any]] = deque(maxlen=_PATH_POSES)  # stamp, pose, and its message once made
         self._sent = -np.inf
 
@@ -72,7 +72,7 @@ class VehicleViews:
     def __init__(self, node: Any, transforms: Transforms) -> None:
         self.followed = FollowedFrame(node, transforms)
         self._raw_path = PathView(node, "raw_path")
-        self._ground = node.create_publisher(PointCloud2, PREFIX + "ground_points", 4)
+        self._ground = publisher(node, PointCloud2, PREFIX + "ground_points", 4)
 
     @property
     def ground_watched(self) -> bool:

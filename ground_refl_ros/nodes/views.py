@@ -19,7 +19,7 @@ from ground_refl_ros.markings.extraction import tile_extractor
 from ground_refl_ros.markings.lanes import Line, trace_lines
 from ground_refl_ros.markings.spots import spot_finder
 from ground_refl_ros.nodes.conversions import Display
-from ground_refl_ros.nodes.runtime import LATCHED, PREFIX
+from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, publisher
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster, bounds, stitch, tile_of
 from ground_refl_ros.store.tiles import HIGHEST, Tile
@@ -36,10 +36,10 @@ class MapViews:
     def __init__(self, node: Any, config: Config) -> None:
         self._node, self._config = node, config
         self._publishers = {
-            name: node.create_publisher(OccupancyGrid, PREFIX + name, LATCHED)
+            name: publisher(node, OccupancyGrid, PREFIX + name, LATCHED)
             for name in ("reflectivity", "markings", "overview")
         }
-        self._publishers["lanes"] = node.create_publisher(MarkerArray, PREFIX + "lanes", LATCHED)
+        self._publishers["lanes"] = publisher(node, MarkerArray, PREFIX + "lanes", LATCHED)
         self._spots: dict[Key, tuple[object, Array]] = {}
         self._shown: dict[str, object] = {}
         self._thumbnails: dict[Key, tuple[object, Array | None]] = {}
