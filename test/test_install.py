@@ -58,4 +58,7 @@ with announcing_compilation(print):
 def test_after_compile_no_command_has_to(tmp_path, short_bag):
     assert "ready" in ok("compile").out
     for words in (["map", "--out", tmp_path / "map"], ["localize", "--map", tmp_path / "map", "--out", tmp_path]):
-        assert b"compiling" not in subprocess.check_output([sys.executable, "-m", "ground_refl_ros", *words, short_bag])
+        command = [sys.executable, "-X", "importtime", "-m", "ground_refl_ros", *words, short_bag]
+        done = subprocess.run(command, check=True, capture_output=True, text=True)
+        assert "compiling" not in done.stdout
+        assert words[0] != "map" or "scipy.linalg" not in done.stderr  # It is much of the start-up.
