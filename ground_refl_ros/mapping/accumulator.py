@@ -13,42 +13,65 @@ from ground_refl_ros.sensing.sensor import PER_SENSOR, PERSPECTIVES, GroundPoint
 RUN = np.dtype([("x", "u2"), ("y", "u2"), ("perspective", "u2"), ("count", "u2"), ("sum", "f4"), ("z", "f4")])
 _PLACED = np.dtype([("cell", "u4"), ("count", "f4"), ("sum", "f4")])
 _REACH = 2**14  # cells from the vehicle to a sweep's corner
+_CORNERS, _JOINED = 64, 16  # cells between the corners that sweeps may have; the most sweeps that are filed as one
 _SOLID = 4  # times more returns from above than from the ground, in a cell where something stands and did not just pass
 
 
 class _Filed(NamedTuple):
-    """A sweep's runs, and the cells from a tile's margin to the sweep's corner."""
+    """Some sweeps' runs, and the cells from a tile's margin to their corner."""
 
     runs: Array
     dx: int
     dy: int
 
 
+class _Shelf:
+    """Runs by tile. Sweeps in a row are filed as one, because each call of a kernel makes threads wait for the GIL."""
+
+    def __init__(self, resolution: float) -> None:
+        self._resolution = resolution
+        self._tiles: dict[Key, list[_Filed]] = {}
+        self._corner = (0, 0)
+        self._loose: list[tuple[Array, tuple[int, int, int, int]]] = []  # as from `_runs`
+
+    def add(self, points: GroundPoints | Uprights, vehicle: Array) -> None:
+        x0, y0 = (int(value // self._resolution) // _CORNERS * _CORNERS - _REACH for value in vehicle)
+        if (x0, y0) != self._corner or len(self._loose) == _JOINED:
+            self._file()
+            self._corner = x0, y0
+        if len(xyz := np.ascontiguousarray(points.xyz)):
+            self._loose.append(_runs(xyz, points.intensity, points.perspective, 1 / self._resolution, x0, y0))
+
+    def by_tile(self) -> dict[Key, list[_Filed]]:
+        self._file()
+        return self._tiles
+
+    def _file(self) -> None:
+        if not self._loose:
+            return
+        runs = np.concatenate([runs.view(np.uint8) for runs, _ in self._loose]).view(RUN)  # Bytes copy faster.
+        (x0, y0), (left, low, right, high) = self._corner, zip(*(box for _, box in self._loose), strict=True)
+        for x in range((x0 + min(left) - MARGIN) // TILE, (x0 + max(right) + MARGIN) // TILE + 1):
+            for y in range((y0 + min(low) - MARGIN) // TILE, (y0 + max(high) + MARGIN) // TILE + 1):
+                filed = _Filed(runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN)
+                self._tiles.setdefault((x, y), []).append(filed)
+        self._loose = []
+
+
 class Accumulator:
     """Keeps each sweep as runs, which is a third of its size, and sorts them into tiles on demand."""
 
     def __init__(self, resolution: float) -> None:
-        self.resolution = resolution
-        self._tiles: dict[Key, list[_Filed]] = {}
-        self._standing: dict[Key, list[_Filed]] = {}
+        self._ground, self._standing = _Shelf(resolution), _Shelf(resolution)
         self.sweeps = 0
 
     def add(self, points: GroundPoints) -> None:
         self.sweeps += 1
-        self._file(points, points.pose.xy, self._tiles)
-        self._file(points.uprights, points.pose.xy, self._standing)
-
-    def _file(self, points: GroundPoints | Uprights, vehicle: Array, tiles: dict[Key, list[_Filed]]) -> None:
-        x0, y0 = (int(value // self.resolution) - _REACH for value in vehicle)
-        xyz = np.ascontiguousarray(points.xyz)
-        runs, box = _runs(xyz, points.intensity, points.perspective, 1 / self.resolution, x0, y0)
-        if len(runs):
-            for x in range((x0 + box[0] - MARGIN) // TILE, (x0 + box[2] + MARGIN) // TILE + 1):
-                for y in range((y0 + box[1] - MARGIN) // TILE, (y0 + box[3] + MARGIN) // TILE + 1):
-                    tiles.setdefault((x, y), []).append(_Filed(runs, x0 - x * TILE + MARGIN, y0 - y * TILE + MARGIN))
+        self._ground.add(points, points.pose.xy)
+        self._standing.add(points.uprights, points.pose.xy)
 
     def tiles(self, only: Key | None = None) -> Iterator[tuple[Key, Perspectives]]:
-        for key, sweeps in sorted(self._tiles.items()):
+        for key, sweeps in sorted(self._ground.by_tile().items()):
             if only not in (None, key):
                 continue
             sizes, heights = np.zeros(PERSPECTIVES + 1, np.int64), np.zeros((CELLS, 2))
@@ -59,7 +82,7 @@ class Accumulator:
                 for sweep, chosen in zip(sweeps, inside, strict=True):
                     _scatter(sweep, chosen, ends, placed, heights)
                 uprights = np.zeros(CELLS, np.uint16)
-                for sweep in self._standing.get(key, ()):
+                for sweep in self._standing.by_tile().get(key, ()):
                     _count(sweep, uprights)
                 uprights *= uprights > _SOLID * heights[:, 1]
                 yield key, Perspectives(ids, *_reduce(placed, ends[ids], heights), uprights)

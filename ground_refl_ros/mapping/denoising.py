@@ -20,19 +20,21 @@ def shrink(sums: Array, typical: Array) -> tuple[Array, Array]:
     Where only a nearly blind laser has looked, the mean alone could be anything. `sums` are (CELLS, 2) of weight *
     level and of weight; `typical` is the mean and the standard deviation of the ground's level.
     """
-    near = box_blur(box_blur(sums.reshape(SIDE, SIDE, 2), 5), 5).reshape(-1, 2)
-    return _shrink(sums, near, np.float32(typical[0]), np.float32(_PULL / typical[1] ** 2))
+    near = box_blur(box_blur(sums.reshape(SIDE, SIDE, 2), 5), 5)
+    return _shrink(sums.ravel(), near.ravel(), np.float32(typical[0]), np.float32(_PULL / typical[1] ** 2))
 
 
 @kernel
 def _shrink(sums: Array, near: Array, usual: np.float32, faint: np.float32) -> tuple[Array, Array]:
-    out, pulls, one = np.empty(len(sums), np.float32), np.empty(len(sums), np.float32), np.float32(1)
-    for i in range(len(sums)):
-        around = (near[i, 0] + np.float32(0.01) * faint * usual) / (near[i, 1] + np.float32(0.01) * faint)
-        variance = one / max(sums[i, 1], np.float32(1e-15))
-        gap = sums[i, 0] * variance - around
+    """The pairs come flat, so that the loop vectorizes."""
+    out, pulls, one = np.empty(len(sums) // 2, np.float32), np.empty(len(sums) // 2, np.float32), np.float32(1)
+    for i in range(len(out)):
+        total, weight = sums[2 * i], sums[2 * i + 1]
+        around = (near[2 * i] + np.float32(0.01) * faint * usual) / (near[2 * i + 1] + np.float32(0.01) * faint)
+        variance = one / max(weight, np.float32(1e-15))
+        gap = total * variance - around
         pull = one / (one / faint + np.float32(3) * max(gap * gap - np.float32(_SIGNIFICANT) * variance, np.float32(0)))
-        out[i], pulls[i] = (sums[i, 0] + pull * around) / (sums[i, 1] + pull), pull if sums[i, 1] > 0 else np.float32(0)
+        out[i], pulls[i] = (total + pull * around) / (weight + pull), pull if weight > 0 else np.float32(0)
     return out, pulls
 
 
@@ -79,7 +81,7 @@ def denoise(field: Field, image: Array, confidence: Array, tolerance: float) -> 
         weight = field.weight.copy()
         for axis, step in ((1, 1), (2, field.columns)):
             squares = _squared_steps(image, confidence, step).reshape(-1, field.columns, 2)
-            around = cv2.GaussianBlur(squares, (5, 5), 0.8).reshape(-1, 2)
+            around = cv2.GaussianBlur(squares, (5, 5), 0.8).ravel()
             _stiffen(weight[axis], around, confidence, step)
         weight[1, field.columns - 1 :: field.columns] = 0
         image = solve(Field(weight, field.weighted, field.columns), image, tolerance=tolerance)
@@ -101,5 +103,5 @@ def _squared_steps(image: Array, confidence: Array, step: int) -> Array:
 def _stiffen(weight: Array, around: Array, confidence: Array, step: int) -> None:
     sure = confidence[step:]
     for i in range(len(sure)):
-        if confidence[i] > 0 and sure[i] > 0:
-            weight[i] += np.float32(_STRENGTH) * around[i, 1] / (around[i, 0] + np.float32(_FLOOR))
+        stiffness = np.float32(_STRENGTH) * around[2 * i + 1] / (around[2 * i] + np.float32(_FLOOR))
+        weight[i] += stiffness if (confidence[i] > 0) & (sure[i] > 0) else np.float32(0)

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import LEAST_POINTS, REVOLUTION, one_a_voxel, thinned
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.ground import UPRIGHT, select_ground
+from ground_refl_ros.sensing.ground import UPRIGHT, split_returns
 from ground_refl_ros.sensing.sensor import time_span
 
 LOW, STANDING, EVEN, ODD = range(
@@ -70,7 +70,7 @@ def _turn(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Turn | None:
         np.concatenate([getattr(one, name) for one in sweeps]) for name in ("x", "y", "z", "intensity", "ring")
     )
     times = np.concatenate([one.time + np.float32(one.stamp - sweeps[0].stamp) for one in sweeps])
-    ground, plane = select_ground(x, y, z, mount, _TEXTURE_REACH)
+    ground, _, plane = split_returns(x, y, z, mount, _TEXTURE_REACH)
     ground = ground[np.isfinite(intensity[ground]) & (abs(times[ground]) < 1)]
     ground = ground[np.argsort(ring[ground], kind="stable")]
     arcs, rings = _arcs(np.array([one[ground] for one in (x, y, z, times, intensity)]), ring[ground], mount)

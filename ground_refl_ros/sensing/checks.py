@@ -8,7 +8,7 @@ import numpy as np
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.ground import select_ground
+from ground_refl_ros.sensing.ground import split_returns
 
 LITTLE_GROUND = "sees next to no ground, as indoors, so it adds little to a map"
 _CELL, _LEAST_GROUND = 0.1, 250  # metres; cells in a sweep, where a VLP-16 on a road sees some thousands
@@ -43,7 +43,7 @@ def check_ground_somewhere(sweeps: Sequence[Sweep], mount: Array, max_range: flo
 
 
 def _ground_cells(sweep: Sweep, mount: Array, max_range: float) -> int:
-    chosen = select_ground(sweep.x, sweep.y, sweep.z, mount, max_range)[0]
+    chosen = split_returns(sweep.x, sweep.y, sweep.z, mount, max_range).ground
     x, y = np.floor(mount[:2, :3] @ np.array([sweep.x[chosen], sweep.y[chosen], sweep.z[chosen]]) / _CELL)
     return len(np.unique(x + 1j * y))
 
@@ -52,7 +52,7 @@ def check_ground(sweeps: Sequence[Sweep], mount: Array, max_range: float) -> Non
     """A level surface must lie below the sensor, with little under it."""
     shares, heights, beneath = [], [], []
     for sweep in sweeps:
-        chosen, plane = select_ground(sweep.x, sweep.y, sweep.z, mount, max_range)
+        chosen, _, plane = split_returns(sweep.x, sweep.y, sweep.z, mount, max_range)
         with np.errstate(all="ignore"):
             x, y, z = mount[:3, :3] @ np.array([sweep.x[::7], sweep.y[::7], sweep.z[::7]])
             reach, above = np.hypot(x, y), z - plane[0] * x - plane[1] * y - plane[2]

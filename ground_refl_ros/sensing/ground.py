@@ -6,6 +6,7 @@ grade, and past anything that stands upright.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -145,16 +146,19 @@ def _above_cars(bins: Array, height: Array, steps: int) -> Array:
     return chosen[:count]
 
 
-def split_returns(x: Array, y: Array, z: Array, mount: Array, max_range: float) -> tuple[Array, Array]:
-    """Indices of the ground, and of the uprights, among returns in the sensor's frame."""
-    turn, steps = mount[:3, :3].astype(np.float32), math.ceil(max_range / STEP)
-    bins, height = polar_bins(x, y, z, turn, fit_plane(x, y, z, turn), steps)
-    return follow_ground(bins, height, steps), _above_cars(bins, height, steps)
-
-
-def select_ground(x: Array, y: Array, z: Array, mount: Array, max_range: float) -> tuple[Array, Array]:
-    """Indices of the ground among returns in the sensor's frame, and the plane of `fit_plane`."""
-    turn = mount[:3, :3].astype(np.float32)
+@kernel
+def _split(x: Array, y: Array, z: Array, turn: Array, steps: int) -> tuple[Array, Array, Array]:
     plane = fit_plane(x, y, z, turn)
-    steps = math.ceil(max_range / STEP)
-    return follow_ground(*polar_bins(x, y, z, turn, plane, steps), steps), plane
+    bins, height = polar_bins(x, y, z, turn, plane, steps)
+    return follow_ground(bins, height, steps), _above_cars(bins, height, steps), plane
+
+
+class Split(NamedTuple):
+    ground: Array  # indices
+    uprights: Array
+    plane: Array  # as in `fit_plane`
+
+
+def split_returns(x: Array, y: Array, z: Array, mount: Array, max_range: float) -> Split:
+    """Of returns in the sensor's frame."""
+    return Split(*_split(x, y, z, mount[:3, :3].astype(np.float32), math.ceil(max_range / STEP)))

@@ -15,7 +15,7 @@ from ground_refl_ros.config import Sensors
 from ground_refl_ros.errors import NoReflectivityError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max, rings_from_elevation
-from ground_refl_ros.sensing.ground import select_ground
+from ground_refl_ros.sensing.ground import split_returns
 from ground_refl_ros.sensing.pose import Pose
 
 _WORLD_FRAMES = ("odom", "map", "world", "camera_init")
@@ -48,7 +48,7 @@ class Quirks:
 
 def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: float) -> Quirks:
     sweep, notes = sweeps[0], []
-    ground, plane = select_ground(sweep.x, sweep.y, sweep.z, mount, _FAR)
+    ground, _, plane = split_returns(sweep.x, sweep.y, sweep.z, mount, _FAR)
     centre = np.zeros(3)
     if plane[2] > -_LOWEST_SENSOR:
         centre = _find_centre(sweep.sample(6000)[0], plane[2])

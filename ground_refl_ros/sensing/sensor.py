@@ -91,6 +91,14 @@ class _Returns(NamedTuple):
     time: Array
 
 
+class _Lasers(NamedTuple):
+    """A `Sensor`, as kernels take it."""
+
+    slot: int
+    canted: bool
+    scale: np.float32  # of its intensities, to 0..255
+
+
 class _Way(NamedTuple):
     """The sensor in the world during a sweep."""
 
@@ -119,10 +127,10 @@ def ground_points(
     if poses is None:
         return None
     way = _Way(poses.matrix[:, :3] @ sensor.mount, first, last)
-    ground, standing = (
-        _place(sweep, chosen, way, sensor)
-        for chosen in split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
-    )
+    returns = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
+    lasers = _Lasers(sensor.slot, sensor.canted, np.float32(255 / sensor.intensity_max))
+    split = split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
+    ground, standing = (_place(returns, chosen, way, lasers) for chosen in (split.ground, split.uprights))
     velocity = (poses.xy[-1] - poses.xy[0]) / max(last - first, 1e-3)
     return GroundPoints(
         sensor.slot, sweep.stamp + last, poses[-1], velocity, *ground[:4],
@@ -141,17 +149,19 @@ def _extremes(time: Array, low: np.float32, high: np.float32) -> tuple[float, fl
     return float(first * 1e-6), float(last * 1e-6)
 
 
-def _place(sweep: Sweep, chosen: Array, way: _Way, sensor: Sensor) -> tuple[Array, Array, Array, Array, Array]:
+@kernel
+def _place(whole: _Returns, chosen: Array, way: _Way, lasers: _Lasers) -> tuple[Array, Array, Array, Array, Array]:
     """The chosen returns in the world: places, intensities, perspectives, times and indices, as in `GroundPoints`."""
-    whole = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
-    columns, indices = _take(whole, chosen, way, np.float32(255 / sensor.intensity_max))
-    returns = _Returns(*columns)
-    perspective = _perspectives(returns, sensor.slot, sensor.canted)
-    return _in_world(returns, way), returns.intensity, perspective, returns.time - np.float32(way.last), indices
+    returns, indices = _take(whole, chosen, way, lasers.scale)
+    times = np.empty(len(indices), np.float32)
+    for i in range(len(times)):
+        times[i] = returns.time[i] - np.float32(way.last)
+    perspective = _perspectives(returns, lasers.slot, lasers.canted)
+    return _in_world(returns, way), returns.intensity, perspective, times, indices
 
 
 @kernel
-def _take(returns: _Returns, chosen: Array, way: _Way, scale: np.float32) -> tuple[tuple[Array, ...], Array]:
+def _take(returns: _Returns, chosen: Array, way: _Way, scale: np.float32) -> tuple[_Returns, Array]:
     """The columns and the indices of those chosen returns that can be used. Intensities are scaled."""
     (x, y, z, intensity, ring, time), first, last = returns, way.first - _SLACK, way.last + _SLACK
     out, lasers = np.empty((5, len(chosen)), np.float32), np.empty(len(chosen), np.uint8)
@@ -166,7 +176,7 @@ def _take(returns: _Returns, chosen: Array, way: _Way, scale: np.float32) -> tup
             out[3, n], out[4, n] = min(reading * scale, np.float32(255)), moment
             lasers[n], indices[n] = laser, i
             n += np.uint64(1)
-    return (out[0][:n], out[1][:n], out[2][:n], out[3][:n], lasers[:n], out[4][:n]), indices[:n]
+    return _Returns(out[0][:n], out[1][:n], out[2][:n], out[3][:n], lasers[:n], out[4][:n]), indices[:n]
 
 
 @kernel

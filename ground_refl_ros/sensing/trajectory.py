@@ -60,16 +60,25 @@ class Trajectory:
 
 def _without_repeats(rows: Array) -> Array:
     """Some drivers send the last position again until they have a new one. A moving vehicle was there only once."""
-    renewed = (rows[1:, 1] != rows[:-1, 1]) | (rows[1:, 2] != rows[:-1, 2])
-    if renewed.all() or not renewed.any():
+    first, count = _new_positions(rows)
+    if count in (1, len(rows)):
         return rows
-    first = np.append(True, renewed)
     times, run = rows[first, 0], np.cumsum(first) - 1
     speeds = np.hypot(*np.diff(rows[first, 1:3], axis=0).T) / np.diff(times)
     # The last run has nothing after it yet, so the speed before it decides.
     held = (np.append(speeds, speeds[-1]) > _MOVING) & (np.diff(times, append=rows[-1, 0]) < _LONGEST_HOLD)
     kept: Array = rows[first | ~held[run]]
     return kept
+
+
+@kernel
+def _new_positions(rows: Array) -> tuple[Array, int]:
+    """Which rows differ in x or y from the one before, and how many."""
+    new, count = np.empty(len(rows), np.bool_), 0
+    for i in range(len(rows)):
+        new[i] = i == 0 or rows[i, 1] != rows[i - 1, 1] or rows[i, 2] != rows[i - 1, 2]
+        count += new[i]
+    return new, count
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.ground import UPRIGHT, select_ground
+from ground_refl_ros.sensing.ground import UPRIGHT, split_returns
 from ground_refl_ros.sensing.pose import Pose
 
 LEAST_CELLS = 50  # of uprights, for a sweep to tell anything
@@ -13,7 +13,7 @@ _CELL, _NEAR, _FAR = 0.4, 4.0, 30.0  # metres. What is nearer may be the vehicle
 
 def find_uprights(sweep: Sweep, mount: Array) -> Array:
     """(N, 3) in the body's frame: a return from each cell in which something stands."""
-    plane = select_ground(sweep.x, sweep.y, sweep.z, mount, _FAR)[1]
+    plane = split_returns(sweep.x, sweep.y, sweep.z, mount, _FAR).plane
     with np.errstate(all="ignore"):
         xyz = np.column_stack([sweep.x, sweep.y, sweep.z]) @ mount[:3, :3].T
         reach, above = np.hypot(*xyz[:, :2].T), xyz[:, 2] - xyz[:, :2] @ plane[:2] - plane[2]

@@ -11,7 +11,7 @@ from ground_refl_ros.config import Config, Poses
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.geodesy import Georeference
-from ground_refl_ros.sensing.ground import bearing, select_ground
+from ground_refl_ros.sensing.ground import bearing, split_returns
 from ground_refl_ros.sensing.intake import NO_POSE, Intake
 from ground_refl_ros.sensing.layouts import PLAIN_POSES
 from ground_refl_ros.sensing.messages import deserialize, plain_pose, typestore
@@ -163,7 +163,7 @@ def test_the_ground_is_found_and_placed_on_the_true_surface(grade, sensor, lift)
     local = np.column_stack([sweep.x, sweep.y, sweep.z])[real] @ setup.mount[:3, :3].T + setup.mount[:3, 3]
     world = Slerp(truth[:, 0], Rotation.from_quat(truth[:, 4:]))(times).apply(local)
     world += np.column_stack([np.interp(times, truth[:, 0], truth[:, axis]) for axis in (1, 2, 3)])
-    chosen = np.isin(np.flatnonzero(real), select_ground(sweep.x, sweep.y, sweep.z, setup.mount, 30.0)[0])
+    chosen = np.isin(np.flatnonzero(real), split_returns(sweep.x, sweep.y, sweep.z, setup.mount, 30.0).ground)
     assert abs(world[chosen] + [0, 0, lift] - points.xyz).max() < 2e-3
     on_road = abs(world[:, 2] - roads.heights(road, world[:, 0].copy(), world[:, 1].copy())) < 0.04
     assert chosen[on_road & (np.hypot(*local[:, :2].T) < 28)].mean() > 0.9  # The rest lies against cars and walls.
@@ -174,7 +174,7 @@ def test_a_speed_bump_is_ground_and_a_low_wall_is_not():
     x, y = np.random.default_rng(0).uniform(-15, 15, (2, 200_000)).astype(np.float32)
     bump, wall = abs(x - 6) < 1, (abs(y + 7) < 0.3)
     z = (-1.9 + 0.1 * np.cos((x - 6) * np.pi / 2) * bump + 0.5 * wall).astype(np.float32)
-    chosen = np.isin(np.arange(len(x)), select_ground(x, y, z, np.eye(4), 30.0)[0])
+    chosen = np.isin(np.arange(len(x)), split_returns(x, y, z, np.eye(4), 30.0).ground)
     assert chosen[bump & (abs(y) < 5)].mean() > 0.95
     assert not chosen[wall].any()
 
