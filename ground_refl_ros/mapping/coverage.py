@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.blurs import box_blur
+from ground_refl_ros.mapping.blurs import box_blur, occupied
 from ground_refl_ros.mapping.poisson import Field, solve
 
 _WIDEST_GAP = 0.4  # metres. Every cell in it is within 20 cm of one that was seen.
@@ -18,7 +18,14 @@ _TOLERANCE = 0.01  # levels
 
 def tidy(reflectivity: Array, height: Array, returns: Array, resolution: float) -> tuple[Array, Array, Array]:
     """From square images with NaN where unseen: the reflectivity, the height, and the cells that were seen."""
+    box = occupied(np.isfinite(reflectivity), round(_AROUND / resolution))
+    whole = np.full_like(reflectivity, np.nan), np.full_like(height, np.nan), np.zeros(height.shape, bool)
+    for image, part in zip(whole, _tidied(reflectivity[box], height[box], returns[box], resolution), strict=True):
+        image[box] = part
+    return whole
 
+
+def _tidied(reflectivity: Array, height: Array, returns: Array, resolution: float) -> tuple[Array, Array, Array]:
     def window(metres: float) -> Array:
         return np.ones((round(metres / resolution) | 1,) * 2, np.uint8)
 

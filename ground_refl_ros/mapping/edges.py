@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.mapping.blurs import box_blur
+from ground_refl_ros.mapping.blurs import box_blur, occupied
 
 _ALONG, _ACROSS, _REACH = 4.0, 0.15, 7  # cells
 _COHERENCE = 0.75  # share of the gradients' energy that must lie in one direction
@@ -19,6 +19,12 @@ _UNLIKE = 30.0  # chi-squared at which another cell counts half
 
 def straighten(image: Array, sharp: Array, confidence: Array) -> Array:
     """`image`, with its straight edges made anew from `sharp`, which is noisier. All are (rows, columns) float32."""
+    box, out = occupied(confidence > 0, _REACH), image.copy()
+    out[box] = _straightened(*(np.ascontiguousarray(one[box]) for one in (image, sharp, confidence)))
+    return out
+
+
+def _straightened(image: Array, sharp: Array, confidence: Array) -> Array:
     seen = (confidence > 0).astype(np.float32)
     filled = np.where(confidence > 0, image, box_blur(image * seen, 3) / (box_blur(seen, 3) + np.float32(1e-6)))
     dx, dy = cv2.Scharr(filled, -1, 1, 0, scale=1 / 32), cv2.Scharr(filled, -1, 0, 1, scale=1 / 32)

@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.mapping.blurs import box_blur
+from ground_refl_ros.mapping.blurs import box_blur, occupied
 from ground_refl_ros.mapping.perspectives import SIDE, Perspectives
 from ground_refl_ros.mapping.surfaces import GAP
 from ground_refl_ros.sensing.sensor import BANDS, PER_SENSOR, PERSPECTIVES, GroundPoints
@@ -153,7 +153,8 @@ def _compare(between: str, images: Array, corner: Array, cell: float) -> Agreeme
     """From (view, parity, rows, columns, 2) sums and counts."""
     if images[..., 1].sum(axis=(2, 3)).min() < _SQUARE:
         return None
-    details = np.array([_detail(image) for view in images for image in view])
+    box = occupied(images[0, 0, ..., 1] > 0, _BACKGROUND)
+    details = np.array([_detail(image[box]) for view in images for image in view])
     rows, columns = np.nonzero(np.isfinite(details).all(axis=0))
     if len(rows) < _SQUARE:
         return None
@@ -161,7 +162,7 @@ def _compare(between: str, images: Array, corner: Array, cell: float) -> Agreeme
     products = np.einsum("in,jn->ij", common, common)
     texture = math.sqrt(max(products[0, 1], 0) * max(products[2, 3], 0))
     power = math.sqrt((products[0, 0] + products[1, 1]) * (products[2, 2] + products[3, 3])) / 2
-    x, y = corner + np.array([columns.mean(), rows.mean()]) * cell
+    x, y = corner + np.array([box[1].start + columns.mean(), box[0].start + rows.mean()]) * cell
     sums = (products[0, 3] + products[1, 2]) / 2, texture, power, _gap(details) * cell
     return Agreement(between, round(float(x), 1), round(float(y), 1), len(rows), *(float(f"{one:.5g}") for one in sums))
 
@@ -238,8 +239,8 @@ def _draw(readings: Array, left: int, low: int, bit: int) -> Array:
 def _gap(details: Array) -> float:
     """In cells: how far the views lie apart beyond doubt, by one step of Lucas-Kanade on (4, rows, columns) details."""
     pulls, noises, steepness = np.zeros(2), np.zeros(2), 0.0
-    for row in range(1, _SQUARE - 1):
-        for column in range(1, _SQUARE - 1):
+    for row in range(1, details.shape[1] - 1):
+        for column in range(1, details.shape[2] - 1):
             change = (
                 details[0, row, column] + details[1, row, column] - details[2, row, column] - details[3, row, column]
             )
