@@ -15,7 +15,7 @@ from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.edges import straighten
 from ground_refl_ros.mapping.fista import fista, soft_threshold
 from ground_refl_ros.mapping.levelling import fit_levels
-from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE, merge
+from ground_refl_ros.mapping.perspectives import CELLS, CORE, MARGIN, SIDE, TILE, merge
 from ground_refl_ros.mapping.poisson import Field, solve
 from ground_refl_ros.mapping.selection import lasso, select
 from ground_refl_ros.sensing.pose import Pose
@@ -60,6 +60,18 @@ def test_accumulating_and_merging_give_the_plain_means(seed, centre):
             assert list(entries(one)) == sorted(expected[key])
             assert np.allclose(list(entries(one).values()), wanted, rtol=1e-4)
             assert np.allclose(one.height, tile.height, atol=1e-4, equal_nan=True)
+
+
+def test_a_long_drive_keeps_every_return_however_its_sweeps_are_joined():
+    random, accumulator, expected = np.random.default_rng(0), Accumulator(0.1), defaultdict(int)
+    for step, x in enumerate([0.0] * 20 + [3.0 * k for k in range(20)] + [-5000.0]):  # It stands, drives and leaps.
+        accumulator.add(points := cloud(random, (x, 20.0)))
+        for key in np.floor(points.xyz[:, :2] * 10).astype(int) // TILE:
+            expected[tuple(key)] += 1
+        if step % 7 == 0:
+            list(accumulator.tiles())  # as for a preview
+    found = {key: one.returns().reshape(SIDE, SIDE)[CORE].sum() for key, one in accumulator.tiles()}
+    assert {key: count for key, count in found.items() if count} == expected
 
 
 def patchy(random, image, share=0.6):

@@ -101,7 +101,7 @@ def test_shrinking(random):
     around = (weight[1] * mean[1] + 0.001 * 25) / (weight[1] + 0.001)
     pull = 1 / (10 + 3 * np.maximum((mean[0] - around) ** 2 - 6 / weight[0], 0))
     expected = (weight[0] * mean[0] + pull * around) / (weight[0] + pull), pull
-    assert np.allclose(denoising._shrink(sums, near, F(25), F(0.1)), expected, rtol=1e-3)
+    assert np.allclose(denoising._shrink(sums.ravel(), near.ravel(), F(25), F(0.1)), expected, rtol=1e-3)
 
 
 def test_the_gradient_prior(random):
@@ -110,7 +110,7 @@ def test_the_gradient_prior(random):
     weight = confidence[:-7] * confidence[7:] / np.maximum(confidence[:-7] + confidence[7:], 1)
     squares, stiffness = denoising._squared_steps(image, confidence, 7), np.zeros(200, F)
     assert np.allclose(squares[:-7].T, [weight * (image[7:] - image[:-7]) ** 2, weight], atol=1e-5)
-    denoising._stiffen(stiffness, squares, confidence, 7)
+    denoising._stiffen(stiffness, squares.ravel(), confidence, 7)
     assert np.allclose(stiffness[:-7], both * 0.6 * weight / (squares[:-7, 0] + 0.3), atol=1e-5)
 
 

@@ -105,6 +105,10 @@ def test_small_gaps_are_filled_without_confidence_and_large_ones_stay(site):
     assert not seen[80:83, 60:63].any()
     assert np.nanmax(heights) == 0
     assert np.array_equal(filled[seen], whole[seen])
+    for pad in (30, 200):  # How much of the tile is empty makes no difference.
+        wide = np.pad(holed, pad, constant_values=np.nan)
+        inner = tidy(wide, np.pad(height, pad) + 0 * wide, np.isfinite(wide).astype(np.float32), 0.1)[0]
+        assert np.allclose(inner[pad:-pad, pad:-pad][15:-15, 15:-15], filled[15:-15, 15:-15], atol=0.1, equal_nan=True)
     shown, confidence = raster(site.map).values, raster(site.map, "confidence").values
     assert np.array_equal(np.isnan(shown), np.isnan(confidence))
     assert (confidence == 0).sum() > 1000

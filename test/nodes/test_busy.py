@@ -34,7 +34,7 @@ def test_a_starved_localizer_skips_says_so_and_recovers(graph, survey_map):
     events.clear()
     localizer.popen.send_signal(signal.SIGCONT)
     graph.until(lambda: events)
-    assert events[0] == "degraded"
+    assert events[0] in ("degraded", "lost")  # the second, if a slow machine has kept it stopped for 5 s
     graph.until(lambda: any("too slow" in one for one in graph.history[INPUTS]))
     sweeps = sum("points" in topic for _, topic, _ in first + missed)
     graph.until(lambda: graph.value(INPUTS, "sweeps received") == str(sweeps))

@@ -90,7 +90,7 @@ def test_bad_messages_gaps_silence_and_time_jumps_harm_nothing(graph, tmp_path, 
     _, pose_topic, pose = messages[-1]
     wild = copy.deepcopy(pose)
     wild.pose.pose.position.x = float("nan")
-    graph.play([(at, topic, replace(cloud, data=cloud.data[:100])), (at, pose_topic, wild)])
+    graph.play([(at, topic, replace(cloud, data=cloud.data[:100])), (at, pose_topic, wild), messages[-1]])
     graph.until(lambda: graph.value(INPUTS, "sweeps dropped") == "1" and graph.value(INPUTS, "poses left out") == "1")
 
     # A leap ahead with a gap in the poses, then back to the start as a looping bag does.
