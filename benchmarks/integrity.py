@@ -27,6 +27,7 @@ from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.addition import update_tiles
 from ground_refl_ros.workflows.localization import follow
+from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.reports import MapReport
 from ground_refl_ros.workflows.workers import runner
 
@@ -79,7 +80,7 @@ def surveyed(name, drives, sensors=2):
         for drive, scenes in enumerate(drives):
             folder.save_drive(str(drive), DriveRecord(name, drive, len(scenes)))
         with runner() as run:
-            update_tiles(folder, run, silent, MapReport())
+            update_tiles(Reconstructor(folder, run), silent, MapReport())
     return folder
 
 

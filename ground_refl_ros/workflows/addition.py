@@ -17,7 +17,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.records import DriveRecord, Verdict
 from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
-from ground_refl_ros.workflows.reconstruction import Reconstructor
+from ground_refl_ros.workflows.reconstruction import Reconstructor, Scales
 from ground_refl_ros.workflows.reports import DriveReport, MapReport
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
 
@@ -38,6 +38,7 @@ class Addition:
     report: MapReport
     _begun: dict[str, tuple[Drive, DriveRecord]] = field(default_factory=dict)  # and not yet finished
     _finished: dict[str, list[Piece]] = field(default_factory=dict)  # read once, for the drives that follow
+    _scales: Scales = field(default_factory=dict)
 
     def add(self, drives: Sequence[Drive]) -> None:
         known = self.folder.drives()
@@ -56,6 +57,11 @@ class Addition:
                 self.report.refusals.append(error)
                 self.folder.forget(drive.identity)
             del self._begun[drive.identity]
+
+    def update_tiles(self, report: MapReport) -> None:
+        """Of the drives that are finished."""
+        reconstructor = Reconstructor(self.folder, self.run, self._scales)
+        update_tiles(reconstructor, self.progress, report, ignoring=self._begun)
 
     def _begin(self, drive: Drive, before: DriveRecord) -> None:
         """`before` is the map's record of it, or an empty one."""
@@ -131,7 +137,7 @@ class Addition:
         shared = self._measure(best.pieces, others)
         adrift = drive.lack is Lack.POSES and bool(others)
         if adrift or self._should_align(mode, others, shared):
-            update_tiles(folder, self.run, self.progress, MapReport(), ignoring=self._begun)
+            self.update_tiles(MapReport())
             best = mender.aligned(drive, best, others, None if self.align or adrift else shared)
             shared = self._measure(best.pieces, others)
         verdict = mender.settle(best, lambda one: folder.save_drive(drive.identity, replace(record, refinement=one)))
@@ -188,14 +194,12 @@ def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Containe
 
 
 def update_tiles(
-    folder: MapFolder,
-    run: Runner,
+    reconstructor: Reconstructor,
     progress: Progress,
     report: MapReport,
     everything: bool = False,
     ignoring: Container[str] = (),
 ) -> None:
-    reconstructor = Reconstructor(folder, run)
     reconstructor.catalog.refresh(ignoring=ignoring)
     plans = list(reconstructor.catalog.plans.values()) if everything else reconstructor.catalog.stale()
     for done, _ in enumerate(reconstructor.save(plans), 1):

@@ -26,6 +26,7 @@ from ground_refl_ros.workflows.accumulation import dropped_sweeps
 from ground_refl_ros.workflows.addition import update_tiles
 from ground_refl_ros.workflows.exporting import MASK_FORMATS, suffix_of, write_mask
 from ground_refl_ros.workflows.mending import Mender
+from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.reports import MapReport
 from ground_refl_ros.workflows.sharpness import measure_drive
 from ground_refl_ros.workflows.workers import runner
@@ -78,7 +79,7 @@ def _mapped_alone(drive: Drive, mender: Mender) -> MapFolder:
     if sharpness.blurred:
         log.warning("%s is blurred (%s), which may pass for change", drive.bag.path, sharpness)
     best.folder.save_drive(drive.identity, DriveRecord(pieces=len(best.pieces)))
-    update_tiles(best.folder, mender.space.run, mender.space.progress, MapReport())
+    update_tiles(Reconstructor(best.folder, mender.space.run), mender.space.progress, MapReport())
     return best.folder
 
 

@@ -13,6 +13,7 @@ from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
 from ground_refl_ros.workflows.addition import Addition, update_tiles
+from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.reports import MapReport
 from ground_refl_ros.workflows.workers import runner
 
@@ -40,10 +41,11 @@ def build_map(
         folder.sweep_up()
         if new := not MapFolder.find(out):
             folder.save()
-        Addition(folder, align, run, progress, report).add(drives)
+        addition = Addition(folder, align, run, progress, report)
+        addition.add(drives)
         if report.added or report.skipped:
             folder.save()
-            update_tiles(folder, run, progress, report)
+            addition.update_tiles(report)
         if new and not folder.drives():
             folder.unsave()
     if report.refusals:
@@ -61,7 +63,7 @@ def reconstruct_map(
         folder = MapFolder.for_writing(path, found, config, found.description.georeference)
         Catalog(folder).refresh()
         folder.save()
-        update_tiles(folder, run, progress, report, everything=True)
+        update_tiles(Reconstructor(folder, run), progress, report, everything=True)
     return report
 
 
@@ -75,7 +77,7 @@ def remove_drive(path: Path, name: str, *, progress: Progress = silent) -> MapRe
         catalog.refresh(ignoring={drive})
         folder.sweep_up()
         folder.save()
-        update_tiles(folder, run, progress, report, ignoring={drive})
+        update_tiles(Reconstructor(folder, run), progress, report, ignoring={drive})
         for key in set(folder.keys()) - catalog.plans.keys():
             folder.tile_path(key).unlink()
         folder.save_drive(drive, replace(folder.drives()[drive], pieces=0))

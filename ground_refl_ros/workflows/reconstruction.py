@@ -21,6 +21,7 @@ from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.tiles import Tile, write_tile
 
 Lasers = Levels | baselines.Calibration | None  # what a method needs to know of a leg's lasers
+Scales = dict[str, tuple[float, float]]  # each tie's gain and offset. A tile needs those of a whole chain of drives.
 _SHARED_CELLS = 2_000
 _FITS: dict[str, Callable[[sample.Sample], Lasers]] = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
 
@@ -100,12 +101,12 @@ def save_tile(plan: Plan, lasers: Mapping[str, Lasers], folder: MapFolder) -> Ke
 
 
 class Reconstructor:
-    """The caller holds the SOLVER lock."""
+    """The caller holds the SOLVER lock. It may pass on the `scales` that another has found for the same map."""
 
-    def __init__(self, folder: MapFolder, run: Runner = in_turn) -> None:
+    def __init__(self, folder: MapFolder, run: Runner = in_turn, scales: Scales | None = None) -> None:
         self.folder, self.catalog, self._run = folder, Catalog(folder), run
         self._lasers: dict[str, Lasers] = {}  # by leg
-        self._scales: dict[str, tuple[float, float]] = {}  # by tie
+        self._scales: Scales = {} if scales is None else scales
 
     def save(self, plans: Sequence[Plan]) -> Iterator[Key]:
         """Make and write these tiles, yielding each as it is done."""

@@ -1,4 +1,5 @@
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from ground_refl_ros.simulation.quality import Truth
 from ground_refl_ros.simulation.scenes import Scene
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.workflows import reconstruction
 from ground_refl_ros.workflows.reconstruction import compare_lasers, read_blocks
 from helpers import fingerprint, ok, raster, simulation
 from strokes import against_labels
@@ -56,6 +58,18 @@ def test_a_vehicle_with_half_the_gain_takes_on_the_maps_grey_levels(tmp_path, su
     before, after = truth.under(raster(survey_map)), truth.under(raster(out))
     asphalt, beyond = truth.road & (truth.paint == 0), np.isnan(before) & (np.arange(before.shape[1]) > 1400)
     assert np.nanmedian(after[asphalt & beyond]) == pytest.approx(np.nanmedian(before[asphalt]), rel=0.05)
+
+
+def test_a_chain_of_aligned_drives_compares_each_link_once(tmp_path):
+    bags, out = [tmp_path / str(number) for number in (1, 2, 3)], tmp_path / "map"
+    for number, bag in enumerate(bags, 1):
+        write_bag(bag, simulation("cruise", vehicle=number, seconds=1.5).messages())
+    with mock.patch.object(reconstruction, "compare_drives", wraps=reconstruction.compare_drives) as compared:
+        ok("map", *bags, "--out", out, "--align", "--set", "mapping.refine=never")
+    assert compared.call_count == 2
+    before = fingerprint(out)
+    ok("reconstruct", out)
+    assert fingerprint(out) == before
 
 
 def test_standing_still_gives_a_finite_map(tmp_path):
