@@ -8,17 +8,16 @@ import numpy as np
 from ground_refl_ros import limits
 from ground_refl_ros.errors import InputError, NoReflectivityError
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing.lasers import LEAST_LASERS, ByElevation
 from ground_refl_ros.sensing.messages import FIELD_TYPES, frame_name, seconds
 
 _INTENSITY = ("reflectivity", "intensity", "i", "intensities", "reflectance", "remission")
-_RING = ("ring", "channel", "laser_id", "laser", "line")
+_RING = ("ring", "channel", "laser_id", "laser_number", "laser", "line")
 TIME_FIELDS = ("time", "t", "timestamp", "time_stamp", "timestamps", "offset_time", "time_offset")
 _NANOSECOND_FIELDS = ("t", "time_stamp", "offset_time")
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 TURN_SECONDS = 0.1  # of a turn that is timed by azimuth, until the stamps show another rate
 _PROBES = 257
-_LEAST_LASERS, _SAME_LASER = 8, 0.08  # degrees of elevation from one of a laser's returns to its next
-_BACKSTEP = 0.05  # of a turn, by which correction for motion may put a near return behind the one before
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Sweep:
     time: Array  # float32 seconds from the stamp
     notes: tuple[str, ...] = ()  # what had to be assumed
     received: float = 0.0  # live: when it was sent, on the node's steady clock
-    ring_field: str = "ring"  # empty if the lasers were told apart by elevation
+    ring_field: str = "ring"  # empty if the cloud names no lasers, so that its sensor's `Quirks` must tell them apart
 
     def sample(self, most: int) -> tuple[Array, Array]:
         """(N, 3) float64 places of some of the real returns, and their indices."""
@@ -58,8 +57,7 @@ def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: floa
         elif (ordered := _rings_from_shape(columns.shape)) is not None:
             ring, ring_field = ordered, "order"
         else:
-            ring = rings_from_elevation(x, y, z)
-            notes.append("has no ring field, so lasers are told apart by elevation")
+            ring = ByElevation().rings(x, y, z)
         time = None
         if point_time == "azimuth":
             time = (-TURN_SECONDS * ((np.degrees(np.arctan2(y, x)) - seam) / 360 % 1)).astype(np.float32)
@@ -131,45 +129,10 @@ def _checked_rings(column: Array, x: Array, topic: str) -> Array:
 def _rings_from_shape(shape: tuple[int, int]) -> Array | None:
     """An organized cloud has a row or a column for each laser. A camera's has hundreds of both."""
     lasers, firings = sorted(shape)
-    if not (_LEAST_LASERS <= lasers <= limits.LASERS_PER_SENSOR // 2 and firings > 2 * lasers):
+    if not (LEAST_LASERS <= lasers <= limits.LASERS_PER_SENSOR // 2 and firings > 2 * lasers):
         return None
     ring: Array = np.indices(shape, np.uint8)[shape.index(lasers)].ravel()
     return ring
-
-
-def rings_from_elevation(x: Array, y: Array, z: Array) -> Array:
-    """Bins of a third of a degree, on whose centres an HDL-32E's lasers lie. A laser split over two does no harm.
-
-    Correction for motion smears the elevations. So where the points come laser by laser, each laser's mean is used.
-    """
-    elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
-    real = np.flatnonzero(np.isfinite(elevation) & (x != 0))
-    if (laps := _laps(x[real], y[real], elevation[real])) is not None:
-        elevation[real] = (np.bincount(laps, elevation[real]) / np.maximum(np.bincount(laps), 1))[laps]
-    ring: Array = np.clip(np.nan_to_num(np.rint(3 * (elevation + 60))), 0, limits.LASERS_PER_SENSOR - 1)
-    return ring.astype(np.uint8)
-
-
-def _laps(x: Array, y: Array, elevation: Array) -> Array | None:
-    """How often the points have gone round before each, if they go round once for each laser, as KITTI's do."""
-    if len(x) < _PROBES * _LEAST_LASERS:
-        return None
-    rises, some = np.diff(elevation), np.s_[:: len(x) // _PROBES]
-    if np.median(abs(rises[some])) > _SAME_LASER:
-        return None
-    turns = np.arctan2(y, x).astype(np.float64) / (2 * np.pi)
-    turns *= np.sign(np.median(np.diff(turns)[some]))
-    travelled = np.maximum.accumulate(turns[0] + np.cumsum((np.diff(turns) + _BACKSTEP) % 1 - _BACKSTEP))
-    if not _LEAST_LASERS <= travelled[-1] <= limits.LASERS_PER_SENSOR:
-        return None
-    # Near one azimuth, the elevation steps on to the next laser's. Elsewhere its changes cancel.
-    rises *= np.sign(elevation[-_PROBES:].mean() - elevation[:_PROBES].mean())
-    seam = (np.bincount((travelled % 1 / _BACKSTEP).astype(int), rises).argmax() + 0.5) * _BACKSTEP
-    starts = np.zeros(len(x), int)
-    for lap in np.arange(np.ceil(turns[0] - seam), travelled[-1] - seam):
-        low, high = np.searchsorted(travelled, lap + seam + np.array([-1.5, 1.5]) * _BACKSTEP)
-        starts[low + 1 + abs(rises[low : high + 1]).argmax()] = 1
-    return np.cumsum(starts)
 
 
 def probe_times(time: Array, x: Array) -> Array:

@@ -14,8 +14,9 @@ import numpy as np
 from ground_refl_ros.config import Sensors
 from ground_refl_ros.errors import NoReflectivityError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max, rings_from_elevation
+from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max
 from ground_refl_ros.sensing.ground import split_returns
+from ground_refl_ros.sensing.lasers import Lasers, find_lasers
 from ground_refl_ros.sensing.pose import Pose
 
 _WORLD_FRAMES = ("odom", "map", "world", "camera_init")
@@ -33,17 +34,22 @@ _ZIGZAG = 0.015  # of the range, between neighbours in a ring. One laser's noise
 @dataclass(frozen=True)
 class Quirks:
     time_scale: float = 1.0  # for the points' times; 0 if they are corrected for motion already
-    centre: tuple[float, ...] = ()  # of the lasers, where they are told apart by elevation and it is not the origin
+    lasers: Lasers | None = None  # how they are told apart, if the clouds do not name them
+    centre: tuple[float, ...] = (0.0, 0.0, 0.0)  # of those lasers
     notes: tuple[str, ...] = ()
 
     def mended(self, sweep: Sweep) -> Sweep:
         if self.time_scale != 1:
             sweep = replace(sweep, time=sweep.time * np.float32(self.time_scale))
-        if self.centre:
-            x, y, z = (np.float32(one) for one in self.centre)
-            with np.errstate(all="ignore"):
-                sweep = replace(sweep, ring=rings_from_elevation(sweep.x - x, sweep.y - y, sweep.z - z))
+        if self.lasers:
+            sweep = replace(sweep, ring=self.lasers.rings(*_about(sweep, self.centre)))
         return sweep
+
+
+def _about(sweep: Sweep, centre: Sequence[float]) -> tuple[Array, Array, Array]:
+    x, y, z = np.array(centre, np.float32)
+    with np.errstate(all="ignore"):
+        return sweep.x - x, sweep.y - y, sweep.z - z
 
 
 def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: float) -> Quirks:
@@ -60,7 +66,11 @@ def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: 
             "has several lasers under one ring number, as a merged cloud does, so rings may show in the map; "
             "record each sensor's raw topic, and name those in sensors.topics"
         )
-    found = Quirks(1.0, tuple(map(float, centre)) if centre.any() and not sweep.ring_field else (), tuple(notes))
+    found = Quirks(notes=tuple(notes))
+    if not sweep.ring_field:
+        lasers = find_lasers(*_about(sweep, centre.tolist()))
+        notes.append(f"has no ring field, so lasers are told apart by {lasers.told_by}")
+        found = Quirks(lasers=lasers, centre=tuple(centre.tolist()), notes=tuple(notes))
     return with_time_quirks(found, sweeps, mount, point_time, period)
 
 
@@ -68,7 +78,7 @@ def with_time_quirks(quirks: Quirks, sweeps: Sequence[Sweep], mount: Array, poin
     """`period` is the time between two messages. Motion correction shows only in a sweep that was taken in motion."""
     if point_time == "azimuth" and _TURNS[0] < period < _TURNS[1]:
         return replace(quirks, time_scale=round(period, 3) / TURN_SECONDS)
-    centre = np.array(quirks.centre or (0, 0, 0))
+    centre = np.array(quirks.centre)
     if point_time == "field" and quirks.time_scale and any(is_corrected(one, mount, centre) for one in sweeps):
         return replace(quirks, time_scale=0.0, notes=(*quirks.notes, CORRECTED))
     return quirks

@@ -17,6 +17,7 @@ from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
 from ground_refl_ros.recordings.preparation import prepare_drive
 from ground_refl_ros.recordings.probing import probe_sensor, probe_sensors
 from ground_refl_ros.sensing.clouds import intensity_max
+from ground_refl_ros.sensing.lasers import find_lasers
 from ground_refl_ros.sensing.layouts import CLOUD, SWEEPS
 from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
@@ -98,7 +99,8 @@ def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> N
             )
         except InputError as error:
             found.problems.append(f"{topic}: {error}")
-    rows += [("Lasers", str(len(np.unique(sweep.ring[real])))), ("Intensity", f"0 to {intensity_max(sweep):g}")]
+    ring = sweep.ring if sweep.ring_field else find_lasers(sweep.x, sweep.y, sweep.z).rings(sweep.x, sweep.y, sweep.z)
+    rows += [("Lasers", str(len(np.unique(ring[real])))), ("Intensity", f"0 to {intensity_max(sweep):g}")]
     rows.append(("Point times", f"{first:+.3f} to {last:+.3f} s from the stamp" if last > first else "none"))
     found.sections[topic] = rows
 

@@ -13,7 +13,7 @@ from ground_refl_ros.mapping import sharpness
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.progress import silent
-from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing import lasers, rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.pose import Pose
@@ -87,6 +87,7 @@ def warm_up_odometry() -> None:
 
 def warm_up_accumulation() -> None:
     sharpness.warm_up()
+    lasers.warm_up()
     with _scratch_map(Description()) as folder:
         _add_pieces(folder)
 

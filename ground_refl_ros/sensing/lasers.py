@@ -1,0 +1,211 @@
+"""Which laser made each return, for a cloud that does not say.
+
+Elevation tells the lasers apart only if they share a centre, lie well apart, and the cloud is not corrected for motion.
+The order of the points tells them whatever their geometry: they come laser by laser, or else firing by firing.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ground_refl_ros import limits
+from ground_refl_ros.kernels import Array, kernel
+
+LEAST_LASERS = 8
+_MOST_IN_A_FIRING = 128
+_SAME_LASER = math.radians(0.08)  # of elevation, from one of a laser's returns to its next
+_BACKSTEP = 0.1  # of a turn, by which correction for motion may put a near return behind the one before
+_SEAM_BINS = 72_000  # far finer than a laser's returns are spaced
+_ALIKE, _OFTEN = 0.9, 0.005  # shares: of a firing that must repeat in the next, and of a cloud in which it must
+_JUMP, _FARTHEST = 4.0, 8.0  # in a laser's scatter: the cost of leaving the firing order, and the most for one return
+_LEAST_SCATTERS = (8.0, 8.0, 4.0, 2.0, 1.0, 0.5)  # in the lasers' spacing, while cones are learnt: order counts most at first
+
+
+class Lasers(Protocol):
+    @property
+    def told_by(self) -> str: ...
+
+    def rings(self, x: Array, y: Array, z: Array) -> Array:
+        """uint8, for returns about the lasers' centre. A laser has the same number in every sweep."""
+
+
+def find_lasers(x: Array, y: Array, z: Array) -> Lasers:
+    """From one sweep of a sensor."""
+    real = _real(x, y, z)
+    x, y, z = x[real], y[real], z[real]
+    elevation = _elevation(x, y, z)
+    if len(x) < LEAST_LASERS * _MOST_IN_A_FIRING or _bins_are_pure(elevation):
+        return ByElevation()
+    if np.median(abs(np.diff(elevation))) < _SAME_LASER and _laps(x, y, z) is not None:
+        return LaserByLaser()
+    return FiringByFiring.learnt(x, y, z) or ByElevation()
+
+
+@dataclass(frozen=True)
+class ByElevation:
+    """Bins of a third of a degree, on whose centres an HDL-32E's lasers lie. A laser split over two does no harm."""
+
+    told_by: str = "elevation"
+
+    def rings(self, x: Array, y: Array, z: Array) -> Array:
+        return _bins(_elevation(x, y, z))
+
+
+@dataclass(frozen=True)
+class LaserByLaser:
+    """The points go round once for each laser, as KITTI's do."""
+
+    told_by: str = "the order of the points, laser by laser"
+
+    def rings(self, x: Array, y: Array, z: Array) -> Array:
+        real, ring = _real(x, y, z), np.zeros(len(x), np.uint8)
+        laps = _laps(x[real], y[real], z[real])
+        if laps is None:
+            return ByElevation().rings(x, y, z)
+        ring[real] = laps
+        return ring
+
+
+@dataclass(frozen=True)
+class FiringByFiring:
+    """All lasers fire in a fixed order, again and again, but those with no return may be left out."""
+
+    cones: tuple[tuple[float, float, float], ...]  # in that order: the slope, the height of its tip, and the scatter
+    told_by: str = "the order of the points, firing by firing"
+
+    @classmethod
+    def learnt(cls, x: Array, y: Array, z: Array) -> "FiringByFiring | None":
+        if (firing := _fullest_firing(_elevation(x, y, z))) is None:
+            return None
+        slope, nearness = _slope_and_nearness(x, y, z)
+        spacing = max(float(np.median(np.diff(np.sort(slope[firing])))), _SAME_LASER)
+        cones = np.array([[one, 0.0, 0.0] for one in slope[firing]])
+        for least in _LEAST_SCATTERS:
+            cones[:, 2] = np.maximum(cones[:, 2], least * spacing)
+            laser = _likeliest_lasers(slope, nearness, cones.T.astype(np.float32, order="C"))
+            for k in np.flatnonzero(np.bincount(laser) > LEAST_LASERS):
+                cones[k] = _cone(slope[laser == k], nearness[laser == k])
+        return cls(tuple((float(a), float(b), float(c)) for a, b, c in cones))
+
+    def rings(self, x: Array, y: Array, z: Array) -> Array:
+        real, ring, cones = _real(x, y, z), np.zeros(len(x), np.uint8), np.array(self.cones, np.float32).T.copy()
+        from_the_lowest = cones[0].argsort().argsort()
+        ring[real] = from_the_lowest[_likeliest_lasers(*_slope_and_nearness(x[real], y[real], z[real]), cones)]
+        return ring
+
+
+def warm_up() -> None:
+    FiringByFiring(((0.0, 0.0, 1.0),)).rings(*np.ones((3, 1), np.float32))
+
+
+def _real(x: Array, y: Array, z: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.flatnonzero(np.isfinite(x * x + y * y + z * z) & (abs(x) + abs(y) > 1e-3))
+
+
+def _elevation(x: Array, y: Array, z: Array) -> Array:
+    with np.errstate(all="ignore"):
+        elevation: Array = np.arctan2(z, np.sqrt(x * x + y * y))
+    return elevation
+
+
+def _bins(elevation: Array) -> Array:
+    ring: Array = np.clip(np.nan_to_num(np.rint(3 * (np.degrees(elevation) + 60))), 0, limits.LASERS_PER_SENSOR - 1)
+    return ring.astype(np.uint8)
+
+
+def _bins_are_pure(elevation: Array) -> bool:
+    """Whether nearly every return has the very elevation of its bin's others."""
+    bins = _bins(elevation)
+    means = np.bincount(bins, elevation) / np.maximum(np.bincount(bins), 1)
+    return bool(np.quantile(abs(elevation - means[bins]), _ALIKE) < _SAME_LASER / 4)
+
+
+def _laps(x: Array, y: Array, z: Array) -> Array | None:
+    """Each return's lap, counted from the lowest laser's, because a sweep may lack upper ones that saw only sky."""
+    if len(x) < LEAST_LASERS * _MOST_IN_A_FIRING:
+        return None
+    turns, elevation = np.arctan2(y, x).astype(np.float64) / (2 * np.pi), _elevation(x, y, z)
+    steps = np.diff(turns)
+    onwards = np.sign(np.median(steps[::97]))
+    steps *= onwards
+    steps -= np.floor(steps + _BACKSTEP)
+    travelled = np.maximum.accumulate(np.cumsum(np.append(turns[0] * onwards, steps)))
+    upwards = np.sign(np.diff([half.mean() for half in np.array_split(elevation, 2)])[0])
+    laps = np.floor(travelled - _seam(travelled, np.diff(elevation) * upwards)).astype(int)
+    laps = laps - laps[0] if upwards > 0 else laps[-1] - laps
+    return laps if LEAST_LASERS - 1 <= laps.max() < limits.LASERS_PER_SENSOR else None
+
+
+def _seam(travelled: Array, rises: Array) -> float:
+    """The share of a turn at which most laps step on to the next laser's elevation.
+
+    Correction for motion leaves such a step too, where the sweep ended. So a seam counts for more if it lies between
+    the cloud's last return and its first, as the true one must unless the laps overlap.
+    """
+    stepped = np.flatnonzero(abs(rises) > _SAME_LASER)
+    begins, ends = (np.floor(travelled[stepped + end] * _SEAM_BINS).astype(int) for end in (0, 1))
+    ends, begins = begins % _SEAM_BINS + ends - begins, begins % _SEAM_BINS
+    changes = [np.bincount(at, np.sign(rises[stepped]), 2 * _SEAM_BINS) for at in (begins, ends)]
+    votes = np.cumsum(changes[0] - changes[1]).reshape(2, -1).sum(axis=0)
+    seams = np.arange(1, _SEAM_BINS + 1) / _SEAM_BINS
+    between = (seams - travelled[-1]) % 1 <= (travelled[0] - travelled[-1]) % 1
+    return float(seams[(votes * (1 + between)).argmax()])
+
+
+def _fullest_firing(elevation: Array) -> slice | None:
+    """The longest run of returns whose elevations come again at once, and do not repeat within it."""
+    found, taken = None, np.zeros(len(elevation), bool)
+    for size in range(LEAST_LASERS, _MOST_IN_A_FIRING + 1):
+        alike = np.cumsum(abs(elevation[size:] - elevation[:-size]) < _SAME_LASER)
+        shares = (alike[size:] - alike[:-size]) / size * ~taken[: -2 * size]
+        starts = np.flatnonzero(shares > _ALIKE)
+        if len(starts) > _OFTEN * len(elevation):
+            best = np.flatnonzero(shares == shares.max())
+            found = slice(first := int(best[len(best) // 2]) + 1, first + size)
+        taken[: -2 * size] |= shares > 0.5
+    return found
+
+
+def _slope_and_nearness(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+    nearness = (1 / np.hypot(x, y)).astype(np.float32)
+    return (z * nearness).astype(np.float32), nearness
+
+
+def _cone(slope: Array, nearness: Array) -> tuple[float, float, float]:
+    """A laser that meets the ground at one range does not show the height of its tip, which then stays near 0."""
+    weights = np.ones(len(slope))
+    for _ in range(3):
+        covariance = np.cov(nearness, slope, aweights=weights)
+        height = covariance[0, 1] / (covariance[0, 0] + 1e-6)
+        own = slope - height * nearness
+        off = abs(own - np.median(own)) + _SAME_LASER / 4
+        weights = 1 / off
+    return float(np.median(own)), float(height), float(off.mean())
+
+
+@kernel
+def _likeliest_lasers(slope: Array, nearness: Array, cones: Array) -> Array:
+    """By Viterbi's algorithm: each return should lie on its laser's cone, and follow the laser that fires before."""
+    lasers = cones.shape[1]
+    jumped, cheapest = np.empty((len(slope), lasers), np.bool_), np.zeros(len(slope) + 1, np.int64)
+    before, costs, scale = np.zeros(lasers + 1, np.float32), np.empty(lasers, np.float32), np.float32(1) / cones[2]
+    for i in range(len(slope)):
+        for k in range(lasers):
+            off = abs(slope[i] - cones[0, k] - cones[1, k] * nearness[i]) * scale[k]
+            jumped[i, k] = before[k] > np.float32(_JUMP)
+            costs[k] = min(before[k], np.float32(_JUMP)) + min(off, np.float32(_FARTHEST) + off * np.float32(0.01))
+        best = 0
+        for k in range(lasers):
+            best = k if costs[k] < costs[best] else best
+        cheapest[i + 1], least = best, costs[best]
+        for k in range(lasers):
+            before[k + 1] = costs[k] - least
+        before[0] = before[lasers]
+    laser, k = np.empty(len(slope), np.int64), cheapest[len(slope)]
+    for i in range(len(slope) - 1, -1, -1):
+        laser[i] = k
+        k = cheapest[i] if jumped[i, k] else (k - 1) % lasers
+    return laser
