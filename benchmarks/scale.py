@@ -102,7 +102,7 @@ def survey():
     header = ["Map, km", "Adding, s/km", "Command, MB", "A worker, MB", "Tiles, MB/km", "All, MB/km", "One search, s"]
     common.table("Mapping", header, rows)
     drives = MapFolder.open(MAP).drives().values()
-    refined = sum(bool(one.refinement.mounts) for one in drives)
+    refined = sum(bool(one.mounts) for one in drives)
     print(f"\n{refined} of {len(drives)} drives were refined, and {sum(one.sweeps for one in drives)} sweeps used")
 
 

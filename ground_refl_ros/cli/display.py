@@ -4,20 +4,22 @@ import json
 import logging
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ground_refl_ros.findings import NOTE, Finding, Kind, at_level
 from ground_refl_ros.progress import Progress
 
 if TYPE_CHECKING:
-    from ground_refl_ros.workflows.inspection import Findings
+    from ground_refl_ros.workflows.inspection import Inspection
     from ground_refl_ros.workflows.localization import LocalizationReport
-    from ground_refl_ros.workflows.reports import DriveReport, MapReport
+    from ground_refl_ros.workflows.reports import DriveReport, MapReport, Verdict
 
 _LOG_EVERY = 10.0  # seconds between progress lines, when they go to a file
+_OF_A_KIND = 3
 
 
 def plain(text: str) -> str:
@@ -83,17 +85,41 @@ def progress() -> Iterator[Progress]:
 
 
 def mapping(report: "MapReport", path: Path) -> None:
-    rows = [("Tiles", f"{report.tiles_made} made, {report.tiles} in the map")]
+    rows = []
     if report.added or report.skipped:
-        rows.insert(0, ("Recordings", f"{report.added} added ({report.seconds:.1f} s), {report.skipped} already there"))
-        rows.insert(1, ("Sweeps", f"{report.sweeps} used, {report.dropped.total()} left out"))
+        added = f"{report.added} added ({report.seconds:.1f} s)"
+        rows.append(("Recordings", f"{added}, {len(report.skipped)} already there"))
+        rows.append(("Sweeps", f"{report.sweeps} used, {report.dropped.total()} left out"))
+    rows.append(("Tiles", f"{report.tiles_made} made, {report.tiles} in the map"))
     table(f"Map {path}", rows)
     for one in report.drives:
         drive(one)
 
 
 def drive(report: "DriveReport") -> None:
-    table(f"Drive {report.name}", [("Sharpness", str(report.sharpness)), *(("Found", one) for one in report.findings)])
+    notes = [("Found", str(one)) for one in at_level(report.findings, NOTE)]
+    table(f"Drive {report.name}", [("Sharpness", str(report.sharpness)), *notes])
+
+
+def verdict(reached: "Verdict") -> None:
+    """However many there are of a kind, a drive gets a few lines."""
+    count = len(reached.problems)
+    line(f"Verdict: {count} problem{'' if count == 1 else 's'}" if count else "Verdict: good. No problems found")
+    groups = defaultdict[tuple[str, Kind], list[Finding]](list)
+    for name, one in reached.problems:
+        groups[name, one.kind].append(one)
+    for (name, kind), findings in groups.items():
+        shown = findings if kind is Kind.FAULT else findings[:_OF_A_KIND]
+        for one in shown:
+            line(f"  {name}: {one}" if name else f"  {one}")
+        if len(findings) > len(shown):
+            line(f"  {name}: and {len(findings) - len(shown)} more such places, which --json lists")
+        if kind.cure:
+            line(f"    What to do: {kind.cure}")
+
+
+def as_json(report: "MapReport | Inspection") -> None:
+    sys.stdout.write(json.dumps(report.to_json(), indent=1) + "\n")
 
 
 def localization(report: "LocalizationReport") -> None:
@@ -115,9 +141,12 @@ def localization(report: "LocalizationReport") -> None:
     table("Localization", rows + [("Found", line) for line in report.findings])
 
 
-def findings(found: "Findings") -> None:
+def inspection(found: "Inspection", *, of_a_map: bool) -> None:
     for title, rows in found.sections.items():
         table(title, rows)
+    if of_a_map:
+        verdict(found.verdict)
+        return
     line("Problems" if found.problems else "No problems found")
     for problem in found.problems:
         line(f"  {problem}")

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,6 +40,9 @@ Region = Annotated[
     tuple[float, float, float, float] | None,
     typer.Option(metavar="X0 Y0 X1 Y1", help="Only this box, in the map's metres."),
 ]
+Json = Annotated[bool, typer.Option("--json", help="Print the report as one JSON object, and nothing else.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 3 if a problem is found.")]
+_PROBLEMS_FOUND = 3
 
 
 def _config(file: Path | None, sets: list[str] | None, method: str | None = None) -> Config:
@@ -87,16 +91,24 @@ def map_command(
     scheduler: Scheduler = "",
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
+    strict: Strict = False,
 ) -> None:
     """Make a map from recordings, or add them to one. Run it again to finish an interrupted run."""
     settings = _config(config, sets, method)
     from ground_refl_ros.workflows.mapping import build_map
 
-    with display.progress() as progress:
+    with redirect_stdout(sys.stderr if as_json else sys.stdout), display.progress() as progress:
         report = build_map(
             recordings, out, settings, poses=poses, align=align, workers=workers, scheduler=scheduler, progress=progress
         )
-    display.mapping(report, out)
+    if as_json:
+        display.as_json(report)
+    else:
+        display.mapping(report, out)
+        display.verdict(report.verdict)
+    if strict and report.verdict.problems:
+        raise typer.Exit(_PROBLEMS_FOUND)
 
 
 @app.command()
@@ -257,12 +269,21 @@ def inspect(
     poses: PoseFile = None,
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
+    strict: Strict = False,
 ) -> None:
     """Say what a recording or a map holds, what would be used and what is wrong."""
     settings = _config(config, sets)
     from ground_refl_ros.workflows.inspection import inspect_map, inspect_recording
 
-    display.findings(inspect_map(path) if (path / "map.json").exists() else inspect_recording(path, settings, poses))
+    of_a_map = (path / "map.json").exists()
+    found = inspect_map(path) if of_a_map else inspect_recording(path, settings, poses)
+    if as_json:
+        display.as_json(found)
+    else:
+        display.inspection(found, of_a_map=of_a_map)
+    if strict and found.verdict.problems:
+        raise typer.Exit(_PROBLEMS_FOUND)
 
 
 @app.command()

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.config import MOUNTS, changed_settings
+from ground_refl_ros.findings import AXES
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.refinement.findings import AXES
 from ground_refl_ros.refinement.observability import Certainty
 from ground_refl_ros.refinement.refine import Refinement
 from ground_refl_ros.sensing.mounts import in_body_axes

@@ -14,6 +14,7 @@ RUN = np.dtype([("x", "u2"), ("y", "u2"), ("perspective", "u2"), ("count", "u2")
 _PLACED = np.dtype([("cell", "u4"), ("count", "f4"), ("sum", "f4")])
 _REACH = 2**14  # cells from the vehicle to a sweep's corner
 _CORNERS, _JOINED = 64, 16  # cells between the corners that sweeps may have; the most sweeps that are filed as one
+_WAY_STEP = 0.15  # seconds
 _SOLID = 4  # times more returns from above than from the ground, in a cell where something stands and did not just pass
 
 
@@ -64,9 +65,13 @@ class Accumulator:
     def __init__(self, resolution: float) -> None:
         self._ground, self._standing = _Shelf(resolution), _Shelf(resolution)
         self.sweeps = 0
+        self.way: list[tuple[float, float, float]] = []  # stamps and places, a few a second
 
     def add(self, points: GroundPoints) -> None:
         self.sweeps += 1
+        if not self.way or abs(points.stamp - self.way[-1][0]) > _WAY_STEP:
+            x, y = points.pose.xy.round(2).tolist()
+            self.way.append((round(float(points.stamp), 3), x, y))
         self._ground.add(points, points.pose.xy)
         self._standing.add(points.uprights, points.pose.xy)
 

@@ -24,6 +24,7 @@ _SUFFIXES = (".pcd", ".bin")
 _TIMES_FILES = ("times.txt", "timestamps.txt")
 _BIN_FIELDS = ("x", "y", "z", "intensity", "ring")  # KITTI has the first four
 _EPOCH = 1e8  # seconds; a smaller whole number counts the files, and a smaller point time is from the stamp
+_MOST_SKIPPED = 5  # turns from one file to the next. More, and they are rather keyframes, which poses must still join.
 _TIME_IN_NAME = re.compile(r"(\d{10})_(\d{3,9})(?!\d)|(\d+)(?:\.(\d+))?")
 
 
@@ -59,7 +60,7 @@ class CloudFolder(Part):
                 f"{self.path.name} has no times in its points, its names or a times.txt, so it is taken to be at "
                 f"{1 / TURN_SECONDS:g} Hz from time 0"
             )
-        return stamps or [round(index * TURN_SECONDS * 1e9) for index in range(len(files))]
+        return stamps or [round(turns * TURN_SECONDS * 1e9) for turns in _counted_turns(files)]
 
     def records(self, topics: Set[str], start: int, stop: int) -> Iterator[Record]:
         low, high = (bisect.bisect_left(self._sweeps, time, key=lambda one: one[0]) for time in (start, stop))
@@ -112,6 +113,14 @@ def _named_times(files: list[Path]) -> list[int]:
             return []
         stamps.append(_nanoseconds(f"{whole}.{fraction}"))
     return stamps
+
+
+def _counted_turns(files: list[Path]) -> list[float]:
+    """From the first file to each. Where their numbers skip, sweeps were dropped."""
+    numbers = [int(["0", *re.findall(r"\d{1,9}", path.stem)][-1]) for path in files]
+    steps = np.diff(numbers)
+    turns = np.minimum(steps / steps.min(), _MOST_SKIPPED) if len(steps) and steps.min() > 0 else np.ones(len(steps))
+    return [0.0, *np.cumsum(turns).tolist()]
 
 
 def _listed_times(folder: Path, count: int) -> list[int]:

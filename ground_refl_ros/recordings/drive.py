@@ -115,7 +115,13 @@ class Drive:
 
     def sweeps(self, piece: int, topics: Collection[str] = (), dropped: Counter[str] | None = None) -> Iterator[Sweep]:
         """Those that can be decoded, without poses."""
-        for record in self.bag.records(topics or self.sensors, *self._span(piece)):
+        return self.sweeps_between(*self._span(piece), topics, dropped)
+
+    def sweeps_between(
+        self, start: int, stop: int, topics: Collection[str] = (), dropped: Counter[str] | None = None
+    ) -> Iterator[Sweep]:
+        """By the times at which they were received."""
+        for record in self.bag.records(topics or self.sensors, start, stop):
             if sweep := self._readable(record, Counter() if dropped is None else dropped):
                 yield self.sensors[record.topic].quirks.mended(sweep)
 

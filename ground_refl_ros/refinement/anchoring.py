@@ -8,21 +8,22 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.fitting import level_fit
+from ground_refl_ros.refinement.fitting import robust_level_fit
 from ground_refl_ros.refinement.guidance import Guidance
 from ground_refl_ros.refinement.loops import Loop
+from ground_refl_ros.refinement.motion import PLANAR
 from ground_refl_ros.refinement.pose_graph import PoseGraph
 from ground_refl_ros.refinement.track import Track
 from ground_refl_ros.sensing.pose import Pose
 
 NODE = 0.45  # seconds between the graph's poses
 # Standard deviations, in metres and radians.
-_MOTION = np.array([0.01, 0.01, 0.01, 4e-4, 4e-4, 4e-4])  # from one node to the next
-_BLIND_SHIFT, _BLIND_TURN = 0.3, 0.005  # the same, where shapes did not fix it
+_MOTION = np.array([0.005, 0.005, 0.01, 4e-4, 4e-4, 2e-4])  # from one node to the next, beside the odometry's own doubt
 _LOOP = np.array([0.02, 0.02, 0.02, 1e-3, 1e-3, 1e-3])
 _LEAST_ERROR, _UNKNOWN = 0.02, 300.0
 _PERSISTENCE = 15.0  # seconds over which the guidance's error is one and the same
 _RIGID = 300.0  # metres over which odometry keeps its shape better than poor poses do
+_STRAY = 5.0  # times its usual error, by which a position is an outlier
 _ROUNDS = 2
 
 
@@ -46,9 +47,15 @@ class Anchoring:
         tilt = Rotation.from_rotvec(np.cross(up, [0, 0, 1]) / np.linalg.norm(up))
         self.poses = Pose.of(np.zeros(3), tilt.as_matrix()).compose(track.poses)
         self.misfit = np.zeros(2)  # metres between the guidance and the odometry's shape, sideways and in height
+        self.strays = np.zeros((0, 2))  # the time of each position that is not used, and how far off it lies
         if self.guided:
-            self.misfit = self._misfit()
-            self.poses = self._fitted(np.arange(inside.sum())).compose(self.poses)
+            self._judge_guidance()
+            self.poses = self._fitted(np.arange(len(self._guidance.rows))).compose(self.poses)
+
+    @property
+    def ways(self) -> tuple[Array, Array]:
+        """(N, 3) the positions that are used, and the odometry's at their times."""
+        return self._guidance.rows[:, 1:4], self._antennas()
 
     def solve(self, loops: Sequence[Loop] = (), *, follow_guidance: bool = True) -> None:
         ends = [index for loop in loops for index in (loop.earlier, loop.later)]
@@ -90,24 +97,34 @@ class Anchoring:
         ours, given = self._antennas()[chosen], guidance.rows[chosen, 1:4]
         weights = 1 / (guidance.errors[chosen, 0] ** 2 + np.median(guidance.errors[:, 0]) ** 2 + _LEAST_ERROR**2)
         headings = np.interp(guidance.times[chosen], self._track.times, np.unwrap(self.poses.heading()))
-        return level_fit(
-            ours, given, weights, guidance.poses[chosen].heading() - headings if guidance.oriented else None
-        )
+        turns = guidance.poses[chosen].heading() - headings if guidance.oriented else None
+        return robust_level_fit(ours, given, weights, turns)
 
-    def _misfit(self) -> Array:
-        ours = self._antennas()
+    def _judge_guidance(self) -> None:
+        """How well it follows the odometry's shape, and without the positions that are far from doing so.
+
+        What the odometry's own doubt explains is not held against it.
+        """
+        guidance, track, ours = self._guidance, self._track, self._antennas()
         windows = np.cumsum(np.linalg.norm(np.diff(ours, axis=0, prepend=ours[:1]), axis=1)) // _RIGID
-        parts = np.split(np.arange(len(ours)), np.flatnonzero(np.diff(windows)) + 1)
-        gaps = np.vstack([self._fitted(part).apply(ours[part]) - self._guidance.rows[part, 1:4] for part in parts])
-        return np.array([np.median(np.hypot(*gaps[:, :2].T)), 1.5 * np.median(abs(gaps[:, 2]))])
+        gaps, drifts = np.zeros((len(ours), 3)), np.zeros(len(ours))
+        for part in np.split(np.arange(len(ours)), np.flatnonzero(np.diff(windows)) + 1):
+            gaps[part] = self._fitted(part).apply(ours[part]) - guidance.rows[part, 1:4]
+            ends = np.searchsorted(track.times, guidance.times[part[[0, -1]]]).clip(0, len(track) - 1)
+            drifts[part] = np.sqrt(np.trace(track.move_covariance(*ends)[:2, :2]))
+        sideways = np.hypot(gaps[:, 0], gaps[:, 1])
+        self.misfit = np.array([np.median(sideways), 1.5 * np.median(abs(gaps[:, 2]))])
+        self._errors = self.misfit * [np.sqrt(max(1 - np.median(drifts) ** 2 / (self.misfit[0] ** 2 + 1e-12), 0)), 1]
+        stray = sideways > _STRAY * (np.maximum(guidance.errors[:, 0], self.misfit[0]) + drifts + _LEAST_ERROR)
+        self.strays = np.column_stack([guidance.times, sideways])[stray]
+        self._guidance = Guidance(guidance.rows[~stray], guidance.errors[~stray], guidance.oriented)
 
     def _add_motion(self, graph: PoseGraph, nodes: Array, loops: Sequence[Loop]) -> None:
-        poses, firmness = self._track.poses, self._track.fixes["firmness"]
+        poses = self._track.poses
         for key, (first, second) in enumerate(pairwise(nodes)):
-            whitening, firm = np.diag(1 / _MOTION), firmness[first + 1 : second + 1].mean(axis=0) ** 3
-            whitening[:3, :3] = firm / _MOTION[0] + (np.eye(3) - firm) / _BLIND_SHIFT
-            if np.trace(firm) < 1.5:
-                whitening[5, 5] = 1 / _BLIND_TURN
+            covariance = np.diag(_MOTION**2)
+            covariance[np.ix_(PLANAR, PLANAR)] += self._track.move_covariance(first, second)
+            whitening = np.linalg.cholesky(np.linalg.inv(covariance)).T
             graph.move((key, key + 1), poses[first].between(poses[second]), whitening, "Huber")
         for loop in loops:
             whitening = np.diag(1 / _LOOP)
@@ -124,7 +141,7 @@ class Anchoring:
         if not guided:
             return
         guidance, times = self._guidance, self._track.times[nodes]
-        weights = 1 / np.maximum(guidance.errors, np.maximum(self.misfit, _LEAST_ERROR))[:, [0, 0, 1]] ** 2
+        weights = 1 / np.maximum(guidance.errors, np.maximum(self._errors, _LEAST_ERROR))[:, [0, 0, 1]] ** 2
         gaps, keys = (
             guidance.rows[:, 1:4] - self._antennas(),
             np.searchsorted((times[1:] + times[:-1]) / 2, guidance.times),

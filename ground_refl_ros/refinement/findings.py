@@ -1,21 +1,24 @@
-"""What a refinement found, in words."""
+"""What a refinement found."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from ground_refl_ros.findings import AXES, Finding, Kind
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.refinement.fitting import level_fit
 from ground_refl_ros.refinement.refine import Refinement
 
-AXES = ("x", "y", "z", "roll", "pitch", "yaw")  # of an offset, along and about the body's axes
 _NOTABLE = np.array([0.01] * 3 + [np.radians(0.03)] * 3)  # metres and radians
 _NOTABLE_CLOCK = 0.002  # seconds
 _SIGMAS = 2.0  # by which a value must differ from the given one to be named
 _STEPS_NAMED = 5
+_WANDER, _DRIFT = 0.5, 0.015  # RMS by which working poses may depart from the true way: metres, and a share of it
 
 
-def describe(drive: Drive, refinement: Refinement) -> list[str]:
-    return [*of_calibration(drive, refinement), *of_steps(refinement), *_poses(refinement)]
+def describe(drive: Drive, refinement: Refinement) -> list[Finding]:
+    return [*of_calibration(drive, refinement), *of_steps(refinement), *_of_poses(refinement)]
 
 
 def unshown(refinement: Refinement) -> list[str]:
@@ -24,39 +27,47 @@ def unshown(refinement: Refinement) -> list[str]:
         return [*AXES, "the clock"]
     shown = refinement.certainty.shown
     axes = [name for k, name in enumerate(AXES) if not shown[k:-1:6].all()]
-    return axes + ["the clock"] * (not shown[-1])
+    return axes if shown[-1] else [*axes, "the clock"]
 
 
-def of_calibration(drive: Drive, refinement: Refinement) -> Iterator[str]:
+def of_calibration(drive: Drive, refinement: Refinement) -> Iterator[Finding]:
     if refinement.certainty is None:
         return
     found, sigmas = refinement.estimate.calibration, refinement.certainty.sigmas
     for sensor in drive.sensors.values():
         offset, sigma = found.mounts[sensor.slot], sigmas[6 * sensor.slot :][:6]
         if len(notable := np.flatnonzero(abs(offset) > np.maximum(_NOTABLE, _SIGMAS * sigma))):
-            sizes = [f"{100 * one:+.1f} cm" for one in offset[:3]] + [
-                f"{np.degrees(one):+.2f} deg" for one in offset[3:]
-            ]
-            yield f"the mount of {sensor.frame} is corrected by {', '.join(f'{AXES[k]} {sizes[k]}' for k in notable)}"
+            sizes = [*offset[:3], *np.degrees(offset[3:])]
+            yield Finding.of(Kind.MOUNT, frame=sensor.frame, offsets={AXES[k]: sizes[k] for k in notable})
     if abs(found.clock) > max(_NOTABLE_CLOCK, _SIGMAS * sigmas[-1]):
-        side, offset = "behind" if found.clock > 0 else "ahead of", drive.config.poses.time_offset + found.clock
-        yield f"the poses' clock is {1e3 * abs(found.clock):.0f} ms {side} the clouds' (poses.time_offset {offset:.3f})"
+        yield Finding.of(Kind.CLOCK, lead=-found.clock, time_offset=drive.config.poses.time_offset + found.clock)
     if names := unshown(refinement):
-        yield f"this drive cannot show, so it leaves as given: {', '.join(names)}"
+        yield Finding.of(Kind.NOT_SHOWN, names=names)
 
 
-def of_steps(refinement: Refinement) -> Iterator[str]:
+def of_steps(refinement: Refinement) -> Iterator[Finding]:
     steps = refinement.survey.steps
     sizes = np.linalg.norm(steps.moves, axis=1)
     for index in np.sort(np.argsort(-sizes)[:_STEPS_NAMED]):
-        x, y, _ = refinement.survey.given(steps.times[index : index + 1], 0.0).position[0]
-        yield f"the poses step by {sizes[index]:.2f} m at {steps.times[index]:.1f} s (x {x:.0f}, y {y:.0f})"
+        place = refinement.survey.given(steps.times[index : index + 1], 0.0).xy[0]
+        yield Finding.of(Kind.STEP, steps.times[[index, index]], place, metres=sizes[index])
     if len(sizes) > _STEPS_NAMED:
-        yield f"the poses make {len(sizes) - _STEPS_NAMED} smaller steps"
+        yield Finding.of(Kind.MORE_STEPS, count=len(sizes) - _STEPS_NAMED)
 
 
-def _poses(refinement: Refinement) -> Iterator[str]:
-    moves = np.linalg.norm(refinement.estimate.corrections[:, :3], axis=1)
+def of_shape(given: Array, found: Array, noise: float = 0.0) -> Iterator[Finding]:
+    """Whether (N, 3) given positions depart from the LiDAR's way by more than their noise, wander and drift."""
+    gaps = level_fit(found, given, np.ones(len(given)), None).apply(found) - given
+    metres = np.sqrt(np.mean(gaps[:, 0] ** 2 + gaps[:, 1] ** 2))
+    if metres > _WANDER + 2 * noise + _DRIFT * np.linalg.norm(np.diff(found, axis=0), axis=1).sum():
+        yield Finding.of(Kind.RESHAPED, metres=metres)
+
+
+def _of_poses(refinement: Refinement) -> Iterator[Finding]:
+    survey, estimate = refinement.survey, refinement.estimate
+    moves = np.linalg.norm(estimate.corrections[:, :3], axis=1)
     if moves.max() > 2 * _NOTABLE[0]:
-        rms, at = np.sqrt(np.mean(moves**2)), max(refinement.survey.knots[moves.argmax()], 0)
-        yield f"the poses are moved by {100 * rms:.0f} cm RMS, and by {100 * moves.max():.0f} cm at {at:.0f} s"
+        at = max(survey.knots[moves.argmax()], 0)
+        yield Finding.of(Kind.POSES_MOVED, (at, at), rms=np.sqrt(np.mean(moves**2)), most=moves.max())
+    given = survey.given(survey.knots, estimate.calibration.clock)
+    yield from of_shape(given.position, survey.body(survey.knots, estimate).position)

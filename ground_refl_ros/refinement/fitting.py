@@ -6,6 +6,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.pose import Pose
 
 _LEVER = 10.0  # metres from the middle at which a position tells the turn as well as a heading does
+_ROUNDS = 12
 
 
 def level_fit(ours: Array, given: Array, weights: Array, turns: Array | None) -> Pose:
@@ -18,3 +19,12 @@ def level_fit(ours: Array, given: Array, weights: Array, turns: Array | None) ->
     turn = weights @ (wanted * own.conj() + (0 if turns is None else _LEVER**2 * np.exp(1j * turns)))
     rotation = Pose.turned(float(np.angle(turn))).rotation
     return Pose.of(centres[1] - rotation @ centres[0], rotation)
+
+
+def robust_level_fit(ours: Array, given: Array, weights: Array, turns: Array | None) -> Pose:
+    """The same, with Cauchy's loss on the scale of the usual gap, so that a minority far off does not pull."""
+    fit = level_fit(ours, given, weights, turns)
+    for _ in range(_ROUNDS):
+        gaps = np.linalg.norm(fit.apply(ours) - given, axis=1)
+        fit = level_fit(ours, given, weights / (1 + (gaps / (2 * np.median(gaps) + 1e-6)) ** 2), turns)
+    return fit

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import PIECE, SECOND, Drive
 from ground_refl_ros.refinement.guidance import Guidance
@@ -15,9 +16,9 @@ _RUN_UP = 1.5  # seconds
 _LEEWAY, _DRIFT = 2.0, 0.1  # metres, and a share of the way, by which the odometry may miss the far end
 
 
-def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[str]]:
-    """All the poses, and a line for each gap that was bridged."""
-    guidance, lines = Guidance.of(drive), []
+def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[Finding]]:
+    """All the poses, and a finding for each gap that was bridged."""
+    guidance, findings = Guidance.of(drive), []
     gaps = np.flatnonzero(np.diff(guidance.times) > drive.config.poses.max_gap)[:, None] + np.arange(2)
     spans = (guidance.times[gaps] + [-_RUN_UP, _RUN_UP]) * SECOND // PIECE
     pieces = [piece for piece in drive.pieces() if ((spans[:, 0] <= piece) & (piece <= spans[:, 1])).any()]
@@ -26,9 +27,9 @@ def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[str]]:
     for ends in guidance.rows[gaps]:
         if (bridge := next((one for rows in stretches if (one := _bridge(ends, rows)) is not None), None)) is not None:
             parts.append(bridge)
-            lines.append(f"LiDAR odometry bridges the gap in the poses from {ends[0, 0]:.1f} to {ends[1, 0]:.1f} s")
+            findings.append(Finding.of(Kind.BRIDGED, ends[:, 0]))
     rows = np.vstack(parts)
-    return rows[np.argsort(rows[:, 0])] + np.eye(8)[0] * drive.stamp, lines
+    return rows[np.argsort(rows[:, 0])] + np.eye(8)[0] * drive.stamp, findings
 
 
 def _bridge(ends: Array, odometry: Array) -> Array | None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
+from ground_refl_ros.refinement.motion import SURPRISE, Motion, Observation
 from ground_refl_ros.refinement.turns import EVEN, ODD, Turn, deskewed
 from ground_refl_ros.sensing.pose import Pose
 
@@ -16,15 +17,20 @@ _WINDOW, _LEAST_TURNS = 0.75, 7  # seconds
 _CELL, _ROWS, _COLUMNS = 0.15, 128, 512  # metres; cells across and along the way, past which the grid wraps round
 _MOST = 30_000  # arcs of each half of the lasers
 _STEP = 0.3  # m/s, which moves two sightings of a spot by about half a cell
-_NEAR, _WIDE, _SHOULDER = 4, 150, 6  # steps to either side: of a near and a wide search, and of a peak
-_CLEAR, _SURE = 3.5, 6.0  # standard deviations by which a peak stands out in a near and in a wide search
+_NEAR, _WIDE = 4, 150  # steps to either side: of a peak, and of a wide search
+_PEAK = 2.0  # m/s: a peak's error, times its score. Windows overlap, so it is more than each peak's width suggests.
+_PATTERN = np.array([0.1, 0.03])  # the size of a place about the vehicle: a share of the range, and radians
+_BLIND = 0.3  # m/s: with less doubt than this, the texture has nothing to add
+_NO_TEXTURE = 10.0  # the odds of a peak, below which it is as likely that the road shows nothing
+_CLEAR = 0.1  # the most that a peak may be doubted
+_ECHO = 0.02  # the chance that even a clear peak is false, as among evenly spaced bars
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Sighting:
-    time: float
-    even: Array  # (N, 4): x and y in the world, seconds and detail
-    odd: Array
+    turn: Turn
+    pose: Pose
+    twist: Array
 
 
 class GroundSpeed:
@@ -36,36 +42,50 @@ class GroundSpeed:
         return len(self._window) >= _LEAST_TURNS
 
     def add(self, turn: Turn, pose: Pose, twist: Array) -> None:
-        def placed(returns: Array) -> Array:
-            xy = deskewed(returns, twist) @ pose.rotation[:2].T + pose.position[:2]
-            return np.column_stack([xy, turn.time + returns["delay"].astype(np.float64), returns["detail"]])
-
-        self._window.append(_Sighting(turn.time, placed(turn.of(EVEN)), placed(turn.of(ODD))))
-        while self._window[0].time < turn.time - _WINDOW:
+        self._window.append(_Sighting(turn, pose, twist))
+        while self._window[0].turn.time < turn.time - _WINDOW:
             self._window.popleft()
 
-    def shortfall(self, way: Array, *, wide: bool) -> float | None:
-        """How much faster, in m/s along a (2,) direction of the world, the vehicle really went. None if unclear."""
-        if not self.ready:
+    def observe(self, motion: Motion, *, wide: bool) -> Observation | None:
+        """The window's speed, near the motion's or anywhere. None if no speed stands out, or if none is needed."""
+        blind = motion.speed_sigma > _BLIND
+        if not (self.ready and (wide or blind)):
             return None
-        axes = np.array([[way[0], -way[1], 0, 0], [way[1], way[0], 0, 0], [0, 0, 1, 0], [0, 0, 0, _CELL]]) / _CELL
-        now = np.array([0, 0, self._window[-1].time, 0])
-        halves = (np.vstack([getattr(one, half) for one in self._window]) for half in ("even", "odd"))
-        even, odd = ((half[:: len(half) // _MOST + 1] - now) @ axes for half in halves)
-        reach = (_WIDE if wide else _NEAR) + _SHOULDER
-        scores = _agreements(_without_lines(even), _without_lines(odd), np.arange(-reach, reach + 1) * _STEP)
-        best = int(scores[_SHOULDER:-_SHOULDER].argmax()) + _SHOULDER
-        before, peak, after = scores[best - 1 : best + 2]
-        shoulders = scores[[best - _SHOULDER, best + _SHOULDER]].mean()
-        if peak - shoulders < (_SURE if wide else _CLEAR) or peak < max(before, after):
+        way = np.linalg.eigh(motion.covariance[:2, :2])[1][:, 1] if blind else motion.forwards
+        reach = _WIDE if wide else min(round(SURPRISE * motion.speed_sigma / _STEP) + _NEAR, _WIDE)
+        speeds = way @ motion.twist[:2] + np.arange(-reach, reach + 1) * _STEP
+        scores = _agreements(self._arcs(way, EVEN), self._arcs(way, ODD), speeds)
+        if reach == _WIDE:
+            scores = (scores - np.median(scores)) / max(0.74 * float(np.ptp(np.quantile(scores, [0.25, 0.75]))), 1.0)
+        odds, best = np.exp(np.clip(scores, 0, 30) ** 2 / 2), int(scores.argmax())
+        peak = np.s_[max(best - _NEAR, 0) : best + _NEAR + 1]
+        doubt = 1 - odds[peak].sum() / (odds.sum() + _NO_TEXTURE * len(odds))
+        if doubt > _CLEAR:
             return None
-        return float(_STEP * (best - reach + (after - before) / (4 * peak - 2 * before - 2 * after + 1e-9)))
+        speed, sigma = np.average(speeds[peak], weights=odds[peak]), _PEAK / scores[best]
+        return Observation(np.append(way, np.zeros(4))[None], np.array([speed]), np.array([sigma]), max(doubt, _ECHO))
 
-    def speed_up(self, velocity: Array) -> None:
-        """Move the window as if the vehicle had been that much faster, and were where it is now."""
+    def _arcs(self, way: Array, half: int) -> Array:
+        """Rows as `_agreements` takes them, as if the vehicle had made no headway along a direction in its axes."""
+        last, turns, rows = self._window[-1], [], []
+        axes = last.pose.rotation[:, :2] @ [[way[0], -way[1]], [way[1], way[0]]]
         for one in self._window:
-            for half in (one.even, one.odd):
-                half[:, :2] += (half[:, 2:3] - self._window[-1].time) * velocity
+            returns = one.turn.of(half)[:: len(one.turn.of(half)) * len(self._window) // _MOST + 1]
+            sideways = one.twist - np.append(way * (way @ one.twist[:2]), np.zeros(4))
+            xy = deskewed(returns, sideways) @ one.pose.rotation.T @ axes
+            xy[:, 1] += (one.pose.position - last.pose.position) @ axes[:, 1]
+            rows.append(np.column_stack([xy, one.turn.time - last.turn.time + returns["delay"]]) / _CELL)
+            turns.append(returns)
+        return _without_lines(np.column_stack([np.vstack(rows), _without_pattern(np.concatenate(turns))]))
+
+
+def _without_pattern(returns: Array) -> Array:
+    """The details less what every turn has at that place about the vehicle, which would agree at false speeds."""
+    x, y = returns["xyz"][:, :2].T
+    polar = np.column_stack([np.log(np.hypot(x, y) + 1e-3), np.arctan2(y, x)])
+    place = np.unique(np.floor(polar / _PATTERN) @ [2**16, 1], return_inverse=True)[1]
+    detail: Array = returns["detail"] - (np.bincount(place, returns["detail"]) / np.bincount(place))[place]
+    return detail
 
 
 def warm_up() -> None:

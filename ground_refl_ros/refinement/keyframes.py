@@ -12,12 +12,13 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.clouds import Sweep
+from ground_refl_ros.sensing.sensor import Sensor
 
 VOXEL = 0.5  # metres
 _SPACING = 0.45  # seconds: close enough for poor poses to be a fair first guess
 _SECONDARY_SPACING = 1.9  # seconds; the other sensors are only registered to the first, to find their mounts
 REVOLUTION = 0.085  # seconds of stamps whose messages make one turn
-_NEAR, _FAR = 3.0, 50.0  # metres; what is nearer may be the vehicle itself
+_NEAR, _FAR = 3.0, 80.0  # metres; what is nearer may be the vehicle itself
 _CANDIDATES, LEAST_POINTS = 25_000, 300
 POINT = np.dtype([("xyz", "f4", 3), ("delay", "f4"), ("time", "f8"), ("slot", "u1")])
 
@@ -29,9 +30,9 @@ class Keyframe:
     points: Slice  # of POINT: in the sensor's frame, each `delay` seconds after `time`
 
 
-def primary_slot(drive: Drive) -> int:
-    """The first level sensor: a canted one sees little but the road."""
-    return min(drive.sensors.values(), key=lambda sensor: (sensor.canted, sensor.slot)).slot
+def primary_sensor(drive: Drive) -> Sensor:
+    """The first level one: a canted one sees little but the road."""
+    return min(drive.sensors.values(), key=lambda sensor: (sensor.canted, sensor.slot))
 
 
 def gather_keyframes(drive: Drive, space: Workspace) -> list[Keyframe]:
@@ -57,7 +58,7 @@ def _keyframes_of_piece(drive: Drive, index: int, path: Path) -> list[Keyframe]:
 
 
 def _turns(drive: Drive, index: int) -> Iterator[list[Sweep]]:
-    primary, latest = primary_slot(drive), defaultdict[str, list[Sweep]](list)
+    primary, latest = primary_sensor(drive).slot, defaultdict[str, list[Sweep]](list)
     for sweep in drive.sweeps(index):
         turn = latest[sweep.topic]
         spacing = _SPACING if drive.sensors[sweep.topic].slot == primary else _SECONDARY_SPACING
@@ -90,5 +91,11 @@ def thinned(turn: Sequence[Sweep], voxel: float = VOXEL) -> tuple[Array, Array]:
 
 
 def one_a_voxel(xyz: Array, voxel: float = VOXEL) -> Array:
-    """The index of the first point in each. They must lie within some hundred metres of each other."""
-    return np.unique(np.floor(xyz / voxel).astype(np.int64) @ [2**24, 2**12, 1], return_index=True)[1]
+    """The index of the first point in each."""
+    return np.unique(voxel_keys(xyz, voxel), return_index=True)[1]
+
+
+def voxel_keys(xyz: Array, voxel: float) -> Array:
+    """The points must lie within some hundred metres of each other."""
+    keys: Array = np.floor(xyz / voxel).astype(np.int64) @ [2**24, 2**12, 1]
+    return keys

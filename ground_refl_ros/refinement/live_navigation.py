@@ -8,7 +8,8 @@ from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.fitting import level_fit
 from ground_refl_ros.refinement.guidance import Guidance
-from ground_refl_ros.refinement.odometry import Fix, Odometry, move_along
+from ground_refl_ros.refinement.motion import Travel, move_along
+from ground_refl_ros.refinement.odometry import Fix, Odometry
 from ground_refl_ros.refinement.turns import TurnGatherer
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
@@ -52,17 +53,9 @@ class LiveNavigator:
             self.fault += f", and {_NORTH_SHOWN:g} m of travel to find north" * (self._lack is Lack.ORIENTATION)
         return np.array([[time, *pose.columns()] for time, pose in placed]).reshape(-1, 8)
 
-    def _hint(self, time: float) -> tuple[float, float] | None:
+    def _hint(self, time: float) -> Travel | None:
         recent = self._given[self._given[:, 0] > time - 3]
-        return (
-            Guidance(recent, np.zeros((len(recent), 2)), self._lack not in UNORIENTED).hint(time)
-            if self._unsure
-            else None
-        )
-
-    @property
-    def _unsure(self) -> bool:
-        return not self._fixes or bool(np.trace(self._fixes[-1].firmness) < 2.5)
+        return Guidance(recent, np.zeros((len(recent), 2)), self._lack not in UNORIENTED).hint(time)
 
     def _placed(self, fix: Fix) -> list[tuple[float, Pose]]:
         if self._fixes and fix.run != self._fixes[-1].run:

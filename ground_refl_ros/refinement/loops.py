@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import one_a_voxel
+from ground_refl_ros.refinement.motion_search import best_overlays
 from ground_refl_ros.refinement.registration import REACHES, Cloud, Match, align
 from ground_refl_ros.refinement.track import Track
 from ground_refl_ros.refinement.turns import EVEN, LOW, ODD, STANDING, deskewed
@@ -16,11 +16,9 @@ from ground_refl_ros.sensing.pose import Pose
 _SPACING, _LEAST_TRAVEL, _REACH = 15.0, 50.0, 12.0  # metres: between tries, driven in between, and between the visits
 _GATE, _DRIFT, _WIDEST_GATE = 4.0, 0.03, 150.0  # the most that odometry is off: metres, and a share of the way driven
 _USUAL_DRIFT = 0.005  # a share within which shapes and paint are proof enough, where the asphalt is smooth
-_TURN, _TURN_A_METRE, _TURN_STEP = np.radians(
-    [1.5, 0.08, 1.5]
-)  # of the heading's error: its least, and more with the gate
-_CELL, _VIEW = 0.5, 30.0  # metres: of the uprights from above, and how far they are compared
-_PEAKS, _LEAST_FIT, _LEAST_OVERLAP = 3, 0.3, 0.5
+_TURN, _TURN_A_METRE = np.radians([1.5, 0.08])  # of the heading's error: its least, and more with the gate
+_VIEW = 30.0  # metres within which uprights are compared
+_LEAST_FIT, _LEAST_OVERLAP = 0.3, 0.5
 _TEXTURE_CELL, _TEXTURE_CELLS, _BLOCK, _ASIDE = (
     0.15,
     160,
@@ -95,20 +93,10 @@ class _Search:
         """The poses at which the uprights fit those of the earlier visits best."""
         here, some = self.poses[later], near[np.unique(self.travelled[near] // (_VIEW / 4), return_index=True)[1]]
         known = np.vstack([self.poses[one].apply(self._returns(one, np.zeros(1), (STANDING,))[0]) for one in some])
-        image = cv2.dilate(_from_above(known - here.position, gate + _VIEW), np.ones((2, 2)))
-        image = cv2.GaussianBlur(image, (0, 0), 1.0)
         seen = self._returns(later, np.array([-5.0, 0.0, 5.0]), (STANDING,))[0] @ here.rotation.T
-        steps = round((_TURN + _TURN_A_METRE * gate) / _TURN_STEP)
-        turns = np.arange(-steps, steps + 1) * _TURN_STEP
-        templates = [_from_above(Pose.turned(turn).apply(seen), _VIEW) for turn in turns]
-        fits = np.array([cv2.matchTemplate(image, one, cv2.TM_CCORR) / (one.sum() + 1) for one in templates])
-        for _ in range(_PEAKS):
-            turn, row, column = np.unravel_index(fits.argmax(), fits.shape)
-            if fits[turn, row, column] < _LEAST_FIT:
-                return
-            shift = (np.array([column, row]) - (fits.shape[1] - 1) / 2) * _CELL
-            yield here.nudged(np.array([*shift, 0, 0, 0, turns[turn]]))
-            fits[:, max(row - 6, 0) : row + 7, max(column - 6, 0) : column + 7] = 0
+        for fit, (x, y, turn) in best_overlays(known - here.position, seen, _VIEW, gate, _TURN + _TURN_A_METRE * gate):
+            if fit >= _LEAST_FIT:
+                yield here.nudged(np.array([x, y, 0, 0, 0, turn]))
 
     def _registered(self, earlier: int, later: int, guess: Pose) -> Match | None:
         """Height and tilt have drifted too. Both visits stand on one road, so those start as equal."""
@@ -137,14 +125,6 @@ class _Search:
         if len(votes) < _LEAST_BLOCKS:
             return False
         return bool(votes.mean() > _MAJORITY or (usual and np.corrcoef(known[both], seen[both])[0, 1] > _ALIKE))
-
-
-def _from_above(xyz: Array, reach: float) -> Array:
-    side = 2 * round(reach / _CELL)
-    image, cells = np.zeros((side, side), np.float32), np.floor(xyz[:, :2] / _CELL).astype(int) + side // 2
-    columns, rows = cells[((cells >= 0) & (cells < side)).all(axis=1)].T
-    image[rows, columns] = 1
-    return image
 
 
 def _texture(xyz: Array, detail: Array) -> Array:

@@ -1,7 +1,7 @@
 """Poses for a drive that has none, or none that would serve."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -10,14 +10,17 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from ground_refl_ros.errors import InputError
+from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.refinement import doubts
 from ground_refl_ros.refinement.anchoring import Anchoring, Ups, spaced
+from ground_refl_ros.refinement.findings import of_shape
 from ground_refl_ros.refinement.guidance import Guidance, Inertia
-from ground_refl_ros.refinement.keyframes import primary_slot
+from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.loops import Loop, find_loops
-from ground_refl_ros.refinement.registration import Match, link_of
+from ground_refl_ros.refinement.registration import Match, firmness_of, link_of
 from ground_refl_ros.refinement.track import Track, follow_pieces
 from ground_refl_ros.refinement.turns import EVEN, ODD
 from ground_refl_ros.refinement.workspace import Workspace
@@ -26,13 +29,12 @@ from ground_refl_ros.sensing.pose import Pose
 
 _ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
 _LONGEST_BRIDGE = 0.35  # seconds without a turn; a slower sensor may miss none
-_STEADY = 0.7  # seconds over which a vehicle's way is a cubic
+_STEADY, _JITTER = 0.7, 0.03  # seconds over which a vehicle's way is a cubic; metres by which registration may miss it
 _ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says of up at a node, as if independently
 _IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem
 _GRAVITY = 9.81
 _NORTH_SHOWN = 10.0  # times the fixes' error that the vehicle must travel
 _SHORTEST_RUN = 1.5  # seconds; for less, it may be one passing car that was followed
-_LOSSES_NAMED = 5
 
 
 @dataclass
@@ -41,8 +43,7 @@ class Navigation:
     mounts: Array  # (S, 4, 4)
     links: Links  # what was measured, for the adjustment
     misfit: float  # metres by which the given positions depart from the shape of the way
-    findings: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding]
 
 
 def navigate(drive: Drive, space: Workspace) -> Navigation:
@@ -60,7 +61,7 @@ def navigate(drive: Drive, space: Workspace) -> Navigation:
             f"{drive.bag.path}: LiDAR odometry fails throughout: too little stands in sight, and the road has too "
             "little texture; give poses with --poses, however poor"
         )
-    return _Navigator(drive, guidance, runs).navigation()
+    return _Navigator(drive, guidance, runs).navigation(list(doubts.losses(runs, track.turn_times)))
 
 
 class _Navigator:
@@ -71,23 +72,26 @@ class _Navigator:
         self.inertia, self.levelled_by = Inertia.of(drive), "the ground"
         self.forwards = Pose.turned(_forwards(runs) if drive.rig.footed else 0.0)
         self.mounts = Pose(np.array([sensor.mount for sensor in drive.sensors.values()]))
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
 
-    def navigation(self) -> Navigation:
+    def navigation(self, losses: list[Finding]) -> Navigation:
         rows, links, loops, misfit = list[Array](), list[tuple[object, ...]](), 0, 0.0
         for run in self.runs:
             anchoring = Anchoring(run, self._ups(run), self.guidance, self.drive.rig.antenna)
+            if anchoring.guided:
+                self.findings += of_shape(*anchoring.ways, noise=float(np.median(self.guidance.errors[:, 0])))
             anchoring.solve()
             if found := find_loops(run, anchoring.poses):
                 anchoring.solve(found, follow_guidance=self.drive.fix is not None or not anchoring.drifts(found))
             poses = self._in_its_world(run, anchoring)
             rows += smooth_rows(run.times, poses)
+            self.findings += self._doubts(run, anchoring, poses)
             links += self._links(run, found)
             loops, misfit = loops + len(found), max(misfit, float(np.hypot(*anchoring.misfit)))
         table = np.vstack(rows) + np.eye(8)[0] * self.drive.stamp
         mounts = self.forwards.between(self.mounts).matrix
-        warnings = [*self.warnings, *_losses(self.runs, self.drive.seconds, guided=bool(len(self.guidance.rows)))]
-        return Navigation(table, mounts, Links(np.array(links, LINK)), misfit, self._findings(loops), warnings)
+        findings = [self._source(loops), *losses, *self.findings]
+        return Navigation(table, mounts, Links(np.array(links, LINK)), misfit, findings)
 
     def _ups(self, run: Track) -> Ups:
         guidance, inertia, times = self.guidance, self.inertia, run.times
@@ -102,7 +106,7 @@ class _Navigator:
             if np.median(ups[:, 2]) > _IMU_ASTRAY:
                 self.levelled_by = f"the IMU on {self.drive.rig.imu}"
                 return Ups(ups, _IMU_TILT if oriented else _FORCE_TILT)
-            self.warnings.append(f"{self.drive.rig.imu} is not used, as its up is not the road's; put its mount on tf")
+            self.findings.append(Finding.of(Kind.IMU_ASTRAY, topic=self.drive.rig.imu))
         return Ups(np.tile([0.0, 0.0, 1.0], (len(run), 1)), _ROAD_TILT)
 
     def _imu(self) -> Pose:
@@ -120,7 +124,7 @@ class _Navigator:
         if self.guidance.oriented or np.ptp(poses.position[:, :2], axis=0).max() > _NORTH_SHOWN * error:
             return poses
         if self.inertia is None or self.inertia.headings is None:
-            self.warnings.append("the vehicle moves too little for its positions to show which way it faces")
+            self.findings.append(Finding.of(Kind.NO_NORTH))
             return poses
         own = np.interp(self.inertia.times, run.times, np.unwrap(anchoring.poses.compose(self._imu()).heading()))
         turn = Pose.turned(float(np.angle(np.exp(1j * (self.inertia.headings - own)).sum())))
@@ -128,25 +132,28 @@ class _Navigator:
         return middle.compose(turn).compose(middle.between(poses))
 
     def _links(self, run: Track, loops: Sequence[Loop]) -> Iterator[tuple[object, ...]]:
-        slot, nodes = primary_slot(self.drive), spaced(run.times)
-        steps = [
-            Loop(
-                a, b, Match(run.poses[a].between(run.poses[b]), 1.0, run.fixes["firmness"][a + 1 : b + 1].mean(axis=0))
-            )
-            for a, b in pairwise(nodes)
-        ]
+        slot, nodes = primary_sensor(self.drive).slot, spaced(run.times)
+        steps = []
+        for first, second in pairwise(nodes):
+            firmness = firmness_of(run.move_covariance(first, second)[:2, :2])
+            steps.append(Loop(first, second, Match(run.poses[first].between(run.poses[second]), 1.0, firmness)))
         mount = self.mounts[slot]
         for one in [*steps, *loops]:
             move, firmness = mount.between(one.match.move.compose(mount)), one.match.firmness
             on_sensor = Match(move, one.match.overlap, mount.rotation.T @ firmness @ mount.rotation)
             yield link_of([slot, slot], run.times[[one.earlier, one.later]].tolist(), on_sensor)
 
-    def _findings(self, loops: int) -> list[str]:
-        lack = self.drive.lack or Lack.HEIGHT
-        made = f"LiDAR odometry, levelled by {self.levelled_by}" + f", with {loops} loop closures" * bool(loops)
+    def _source(self, loops: int) -> Finding:
+        lack, odometry = self.drive.lack or Lack.HEIGHT, {"levelled_by": self.levelled_by, "loops": loops}
         if lack is Lack.POSES:
-            return [f"no poses were used, so the map has no georeference; they come from {made}"]
-        return [f"{lack.value}, so they only guide {made}"]
+            return Finding.of(Kind.NO_POSES, odometry=odometry)
+        return Finding.of(Kind.GUIDED, lack=lack.value, odometry=odometry)
+
+    def _doubts(self, run: Track, anchoring: Anchoring, poses: Pose) -> Iterator[Finding]:
+        yield from doubts.unsure_stretches(run, poses)
+        yield from doubts.jerks(run)
+        if len(strays := anchoring.strays):
+            yield Finding.of(Kind.STRAY_FIXES, strays[[0, -1], 0], count=len(strays), metres=strays[:, 1].max())
 
 
 def smooth_rows(times: Array, poses: Pose) -> Iterator[Array]:
@@ -170,7 +177,8 @@ def _steadied(times: Array, places: Array) -> Array:
         return places
     even = np.linspace(times[0], times[-1], len(times))
     steady = savgol_filter(CubicSpline(times, places[:, :2])(even), count, 3, axis=0)
-    return np.column_stack([CubicSpline(even, steady)(times), places[:, 2]])
+    jitter = np.clip(places[:, :2] - CubicSpline(even, steady)(times), -_JITTER, _JITTER)
+    return np.column_stack([places[:, :2] - jitter, places[:, 2]])
 
 
 def _forwards(runs: Sequence[Track]) -> float:
@@ -196,14 +204,3 @@ def _less_motion(run: Track, times: Array, forces: Array) -> Array:
     span = max(round(len(run) / (run.times[-1] - run.times[0])), 1)
     acceleration = uniform_filter1d(np.gradient(velocity, run.times, axis=0), span, axis=0)
     return _directions(run.times, run.times, forces - np.einsum("nji,nj->ni", run.poses.rotation, acceleration))
-
-
-def _losses(runs: Sequence[Track], seconds: float, *, guided: bool) -> Iterator[str]:
-    times = np.concatenate([[0.0], *(run.times for run in runs), [seconds]])
-    gaps = np.flatnonzero(np.diff(times) > max(1.0, 2.5 * np.median(np.diff(times))))
-    cure = "" if guided else "; any poses, however poor, would help"
-    for gap in gaps[:_LOSSES_NAMED]:
-        span = f"{times[gap]:.1f} to {times[gap + 1]:.1f} s"
-        yield f"{span} is left out, because LiDAR odometry fails there or cannot join it to the rest{cure}"
-    if len(gaps) > _LOSSES_NAMED:
-        yield f"LiDAR odometry fails in {len(gaps) - _LOSSES_NAMED} more places"

@@ -13,7 +13,7 @@ from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.refinement.adjustment import Problem, adjust
 from ground_refl_ros.refinement.graph import solve_graph
 from ground_refl_ros.refinement.hand_eye import calibrate_roughly
-from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_slot
+from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_sensor
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import Certainty
 from ground_refl_ros.refinement.samples import gather_samples
@@ -38,7 +38,7 @@ def refine(drive: Drive, survey: Survey, space: Workspace, odometry: Links | Non
     if odometry is None:
         rough, links = _register(drive, survey, space, held)
     else:
-        held[6 * primary_slot(drive) :][:6] = held[-1] = True
+        held[6 * primary_sensor(drive).slot :][:6] = held[-1] = True
         rough, links = _register_other_sensors(drive, survey, space, held), odometry
     placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
     if not (blocks := gather_samples(placed, space)):
@@ -59,7 +59,7 @@ def survey_of(drive: Drive) -> Survey:
 
 def _register(drive: Drive, survey: Survey, space: Workspace, held: Array) -> tuple[Estimate, Links]:
     """To within a few centimetres, from any start, by the shape of the surroundings."""
-    size, primary = len(survey.unchanged().calibration.vector), primary_slot(drive)
+    size, primary = len(survey.unchanged().calibration.vector), primary_sensor(drive).slot
 
     def solve() -> Array:
         keyframes = gather_keyframes(drive, space)
@@ -75,7 +75,7 @@ def _register(drive: Drive, survey: Survey, space: Workspace, held: Array) -> tu
 
 def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held: Array) -> Estimate:
     def solve() -> Array:
-        return calibrate_roughly(gather_keyframes(drive, space), primary_slot(drive), survey, space, held).vector
+        return calibrate_roughly(gather_keyframes(drive, space), primary_sensor(drive).slot, survey, space, held).vector
 
     vector = np.zeros(len(held)) if held.all() else kept(space.file("other-sensors"), solve)
     return replace(survey.unchanged(), calibration=Calibration.from_vector(vector))

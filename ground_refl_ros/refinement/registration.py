@@ -82,6 +82,14 @@ def align(
     return Match(Pose(move), result.num_inliers / source.points.size(), _firmness(result.H[3:, 3:], weakest))
 
 
+def firmness_of(covariance: Array) -> Array:
+    """As in `Match`, for a move whose x and y have this (2, 2) covariance."""
+    variances, axes = np.linalg.eigh(covariance)
+    firmness = np.eye(3)
+    firmness[:2, :2] = axes * (_SHIFT_ERROR / np.sqrt(variances + _SHIFT_ERROR**2)) @ axes.T
+    return firmness
+
+
 def link_of(slots: Sequence[int], times: Sequence[float], match: Match) -> tuple[object, ...]:
     """A record of LINK."""
     whitening, turn = np.eye(6) / _TURN_ERROR, match.move.rotation

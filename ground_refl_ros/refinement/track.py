@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.refinement.keyframes import primary_slot
+from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.odometry import Fix, Hint, Odometry
 from ground_refl_ros.refinement.turns import RETURN, Turn, TurnGatherer
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
@@ -22,7 +22,7 @@ FIX = np.dtype(
         ("time", "f8"),
         ("pose", "f8", (4, 4)),
         ("twist", "f8", 6),
-        ("firmness", "f8", (3, 3)),
+        ("covariance", "f8", (3, 3)),
         ("run", "i8"),
         ("source", "i8", 3),  # the piece, and the turn's first and last row in that piece's file
     ]
@@ -33,6 +33,7 @@ FIX = np.dtype(
 class Track:
     fixes: Array  # (N,) of FIX, in rising time
     space: Workspace
+    turn_times: Array = field(default_factory=lambda: np.zeros(0))  # of all that were read, placed or not
 
     def __len__(self) -> int:
         return len(self.fixes)
@@ -52,39 +53,47 @@ class Track:
         """Between which the odometry was lost."""
         return [self[self.fixes["run"] == run] for run in np.unique(self.fixes["run"])]
 
+    def move_covariance(self, first: int, last: int) -> Array:
+        """(3, 3) of x, y and the heading, in the body's axes, for the move between two turns that are near."""
+        seconds = np.diff(self.times[first : last + 1])
+        covariance: Array = np.einsum("n,nij->ij", seconds**2, self.fixes["covariance"][first + 1 : last + 1])
+        return covariance
+
     def turn(self, index: int) -> Turn:
         piece, start, stop = self.fixes["source"][index]
         return Turn(Slice(self.space.file(f"turns-{piece}"), start, stop).read())
 
     def fix(self, index: int) -> Fix:
         one = self.fixes[index]
-        return Fix(float(one["time"]), Pose(one["pose"]), one["twist"], one["firmness"], int(one["run"]))
+        return Fix(float(one["time"]), Pose(one["pose"]), one["twist"], one["covariance"], int(one["run"]))
 
 
 def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, hint: Hint) -> Track:
     """Each piece goes on from what is kept of the one before, so a run that was killed gives the same."""
     jobs = [(drive, index, space.file(f"turns-{index}")) for index in pieces]
-    parts = [Track(np.zeros(0, FIX), space)]
-    for done, (index, edges) in enumerate(zip(pieces, space.run(_turns_of_piece, jobs), strict=True), 1):
+    parts, turn_times = [Track(np.zeros(0, FIX), space)], list[float]()
+    for done, (index, (edges, times)) in enumerate(zip(pieces, space.run(_turns_of_piece, jobs), strict=True), 1):
         before = next((part for part in reversed(parts) if len(part)), parts[0])
         fixes = kept(space.file(f"fixes-{index}"), functools.partial(_follow, before, index, edges, hint))
         parts.append(Track(fixes, space))
+        turn_times += times
         space.progress("Following the LiDAR's motion", done, len(jobs))
     fixes = np.concatenate([part.fixes for part in parts])
     rising = fixes["time"] > np.maximum.accumulate(np.append(-np.inf, fixes["time"]))[:-1]
-    return Track(fixes[rising], space)
+    return Track(fixes[rising], space, np.array(turn_times))
 
 
-def _turns_of_piece(drive: Drive, index: int, path: Path) -> list[int]:
-    """The rows at which each turn begins, and the last one ends."""
-    sensor = next(one for one in drive.sensors.values() if one.slot == primary_slot(drive))
+def _turns_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], list[float]]:
+    """The rows at which each turn begins and the last one ends, and the turns' times."""
+    sensor = primary_sensor(drive)
 
     def gather() -> Array:
         turns = filter(None, map(TurnGatherer(sensor.mount, drive.stamp).add, drive.sweeps(index, [sensor.topic])))
         return np.concatenate([np.zeros(0, np.uint8), *(turn.returns.view(np.uint8) for turn in turns)]).view(RETURN)
 
     times = kept(path, gather)["time"]
-    return [*np.flatnonzero(np.diff(times, prepend=np.nan) != 0).tolist(), len(times)]
+    starts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
+    return [*starts.tolist(), len(times)], times[starts].tolist()
 
 
 def _follow(before: Track, piece: int, edges: list[int], hint: Hint) -> Array:
@@ -96,4 +105,4 @@ def _follow(before: Track, piece: int, edges: list[int], hint: Hint) -> Array:
         sources[turn.time] = piece, start, stop
         fixes += [fix for _, fix in odometry.add(turn)]
     fixes += [fix for _, fix in odometry.flush()]
-    return np.array([(f.time, f.pose.matrix, f.twist, f.firmness, f.run, sources[f.time]) for f in fixes], FIX)
+    return np.array([(f.time, f.pose.matrix, f.twist, f.covariance, f.run, sources[f.time]) for f in fixes], FIX)

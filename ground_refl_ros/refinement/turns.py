@@ -35,9 +35,15 @@ class Turn:
         low, high = np.searchsorted(self.returns["kind"], [kinds[0], kinds[-1] + 1])
         return self.returns[low:high]
 
+    def frozen(self) -> "Turn":
+        """Its shapes, as if all were seen at once."""
+        returns = self.of(LOW, STANDING).copy()
+        returns["delay"] = 0
+        return Turn(returns)
+
 
 def deskewed(returns: Array, twist: Array) -> Array:
-    """(N, 3) in the body's frame at the turn's time. A twist is an offset a second, along the body's own axes."""
+    """(N, 3) in the body's frame at the turn's time."""
     xyz, (x, y, z) = returns["xyz"].astype(np.float64), twist[3:]
     moved: Array = xyz + returns["delay"][:, None] * (xyz @ [[0, z, -y], [-z, 0, x], [y, -x, 0]] + twist[:3])
     return moved

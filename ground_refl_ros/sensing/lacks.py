@@ -46,6 +46,14 @@ def find_gaps(rows: Array, first: float, last: float, max_gap: float) -> Array:
     return gaps
 
 
+def find_holes(times: Array, first: float, last: float) -> Array:
+    """(N, 2): the ends of each pause in rising times, or at either end of them, that is long for their usual rate."""
+    longest = max(1.0, 2.5 * float(np.median(np.diff(times))))
+    ends = np.column_stack([np.append(first, times), np.append(times, last)])
+    holes: Array = ends[ends[:, 1] - ends[:, 0] > longest]
+    return holes
+
+
 def is_unturned(rows: Array) -> bool:
     return bool(len(rows) > 1 and np.ptp(rows[:, 4:], axis=0).max() < 1e-6)
 

@@ -20,7 +20,8 @@ _BACKSTEP = 0.1  # of a turn, by which correction for motion may put a near retu
 _SEAM_BINS = 72_000  # far finer than a laser's returns are spaced
 _ALIKE, _OFTEN = 0.9, 0.005  # shares: of a firing that must repeat in the next, and of a cloud in which it must
 _JUMP, _FARTHEST = 4.0, 8.0  # in a laser's scatter: the cost of leaving the firing order, and the most for one return
-_LEAST_SCATTERS = (8.0, 8.0, 4.0, 2.0, 1.0, 0.5)  # in the lasers' spacing, while cones are learnt: order counts most at first
+# In the lasers' spacing, at each round in which the cones are learnt: at first the order counts for most.
+_LEAST_SCATTERS = (8.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 
 
 class Lasers(Protocol):

@@ -1,23 +1,15 @@
 """What a map says of each drive and of each piece, beside its cells. They are stored as JSON."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ground_refl_ros.config import Config, as_dict
+from ground_refl_ros.findings import NOTE, PROBLEM, WARNING, Finding, Kind, at_level
 from ground_refl_ros.mapping.sharpness import Agreement
 from ground_refl_ros.sensing.sensor import Sensor
 
 Matrix = list[list[float]]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What came of checking a drive."""
-
-    mounts: list[Matrix] = field(default_factory=list)  # each sensor's corrected 4 x 4; empty if all is as given
-    findings: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -39,7 +31,8 @@ class DriveRecord:
     settings: dict[str, object] = field(default_factory=dict)  # for people to read
     inputs: str = ""  # a digest of the settings and the poses that shape its pieces
     clouds: list[str] = field(default_factory=list)  # a digest of each sensor's first
-    refinement: Verdict | None = None  # None until it has been checked
+    mounts: list[Matrix] | None = None  # each sensor's corrected 4 x 4; empty if all is as given, None until checked
+    findings: list[Finding] = field(default_factory=list)
     correction: Matrix | None = None  # by which `--align` moved it, in format 1
 
     @classmethod
@@ -59,12 +52,26 @@ class DriveRecord:
             settings=dict(stored.get("settings", {})),
             inputs=str(stored.get("inputs", "")),
             clouds=list(map(str, stored.get("clouds", ()))),
-            refinement=Verdict(**stored["refinement"]) if "refinement" in stored else None,
+            mounts=list(stored["refinement"]["mounts"]) if "refinement" in stored else None,
+            findings=_findings(stored),
             correction=stored.get("correction"),
         )
 
     def to_json(self) -> dict[str, object]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        stored = {name: value for name, value in asdict(replace(self, findings=[])).items() if value is not None}
+        stored["findings"] = [one.to_json() for one in self.findings]
+        if self.mounts is not None:  # The sentences are for the release before, which reads nothing else.
+            notes, others = at_level(self.findings, NOTE), at_level(self.findings, WARNING, PROBLEM)
+            said = {"findings": list(map(str, notes)), "warnings": [one.advice for one in others]}
+            stored["refinement"] = {"mounts": stored.pop("mounts"), **said}
+        return stored
+
+
+def _findings(stored: Mapping[str, Any]) -> list[Finding]:
+    if "findings" in stored:
+        return [Finding.from_json(one) for one in stored["findings"]]
+    said, kinds = dict(stored.get("refinement", {})), {"findings": Kind.OLDER_NOTE, "warnings": Kind.OLDER_WARNING}
+    return [Finding.of(kind, text=str(line)) for name, kind in kinds.items() for line in said.get(name, ())]
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,7 @@ class PieceFacts:
     until: int = 0  # nanoseconds into the recording that it reaches
     warnings: list[str] = field(default_factory=list)  # of damage to the recording
     refined: bool = False  # whether its poses and mounts were corrected
+    way: list[tuple[float, float, float]] = field(default_factory=list)  # the stamp, x and y of some of its sweeps
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "PieceFacts":
@@ -88,4 +96,5 @@ class PieceFacts:
             until=int(stored.get("until", 0)),
             warnings=list(map(str, stored.get("warnings", ()))),
             refined=bool(stored.get("refined", False)),
+            way=[(float(stamp), float(x), float(y)) for stamp, x, y in stored.get("way", ())],
         )

@@ -54,7 +54,13 @@ def write_piece(drive: Drive, folder: MapFolder, index: int) -> Path:
         accumulator.add(points)
         meter.add(points)
     facts = PieceFacts(
-        accumulator.sweeps, meter.agreements(), dict(dropped), _until(drive, index), drive.bag.warnings, drive.refined
+        sweeps=accumulator.sweeps,
+        agreements=meter.agreements(),
+        dropped=dict(dropped),
+        until=_until(drive, index),
+        warnings=drive.bag.warnings,
+        refined=drive.refined,
+        way=accumulator.way,
     )
     pieces.write_piece(path := folder.piece_path(drive.identity, index), accumulator.tiles(), facts)
     return path

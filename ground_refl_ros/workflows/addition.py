@@ -15,8 +15,9 @@ from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.store.catalog import digest
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.store.records import DriveRecord, Verdict
+from ground_refl_ros.store.records import DriveRecord, Matrix
 from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
+from ground_refl_ros.workflows.examination import examined, stands_still, warn_of
 from ground_refl_ros.workflows.reconstruction import Reconstructor, Scales
 from ground_refl_ros.workflows.reports import DriveReport, MapReport
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
@@ -68,23 +69,28 @@ class Addition:
         folder, record = self.folder, self._record_of(drive)
         _check_not_held_otherwise(folder, drive, self._begun)
         changed = before != DriveRecord() and before.inputs != record.inputs
-        verdict, finished = before.refinement or Verdict(), before.pieces
-        as_held = replace(drive, refined=bool(verdict.mounts))
+        finished = before.pieces
+        as_held = replace(drive, refined=bool(before.mounts))
         if drive.identity in self._begun or (finished and not missing_pieces(folder, as_held)):
             advice = "; to use other poses or settings, map it into a new folder" if changed else ""
             log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
-            self.report.skipped += 1
+            self.report.skipped.append(self._as_stored(drive, before))
             folder.clear_refining(drive.identity)
             return
         # An unfinished drive is never continued with other settings, nor a corrected one past its corrections.
         outgrown = record.seconds > before.seconds + _LONGER
-        if (changed and not finished) or (verdict.mounts and outgrown) or before.correction:
+        if (changed and not finished) or (before.mounts and outgrown) or before.correction:
             folder.forget(drive.identity)
             finished = 0
-        elif before.refinement and not outgrown:
-            record, drive = replace(record, refinement=verdict), _as_settled(drive, folder, verdict)
+        elif before.mounts is not None and not outgrown:
+            record = replace(record, mounts=before.mounts, findings=before.findings)
+            drive = _as_settled(drive, folder, before.mounts)
         self._begun[drive.identity] = drive, record
         folder.save_drive(drive.identity, replace(record, pieces=finished))
+
+    def _as_stored(self, drive: Drive, record: DriveRecord) -> DriveReport:
+        sharpness = self._measure(pieces_of(self.folder, drive.identity))
+        return DriveReport(drive.bag.path.name, sharpness, record.findings, drive.identity, record.sweeps)
 
     def _record_of(self, drive: Drive) -> DriveRecord:
         config = drive.config
@@ -94,24 +100,22 @@ class Addition:
         return replace(record, inputs=digest(*inputs), clouds=drive.cloud_digests, seconds=seconds)
 
     def _finish(self, drive: Drive, record: DriveRecord) -> None:
-        verdict, sharpness = self._mend(drive, record)
+        record, own, shared = self._mend(drive, record)
         written = pieces_of(self.folder, drive.identity)
         sweeps, dropped = sum(piece.facts.sweeps for piece in written), dropped_sweeps(written)
+        findings = examined(record, written, own, shared)
         drive.warn([line for piece in written for line in piece.facts.warnings], dropped)
-        for line in verdict.warnings:
-            log.warning("%s: %s", drive.bag.path, line)
-        if drive.config.mapping.refine == "never" and sharpness.blurred:
-            log.warning("%s is blurred; mapping.refine: auto would try to mend it", drive.bag.path)
-        self.folder.save_drive(drive.identity, replace(record, pieces=len(written), sweeps=sweeps, refinement=verdict))
+        warn_of(drive, findings)
+        self.folder.save_drive(drive.identity, replace(record, pieces=len(written), sweeps=sweeps, findings=findings))
         self.folder.clear_refining(drive.identity)
         self.report.added += 1
         self.report.seconds += record.seconds
         self.report.sweeps += sweeps
         self.report.dropped.update(dropped)
-        self.report.drives.append(DriveReport(record.name, sharpness, verdict.findings))
+        self.report.drives.append(DriveReport(record.name, own + shared, findings, drive.identity, sweeps))
 
-    def _mend(self, drive: Drive, record: DriveRecord) -> tuple[Verdict, Sharpness]:
-        """The sharpness is what the drive ends with, in itself and in the map."""
+    def _mend(self, drive: Drive, record: DriveRecord) -> tuple[DriveRecord, Sharpness, Sharpness]:
+        """With the sharpness that the drive ends with, in itself and against the map."""
         folder, others = self.folder, self._other_pieces()
         mode = drive.config.mapping.refine
         mode = "never" if drive.leaps and mode == "auto" else mode
@@ -119,9 +123,10 @@ class Addition:
             written = pieces_of(folder, drive.identity)
             gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
             own, shared = self._measure(written), self._measure(written, others)
-            if record.refinement or not (gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)):
+            work = gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)
+            if record.mounts is not None or not (work or _in_doubt(written, own)):
                 _check_adds_something(drive, written)
-                return record.refinement or Verdict(), Sharpness(own.stretches + shared.stretches)
+                return replace(record, mounts=record.mounts or []), own, shared
 
         from ground_refl_ros.workflows.mending import Trial
 
@@ -134,14 +139,15 @@ class Addition:
         own = self._measure(best.pieces) if best.refinement else own
         if _should_refine("always" if drive.lack and mode == "auto" else mode, own):
             best, own = mender.refined(best, own)
+        if not drive.lack and _in_doubt(best.pieces, own):
+            mender.judge(best)
         shared = self._measure(best.pieces, others)
         adrift = drive.lack is Lack.POSES and bool(others)
         if adrift or self._should_align(mode, others, shared):
             self.update_tiles(MapReport())
             best = mender.aligned(drive, best, others, None if self.align or adrift else shared)
             shared = self._measure(best.pieces, others)
-        verdict = mender.settle(best, lambda one: folder.save_drive(drive.identity, replace(record, refinement=one)))
-        return verdict, Sharpness(own.stretches + shared.stretches)
+        return mender.settle(best, record), own, shared
 
     def _mender(self, drive: Drive, record: DriveRecord) -> "Mender":
         from ground_refl_ros.refinement.workspace import Workspace
@@ -169,6 +175,11 @@ def _should_refine(mode: str, own: Sharpness) -> bool:
     return mode == "always" or (mode == "auto" and own.poor)
 
 
+def _in_doubt(pieces: Sequence[Piece], own: Sharpness) -> bool:
+    """A map that is sharp from a vehicle in motion vouches for its poses."""
+    return own.poor or stands_still(pieces)
+
+
 def _check_adds_something(drive: Drive, written: Sequence[Piece]) -> None:
     if not any(piece.blocks for piece in written):
         dropped = dropped_sweeps(written)
@@ -176,12 +187,12 @@ def _check_adds_something(drive: Drive, written: Sequence[Piece]) -> None:
         raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
 
 
-def _as_settled(drive: Drive, folder: MapFolder, verdict: Verdict) -> Drive:
-    if not verdict.mounts:
+def _as_settled(drive: Drive, folder: MapFolder, mounts: list[Matrix]) -> Drive:
+    if not mounts:
         return drive
     from ground_refl_ros.refinement.refine import with_poses
 
-    return with_poses(drive, folder.poses_path(drive.identity), np.array(verdict.mounts))
+    return with_poses(drive, folder.poses_path(drive.identity), np.array(mounts))
 
 
 def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:

@@ -12,6 +12,7 @@ from ground_refl_ros.errors import ConfigError, InputError, log
 from ground_refl_ros.export import comparison
 from ground_refl_ros.export.layer import Layer, Region
 from ground_refl_ros.export.settings_file import write_calibration
+from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement import findings
@@ -47,13 +48,13 @@ def calibrate(
         trial = mender.tried(given.drive, refinement, "refined")
         before, after = (measure_drive(one.pieces, mender.folder.resolution, run) for one in (given, trial))
         if after.beats(before):
-            found = [*findings.describe(drive, refinement), f"as given, its sharpness was {before}"]
+            found = [*findings.describe(drive, refinement), Finding.of(Kind.SHARPENED, sharpness=before.value)]
         else:
-            found = ["no other mounts or clock make this drive sharper, so they are written as given"]
+            found = [Finding.of(Kind.NO_SHARPER, sharpness=before.value)]
             survey, certainty = refinement.survey, refinement.certainty if not before.blurred else None
             refinement, trial, after = Refinement(survey, survey.unchanged(), certainty), given, before
         if drive.lack:
-            found.append(f"{drive.lack.value}, so only how the sensors stand to each other is calibrated")
+            found.append(Finding.of(Kind.ONLY_RELATIVE, lack=drive.lack.value))
             refinement = replace(refinement, certainty=refinement.certainty and refinement.certainty.relative())
         write_calibration(drive, refinement, out)
         region = _pictured(refinement, [before, after])
@@ -67,7 +68,7 @@ def calibrate(
 
 def _pictured(refinement: Refinement, judged: Sequence[Sharpness]) -> Region:
     """Where it was worst, or else half way."""
-    worst = [(one.agreement.x, one.agreement.y) for sharpness in judged for one in sharpness.worst(1)]
+    worst = [one.place for sharpness in judged for one in sharpness.worst(1)]
     halfway = refinement.survey.given(refinement.survey.knots.mean(keepdims=True), 0.0).position[0, :2]
     x0, y0, x1, y1 = (np.tile(worst[0] if worst else halfway, 2) + _PICTURE).round().tolist()
     return x0, y0, x1, y1

@@ -24,6 +24,7 @@ from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.tiles import HIGHEST, LAYERS
 from ground_refl_ros.workflows.accumulation import dropped_sweeps
 from ground_refl_ros.workflows.addition import update_tiles
+from ground_refl_ros.workflows.examination import warn_of
 from ground_refl_ros.workflows.exporting import MASK_FORMATS, suffix_of, write_mask
 from ground_refl_ros.workflows.mending import Mender
 from ground_refl_ros.workflows.reconstruction import Reconstructor
@@ -75,7 +76,8 @@ def _mapped_alone(drive: Drive, mender: Mender) -> MapFolder:
         best = mender.aligned(drive, best, [], None)
     except InputError as error:
         raise InputError(f"{drive.bag.path} is found nowhere on the map, so there is nothing to compare") from error
-    drive.warn(mender.warnings, dropped_sweeps(best.pieces))
+    drive.warn([], dropped_sweeps(best.pieces))
+    warn_of(drive, mender.findings)
     if sharpness.blurred:
         log.warning("%s is blurred (%s), which may pass for change", drive.bag.path, sharpness)
     best.folder.save_drive(drive.identity, DriveRecord(pieces=len(best.pieces)))

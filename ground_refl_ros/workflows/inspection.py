@@ -10,6 +10,7 @@ import numpy as np
 
 from ground_refl_ros.config import Config, changed_settings
 from ground_refl_ros.errors import GroundReflError, InputError, MapError
+from ground_refl_ros.findings import NOTE, WARNING, Finding, Kind, at_level
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.drive import SECOND, Drive
@@ -25,22 +26,32 @@ from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds
 from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.store.records import Verdict
+from ground_refl_ros.workflows.examination import examined
 from ground_refl_ros.workflows.foresight import foresee, navigation_of
-from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
+from ground_refl_ros.workflows.reports import DriveReport, Verdict
+from ground_refl_ros.workflows.sharpness import measure_against, measure_drive, pieces_of
 
 _WORST_STRETCHES = 3
 
 
 @dataclass
-class Findings:
+class Inspection:
     sections: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)  # of the whole
+    drives: list[DriveReport] = field(default_factory=list)  # of a map
     settings: dict[str, Any] = field(default_factory=dict)  # a configuration to start from
 
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self.drives, [Finding.of(Kind.FAULT, text=one) for one in self.problems])
 
-def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> Findings:
-    bag, found = Bag(path), Findings()
+    def to_json(self) -> dict[str, object]:
+        drives = [one.to_json() for one in self.drives]
+        return {**self.verdict.to_json(), "drives": drives, "sections": self.sections, "settings": self.settings}
+
+
+def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> Inspection:
+    bag, found = Bag(path), Inspection()
     counts = Counter(record.topic for record in bag.records(bag.topics))
     seconds = (bag.end - bag.start) / SECOND
     found.sections["Recording"] = [("Messages", "ROS 1" if bag.ros1 else "ROS 2"), ("Length", f"{seconds:.2f} s")]
@@ -61,7 +72,7 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
     return found
 
 
-def _describe_use(drive: Drive, pose_file: str, found: Findings) -> None:
+def _describe_use(drive: Drive, pose_file: str, found: Inspection) -> None:
     sharpness, problems = foresee(drive)
     used = [("Poses", navigation_of(drive, pose_file))] + [("IMU", drive.rig.imu)] * bool(drive.rig.imu)
     for name, sensor in drive.sensors.items():
@@ -74,7 +85,7 @@ def _describe_use(drive: Drive, pose_file: str, found: Findings) -> None:
     found.settings["sensors.topics"] = list(drive.sensors)
 
 
-def _suggest_mounts(bag: Bag, config: Config, found: Findings) -> None:
+def _suggest_mounts(bag: Bag, config: Config, found: Inspection) -> None:
     """Preparation stops at the first fault, and this is the likeliest next one."""
     tree, probes = frame_tree(bag), probe_sensors(bag, config)[0]
     tree.add_files(config.sensors.mount_files, bag.path.parent)
@@ -86,7 +97,7 @@ def _suggest_mounts(bag: Bag, config: Config, found: Findings) -> None:
                 found.problems.append(f"no mount for the frame '{frame}'; with full poses, set mounts.{frame}")
 
 
-def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> None:
+def _describe_sensor(bag: Bag, topic: str, config: Config, found: Inspection) -> None:
     sweep = max(probe_sensor(bag, topic, config).sweeps, key=lambda one: len(one.x))
     real = np.isfinite(sweep.x) & ((sweep.x != 0) | (sweep.y != 0))
     first, last = time_span(sweep)
@@ -105,24 +116,29 @@ def _describe_sensor(bag: Bag, topic: str, config: Config, found: Findings) -> N
     found.sections[topic] = rows
 
 
-def _describe_drives(folder: MapFolder, found: Findings) -> None:
+def _describe_drives(folder: MapFolder, found: Inspection) -> None:
     """Each is also compared with the drives that were recorded before it."""
     records, earlier = sorted(folder.drives().items(), key=lambda item: item[1].stamp), list[Piece]()
     found.sections["Drives"] = [
         (one.name, f"{one.sweeps} sweeps" if one.pieces else "unfinished") for _, one in records
     ]
     for identity, record in records:
-        pieces, verdict = pieces_of(folder, identity), record.refinement or Verdict()
+        pieces = pieces_of(folder, identity)
         own, shared = measure_drive(pieces, folder.resolution), measure_against(pieces, earlier, folder.resolution)
-        sharpness, earlier = Sharpness(own.stretches + shared.stretches), earlier + pieces
+        earlier += pieces
+        findings = examined(record, pieces, own, shared) if pieces else record.findings
+        if not record.pieces:
+            findings = [Finding.of(Kind.UNFINISHED)]
+        found.drives.append(DriveReport(record.name, sharpness := own + shared, findings, identity, record.sweeps))
         rows = [("Sharpness", str(sharpness)), *(("Worst", str(one)) for one in sharpness.worst(_WORST_STRETCHES))]
-        rows += [("Found", str(line)) for line in [*verdict.findings, *verdict.warnings]]
-        rows += [("Poses", str(folder.poses_path(identity)))] * bool(verdict.mounts)
+        rows += [("Found", str(one)) for one in at_level(findings, NOTE, WARNING)]
+        if record.mounts:
+            rows.append(("Poses", str(folder.poses_path(identity))))
         found.sections[f"Drive {record.name} ({identity})"] = rows
 
 
-def inspect_map(path: Path) -> Findings:
-    folder, found = MapFolder.open(path), Findings()
+def inspect_map(path: Path) -> Inspection:
+    folder, found = MapFolder.open(path), Inspection()
     own, keys, cells = folder.description, folder.keys(), 0
     for key in keys:
         try:

@@ -13,6 +13,7 @@ import yaml
 from ground_refl_ros.config import Config, Poses, as_dict
 from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.export import trajectory
+from ground_refl_ros.findings import PROBLEM, WARNING, at_level
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.accuracy import Errors, compare
 from ground_refl_ros.localization.estimate import Estimate
@@ -135,6 +136,6 @@ def _navigated(drive: Drive, progress: Progress) -> Drive:
         notes = (
             *drive.notes,
             f"{drive.lack and drive.lack.value}, so LiDAR odometry stands in for an INS",
-            *navigation.warnings,
+            *(one.advice for one in at_level(navigation.findings, WARNING, PROBLEM)),
         )
         return replace(with_poses(drive, path, navigation.mounts), notes=notes)

@@ -1,11 +1,11 @@
 """Checks a drive that has been accumulated as given, and replaces its pieces if better poses make a sharper map.
 
-Trials are accumulated in a folder of their own. Nothing in the map changes before the verdict is stored, and from
-then on the verdict alone says what the pieces must be. So a run can be killed at any moment.
+Trials are accumulated in a folder of their own. Nothing in the map changes before the outcome is stored, and from
+then on that alone says what the pieces must be. So a run can be killed at any moment.
 """
 
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ground_refl_ros.errors import InputError
+from ground_refl_ros.findings import PROBLEM, WARNING, Finding, Kind, at_level
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement import findings
@@ -21,6 +22,7 @@ from ground_refl_ros.refinement.graph import anchor
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.navigation import Navigation, navigate
 from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses, write_poses
+from ground_refl_ros.refinement.witnesses import contradictions
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.pose import Pose
@@ -28,7 +30,7 @@ from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.store.records import Verdict
+from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.workflows.accumulation import accumulate
 from ground_refl_ros.workflows.alignment import find_matches, overlaps
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
@@ -57,22 +59,20 @@ class Mender:
 
     folder: MapFolder
     space: Workspace
-    findings: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
     def navigated(self, drive: Drive) -> Trial:
         """The drive with the LiDAR's own poses."""
         navigation = navigate(drive, self.space)
         self.findings += navigation.findings
-        self.warnings += navigation.warnings
         return replace(self._posed(drive, navigation.rows, navigation.mounts, "navigated"), odometry=navigation.links)
 
     def bridged(self, given: Trial) -> Trial:
         """The drive with the gaps in its poses filled, as far as they can be."""
-        rows, lines = bridge_gaps(given.drive, self.space.within("gaps"))
-        self.findings += lines
+        rows, found = bridge_gaps(given.drive, self.space.within("gaps"))
+        self.findings += found
         mounts = np.array([sensor.mount for sensor in given.drive.sensors.values()])
-        return self._posed(given.drive, rows, mounts, "bridged") if lines else given
+        return self._posed(given.drive, rows, mounts, "bridged") if found else given
 
     def _posed(self, drive: Drive, rows: Array, mounts: Array, name: str) -> Trial:
         write_poses(rows, path := self._staging(name).poses_path(drive.identity))
@@ -81,26 +81,31 @@ class Mender:
 
     def refined(self, given: Trial, before: Sharpness) -> tuple[Trial, Sharpness]:
         """The drive made to agree with itself, by the least change that does so."""
-        best, sharpness, found = given, before, list[str]()
-        for trial, lines in self._trials(given):
+        best, sharpness, found = given, before, list[Finding]()
+        for trial, its_own in self._trials(given):
             after = measure_drive(trial.pieces, self.folder.resolution, self.space.run)
             if after.beats(sharpness, narrowly=given.odometry is not None):
-                best, sharpness, found = trial, after, lines
+                best, sharpness, found = trial, after, its_own
                 if not after.poor and given.drive.config.mapping.refine != "always":
                     break
         if given.odometry is not None:
             self.findings += found
         elif best is not given:
-            self.findings += [*found, f"as given, its sharpness was {before}"]
+            self.findings += [*found, Finding.of(Kind.SHARPENED, sharpness=before.value)]
         else:
             expected = before.blurred or given.drive.config.mapping.refine == "always"
-            lines = self.warnings if expected else self.findings
-            lines.append(f"refining did not make it sharper ({before}), so its poses and mounts are kept")
+            kind = Kind.REFINED_IN_VAIN if expected else Kind.NO_SHARPER
+            self.findings.append(Finding.of(kind, sharpness=before.value))
         return best, sharpness
 
-    def _trials(self, given: Trial) -> Iterator[tuple[Trial, list[str]]]:
+    def judge(self, best: Trial) -> None:
+        """Hold poses that came with the drive, as they now are, against the LiDAR."""
+        if not best.drive.leaps:
+            self.findings += contradictions(best.drive)
+
+    def _trials(self, given: Trial) -> Iterator[tuple[Trial, list[Finding]]]:
         """Each with what it found."""
-        drive, odometry, found = given.drive, given.odometry, list[str]()
+        drive, odometry, found = given.drive, given.odometry, list[Finding]()
         survey = survey_of(drive)
         if odometry is None and survey.flat and (navigation := self._in_place_of_flat_poses(drive)):
             write_poses(navigation.rows, path := self.space.path / "unflattened.tum")
@@ -118,7 +123,8 @@ class Mender:
     def _in_place_of_flat_poses(self, drive: Drive) -> Navigation | None:
         with suppress(InputError):
             navigation = navigate(drive, self.space)
-            return navigation if navigation.misfit > _FLAT_INDEED and not navigation.warnings else None
+            doubtful = at_level(navigation.findings, WARNING, PROBLEM)
+            return navigation if navigation.misfit > _FLAT_INDEED and not doubtful else None
         return None
 
     def aligned(self, given: Drive, best: Trial, others: Sequence[Piece], before: Sharpness | None) -> Trial:
@@ -137,16 +143,16 @@ class Mender:
                 ) from error
             if before is None:
                 raise
-            self.warnings.append(f"it disagrees with the map ({before}) and fits it nowhere, so it is added as it is")
+            self.findings.append(Finding.of(Kind.FITS_NOWHERE, sharpness=before.value))
             return best
         start = best.refinement or Refinement(survey := survey_of(given), survey.unchanged())
         estimate = anchor(start.survey, start.estimate, matches[:, 0] - given.stamp, Pose.from_columns(matches[:, 1:]))
         trial = self.tried(given, replace(start, estimate=estimate), name)
         if before and not measure_against(trial.pieces, others, self.folder.resolution, self.space.run).beats(before):
-            self.warnings.append(f"aligning did not make it agree better with the map ({before}), so it is not moved")
+            self.findings.append(Finding.of(Kind.NOT_ALIGNED, sharpness=before.value))
             return best
         move = np.median(np.linalg.norm((estimate.corrections - start.estimate.corrections)[:, :3], axis=1))
-        self.findings.append(f"it is moved by {move:.2f} m onto the map, which it fits at {len(matches)} revolutions")
+        self.findings.append(Finding.of(Kind.ALIGNED, metres=move, count=len(matches)))
         return trial
 
     def tried(self, given: Drive, refinement: Refinement, name: str) -> Trial:
@@ -162,15 +168,16 @@ class Mender:
     def _staging(self, name: str) -> MapFolder:
         return MapFolder(self.space.path / name, self.folder.description)
 
-    def settle(self, best: Trial, store: Callable[[Verdict], None]) -> Verdict:
-        """Put the trial's poses in the map, then the verdict, and only then its pieces."""
+    def settle(self, best: Trial, record: DriveRecord) -> DriveRecord:
+        """Put the trial's poses in the map, then the drive's record, and only then its pieces."""
         mounts = [sensor.mount.tolist() for sensor in best.drive.sensors.values()] if best.poses else []
         if best.poses:
             with files.replacing(self.folder.poses_path(best.drive.identity)) as partial:
                 shutil.copyfile(best.poses, partial)
-        store(verdict := Verdict(mounts, self.findings, self.warnings))
+        record = replace(record, mounts=mounts, findings=self.findings)
+        self.folder.save_drive(best.drive.identity, record)
         if best.poses:
             self.folder.pieces_path(best.drive.identity).mkdir(parents=True, exist_ok=True)
             for piece in best.pieces:
                 piece.path.replace(self.folder.pieces_path(best.drive.identity) / piece.path.name)
-        return verdict
+        return record

@@ -72,7 +72,8 @@ class Recorder:
             if not self.pieces:
                 self.folder.save()
             self.folder.save_drive(self.drive, replace(record, pieces=self.pieces, sweeps=self.sweeps + sweeps))
-            pieces.write_piece(path, self._accumulator.tiles(), PieceFacts(sweeps, agreements))
+            facts = PieceFacts(sweeps, agreements, way=self._accumulator.way)
+            pieces.write_piece(path, self._accumulator.tiles(), facts)
             self._open.update(pieces.read_piece(path).blocks)
         except MapError as error:
             self.fault, self._since, self._failures = str(error), (self._stamp, time.monotonic()), self._failures + 1

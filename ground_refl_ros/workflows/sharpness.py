@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ground_refl_ros.findings import sharpness_in_words
 from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.mapping import sharpness
 from ground_refl_ros.mapping.perspectives import MARGIN, TILE, Key
@@ -26,6 +27,10 @@ class Stretch:
     piece: str  # its file's stem
     agreement: Agreement
 
+    @property
+    def place(self) -> tuple[float, float]:
+        return self.agreement.x, self.agreement.y
+
     def __str__(self) -> str:
         one = self.agreement
         place = f"x {one.x:.0f}, y {one.y:.0f} (piece {int(self.piece)})"
@@ -37,7 +42,10 @@ class Sharpness:
     stretches: list[Stretch]
 
     def __str__(self) -> str:
-        return "too little texture or overlap to tell" if self.value is None else f"{self.value:.2f}"
+        return sharpness_in_words(self.value)
+
+    def __add__(self, other: "Sharpness") -> "Sharpness":
+        return Sharpness(self.stretches + other.stretches)
 
     @property
     def _agreements(self) -> list[Agreement]:
@@ -62,6 +70,12 @@ class Sharpness:
     def blurred(self) -> bool:
         """Worth a warning."""
         return self.value is not None and self.value < _WORTH_A_WARNING
+
+    @property
+    def blurred_somewhere(self) -> bool:
+        """In one square, beyond doubt. Near and far returns differ in more than their place."""
+        squares = (one for one in self._agreements if one.telling and one.between != sharpness.RANGES)
+        return any(one.sharpness + 3 * one.doubt < _WORTH_A_WARNING for one in squares)
 
     @property
     def _gap(self) -> float:

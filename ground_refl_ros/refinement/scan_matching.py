@@ -1,0 +1,121 @@
+"""One turn laid on the surfaces that earlier ones saw, point to plane, with what that really tells of the motion.
+
+A library's registration gives a pose. Odometry needs more: a prior, a gate for each point that follows from that prior,
+and an information that is zero along a tunnel, where the noise in the normals would pass for some.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.refinement.keyframes import voxel_keys
+from ground_refl_ros.refinement.motion import SURPRISE, Motion, move_along
+from ground_refl_ros.refinement.turns import LOW, STANDING, Turn, deskewed
+from ground_refl_ros.sensing.pose import Pose
+
+_POINTS = {LOW: 1000, STANDING: 2000}  # Most of a sweep is road, which says least.
+_NEIGHBOURS, _REACH = 8, 1.0  # points that make a plane; metres to the nearest of them
+_NOISE, _NOISE_A_METRE = 0.02, 0.001  # metres by which a point lies off a true plane, and for each metre of range
+_LEAST_WIDTH = 0.06  # metres. Narrower points are a pole if they stand upright, and else one laser's trace.
+_LEAST_SLANT = 0.1  # radians by which any normal may be wrong
+_LEAST_SUPPORT = 25.0  # points' worth of normals along a direction, which chance and the edges of walls do not reach
+_ELSEWHERE, _SAME_PLACE = 0.8, 0.6  # metres
+_ESCORT = 0.02  # the weight of a point that may be travelling with the vehicle
+_INDEPENDENT = 0.3  # the share of the points that count as such; neighbours share their errors
+_GATES = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0, 0.0)  # at each step, the share of the prior's doubt that widens the gate
+_STALE = 0.15  # metres that points may move before their planes are looked for again
+_ON_A_SURFACE = 0.1  # metres
+
+
+@dataclass(frozen=True)
+class Registered:
+    motion: Motion
+    still: Array  # (N,) from 0 to 1: how well each upright point of the turn lies on a surface
+
+    @property
+    def fit(self) -> float:
+        return float(self.still.mean())
+
+
+@dataclass(frozen=True)
+class _Planes:
+    """The one nearest to each of some points."""
+
+    centres: Array  # (N, 3)
+    normals: Array  # (N, 3)
+    variances: Array  # (N,) of its own points off it; infinite where there is no plane
+    slants: Array  # (N,) radians by which its normal may be wrong
+
+
+class Surfaces:
+    """(N, 3) points, in a frame whose z is about up."""
+
+    def __init__(self, xyz: Array) -> None:
+        self._xyz, self._tree = xyz, KDTree(xyz, balanced_tree=False, compact_nodes=False)
+
+    def planes(self, xyz: Array) -> _Planes:
+        distances, nearest = self._tree.query(xyz, _NEIGHBOURS)
+        around = self._xyz[nearest]
+        centres = around.mean(axis=1)
+        around -= centres[:, None]
+        spreads, axes = np.linalg.eigh(around.transpose(0, 2, 1) @ around / _NEIGHBOURS)
+        thickness, width = spreads[:, 0].clip(0), spreads[:, 1].clip(1e-12)
+        usable = (distances[:, 0] < _REACH) & ((width > _LEAST_WIDTH**2) | (abs(axes[:, 2, 2]) > 0.9))
+        slants = np.sqrt(thickness / width / _NEIGHBOURS)
+        return _Planes(centres, axes[:, :, 0], np.where(usable, thickness, np.inf), slants)
+
+
+def register(
+    surfaces: Surfaces, turn: Turn, start: Pose, seconds: float, prior: Motion, recent: Sequence[Turn]
+) -> Registered:
+    """The motion since the body stood at `start`, that many seconds before the turn.
+
+    What was at the same place about the body in one of the `recent` turns, from elsewhere, may be a wall along the
+    road, or a lorry that keeps pace. It counts only where little else tells.
+    """
+    returns = np.concatenate([_evenly(turn.of(kind), most) for kind, most in _POINTS.items()])
+    noise = _NOISE**2 + (_NOISE_A_METRE * np.linalg.norm(returns["xyz"], axis=1)) ** 2
+    standing = returns["kind"] == STANDING
+    apart = {abs(one.time - turn.time) * np.linalg.norm(prior.twist[:2]): one for one in recent}
+    elsewhere = apart.get(min((metres for metres in apart if metres > _ELSEWHERE), default=np.inf))
+    trust = np.where(standing & _unmoved(returns, elsewhere), _ESCORT, 1.0)
+    prior_information, motion, paired_at = np.linalg.inv(prior.covariance), prior, np.full((len(returns), 3), np.inf)
+    for share in _GATES:
+        pose, points = start.compose(move_along(motion.twist, seconds)), deskewed(returns, motion.twist)
+        placed = points @ pose.rotation.T + pose.position
+        if np.linalg.norm(placed - paired_at, axis=1).mean() > _STALE:
+            planes, paired_at = surfaces.planes(placed), placed
+        gaps = ((placed - planes.centres) * planes.normals).sum(axis=1)
+        variances = noise + planes.variances
+        normals = _beyond_doubt(planes) @ pose.rotation
+        slopes = seconds * np.hstack([normals, np.cross(points, normals)])
+        gates = variances + share**2 * (slopes @ prior.covariance * slopes).sum(axis=1)
+        weights = _INDEPENDENT * trust / variances / (1 + gaps**2 / gates / SURPRISE) ** 2
+        covariance = np.linalg.inv(slopes.T * weights @ slopes + prior_information)
+        pull = prior_information @ (prior.twist - motion.twist) - slopes.T @ (weights * gaps)
+        motion = Motion(motion.twist + covariance @ pull, covariance)
+    still = np.exp(-((gaps / _ON_A_SURFACE) ** 2) / 2) * np.isfinite(variances)
+    return Registered(motion, still[standing] if standing.sum() > _POINTS[STANDING] / 10 else still)
+
+
+def _beyond_doubt(planes: _Planes) -> Array:
+    """The normals without those level parts that may be mere noise, along the scene's firmest direction and across."""
+    level = planes.normals[:, :2]
+    axes = np.linalg.eigh(level.T / (planes.variances + _NOISE**2) @ level)[1]
+    level = level @ axes
+    level *= abs(level) > np.minimum(_LEAST_SLANT + SURPRISE * planes.slants, 0.7)[:, None]
+    level *= np.isfinite(planes.variances) @ level**2 > _LEAST_SUPPORT
+    return np.column_stack([level @ axes.T, planes.normals[:, 2]])
+
+
+def _unmoved(returns: Array, elsewhere: Turn | None) -> Array:
+    before = elsewhere.of(STANDING) if elsewhere else returns[:0]
+    return np.isin(voxel_keys(returns["xyz"], _SAME_PLACE), voxel_keys(before["xyz"], _SAME_PLACE))
+
+
+def _evenly(returns: Array, most: int) -> Array:
+    chosen: Array = returns[np.linspace(0, len(returns) - 1, min(len(returns), most)).astype(int)]
+    return chosen
