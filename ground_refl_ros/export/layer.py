@@ -19,6 +19,7 @@ from ground_refl_ros.store.mosaic import Raster, bounds
 from ground_refl_ros.store.tiles import HIGHEST
 
 Region = tuple[float, float, float, float]  # lowest x and y, highest x and y
+_HEADROOM = 2.0  # times the range of most cells, by which white may lie above them
 
 
 @dataclass(frozen=True)
@@ -134,12 +135,13 @@ class Layer:
 
 
 def display_range(values: Array) -> tuple[float, float]:
-    """The reflectivities to draw as black and as white."""
+    """The reflectivities to draw as black and as white. A few very bright cells saturate, and darken nothing."""
     some = values.reshape(-1)[:: values.size // 2_000_000 | 1]
     some = some[np.isfinite(some)]
     if not len(some):
         return 0.0, 255.0
-    low, high = np.quantile(some, [0.01, 0.997])
+    low, dark, middle, light, high = np.quantile(some, [0.01, 0.1, 0.5, 0.9, 0.997])
+    high = min(high, light + max(_HEADROOM * (light - dark), middle))
     return float(low - 0.1 * (high - low)), float(max(high, low + 1e-3))
 
 

@@ -17,8 +17,9 @@ _PULL, _SIGNIFICANT = 2.0, 6.0  # towards the surroundings: in 1 / the ground's 
 def shrink(sums: Array, typical: Array) -> tuple[Array, Array]:
     """Each cell's mean, drawn towards its surroundings unless it differs significantly, and the weight of that pull.
 
-    Where only a nearly blind laser has looked, the mean alone could be anything. `sums` are (CELLS, 2) of weight *
-    level and of weight; `typical` is the mean and the standard deviation of the ground's level.
+    Where only a nearly blind laser has looked, the mean alone could be anything, and one bright echo would be a speck
+    of white. So a cell is significant only as far as it is well seen. `sums` are (CELLS, 2) of weight * level and of
+    weight; `typical` is the mean and the standard deviation of the ground's level.
     """
     near = box_blur(box_blur(sums.reshape(SIDE, SIDE, 2), 5), 5)
     return _shrink(sums.ravel(), near.ravel(), np.float32(typical[0]), np.float32(_PULL / typical[1] ** 2))
@@ -33,7 +34,9 @@ def _shrink(sums: Array, near: Array, usual: np.float32, faint: np.float32) -> t
         around = (near[2 * i] + np.float32(0.01) * faint * usual) / (near[2 * i + 1] + np.float32(0.01) * faint)
         variance = one / max(weight, np.float32(1e-15))
         gap = total * variance - around
-        pull = one / (one / faint + np.float32(3) * max(gap * gap - np.float32(_SIGNIFICANT) * variance, np.float32(0)))
+        seen = weight / (weight + faint)
+        excess = max(gap * gap * seen * seen - np.float32(_SIGNIFICANT) * variance, np.float32(0))
+        pull = one / (one / faint + np.float32(3) * excess)
         out[i], pulls[i] = (total + pull * around) / (weight + pull), pull if weight > 0 else np.float32(0)
     return out, pulls
 
@@ -43,11 +46,12 @@ def temper(image: Array, confidence: Array, typical: Array) -> Array:
 
     A part of a laser's error is the same over metres, so no number of cells averages it out, and it shows as blotches.
     """
-    layers = cv2.merge([one.reshape(SIDE, SIDE) for one in (image * confidence, confidence, np.sign(confidence))])
+    known = np.sign(confidence)
+    layers = cv2.merge([one.reshape(SIDE, SIDE) for one in (image * known, confidence, known)])
     coarse = cv2.GaussianBlur(cv2.resize(layers, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA), (9, 9), 1.5)
     level, weight, seen = cv2.split(coarse + np.float32(1e-20))
     doubt = _SHARED_ERROR * seen / (_SHARED_ERROR * seen + weight * typical[1] ** 2)
-    blotches = cv2.resize((doubt * (level / weight - typical[0])).astype(np.float32), (SIDE, SIDE))
+    blotches = cv2.resize((doubt * (level / seen - typical[0])).astype(np.float32), (SIDE, SIDE))
     tempered: Array = image - blotches.reshape(-1)
     return tempered
 

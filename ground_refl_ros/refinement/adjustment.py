@@ -42,7 +42,7 @@ class Problem:
     start: Estimate
     links: Links
     blocks: Sequence[Block]
-    held: Array  # which entries of the calibration's vector stay as given
+    held: Array  # (N, size): directions in the calibration's vector that stay as they are at the start
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _step(problem: Problem, state: _State, levels: Levels, lattice: Lattice, loo
     coupling = information[:n, n:].toarray()
     free, response = poses.solve(pull[:n] + prior_pull), poses.solve(coupling)
     reduced = information[n:, n:].toarray() - coupling.T @ response, pull[n:] - coupling.T @ free
-    held = np.diag(problem.held / _HELD**2)
+    held = problem.held.T @ problem.held / _HELD**2
     step, certainty = solve_calibration(reduced[0] + held, reduced[1], estimate.calibration.vector, looseness)
 
     corrections = estimate.corrections + (free - response @ step).reshape(-1, 6)

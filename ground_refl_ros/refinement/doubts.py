@@ -15,12 +15,12 @@ _PAUSE = 2.0  # seconds between two doubtful stretches that are named as one
 _ACCELERATION, _JITTER = 12.0, 0.08  # m/s2, more than tyres give; metres by which a registration may be off
 
 
-def losses(runs: Sequence[Track], turns: Array) -> Iterator[Finding]:
+def losses(runs: Sequence[Track], turns: Array, seconds: float) -> Iterator[Finding]:
     """`turns` are the times of all that the recording holds. A pause in those is not the odometry's fault."""
     placed = np.concatenate([run.times for run in runs])
-    for start, end in find_holes(placed, turns.min(), turns.max()):
+    for start, end in find_holes(placed, 0.0, seconds):
         if ((turns > start) & (turns < end)).any():
-            yield Finding.of(Kind.ODOMETRY_LOST, (max(start, 0), end))
+            yield Finding.of(Kind.ODOMETRY_LOST, (start, end))
 
 
 def unsure_stretches(run: Track, poses: Pose) -> Iterator[Finding]:

@@ -28,9 +28,9 @@ _LOOP_OVERLAP = 0.5
 
 
 def solve_graph(
-    keyframes: Sequence[Keyframe], survey: Survey, estimate: Estimate, space: Workspace
+    keyframes: Sequence[Keyframe], chain: Links, survey: Survey, estimate: Estimate, space: Workspace
 ) -> tuple[Estimate, Links]:
-    """Corrections from one sensor's keyframes, each registered to the next and to any earlier visit."""
+    """Corrections from one sensor's keyframes, each linked to the next by the chain, and now to any earlier visit."""
     clock = estimate.calibration.clock
     keyframes = [one for one in keyframes if survey.covers(np.array([one.time]), clock)[0]]
     if len(keyframes) < 3:
@@ -50,7 +50,7 @@ def solve_graph(
             graph.move(keys[k].tolist(), moves[k], whitening[k], "Huber")  # A loop starts out as an outlier.
         return _corrected(survey, estimate, times, given.offset_to(graph.solve()))
 
-    chain = register(list(pairwise(keyframes)), survey, estimate, space)
+    chain = Links(chain.records[chain.covered(survey, clock)])
     estimate = solved_with(chain)
     loops = register(_revisits(keyframes, survey.body(times, estimate)), survey, estimate, space, far=True)
     loops = Links(loops.records[loops.records["overlap"] >= _LOOP_OVERLAP])

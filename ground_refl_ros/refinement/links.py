@@ -62,6 +62,18 @@ class Links:
         errors: Array = self.records["whitening"] @ self.moves.offset_to(first.between(second))[..., None]
         return errors[..., 0]
 
+    def world_errors(self, survey: Survey, estimate: Estimate) -> Array:
+        """(N, 6) offsets from where each move ends to where the estimate has its second keyframe."""
+        first, second = self._ends(survey, estimate)
+        return first.compose(self.moves).offset_to(second)
+
+    def world_firmness(self, survey: Survey, estimate: Estimate) -> Array:
+        """(N, 6, 6): takes those errors to their parts that were measured."""
+        turn, shifts = self._ends(survey, estimate)[0].rotation, self.records["whitening"][:, :3, :3]
+        firmness = np.tile(np.eye(6), (len(self), 1, 1))
+        firmness[:, :3, :3] = turn @ shifts @ turn.transpose(0, 2, 1) / np.linalg.norm(shifts, 2, (1, 2))[:, None, None]
+        return firmness
+
     def equations(self, survey: Survey, estimate: Estimate) -> tuple[sparse.spmatrix, Array]:
         """Information and pull on all the unknowns."""
         size = estimate.size

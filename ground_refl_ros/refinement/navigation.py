@@ -61,7 +61,7 @@ def navigate(drive: Drive, space: Workspace) -> Navigation:
             f"{drive.bag.path}: LiDAR odometry fails throughout: too little stands in sight, and the road has too "
             "little texture; give poses with --poses, however poor"
         )
-    return _Navigator(drive, guidance, runs).navigation(list(doubts.losses(runs, track.turn_times)))
+    return _Navigator(drive, guidance, runs).navigation(list(doubts.losses(runs, track.turn_times, drive.seconds)))
 
 
 class _Navigator:

@@ -12,8 +12,8 @@ from scipy.linalg import helmert
 from ground_refl_ros.kernels import Array
 
 # Standard deviations: of an offset's six parts, and of the clock.
-_BELIEF = np.array([0.3, 0.3, 0.3, 0.1, 0.1, 0.1, 1.0])  # before the drive
-_SHOWN = np.array([0.04, 0.04, 0.04, 0.004, 0.004, 0.004, 0.01])  # to which the drive must fix a direction
+BELIEF = np.array([0.3, 0.3, 0.3, 0.1, 0.1, 0.1, 1.0])  # before the drive
+SHOWN = np.array([0.04, 0.04, 0.04, 0.004, 0.004, 0.004, 0.01])  # to which the drive must fix a direction
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,20 @@ class Certainty:
     sigmas: Array
     shown: Array  # False where the value is as given, but for the differences between sensors
 
+    def as_given(self, found: Array) -> "Certainty":
+        """Where the calibration's vector was found, but the given values are kept."""
+        return Certainty(np.hypot(self.sigmas, found), self.shown)
+
     def relative(self) -> "Certainty":
         """Where there were no poses to hold the sensors against."""
         return Certainty(self.sigmas, np.zeros_like(self.shown))
+
+
+def common_directions(sensors: int) -> Array:
+    """(7, size): from a calibration's vector to the mounts' mean offset, and the clock."""
+    directions = np.zeros((7, 6 * sensors + 1))
+    directions[:6, :-1], directions[6, -1] = np.tile(np.eye(6), sensors) / sensors, 1.0
+    return directions
 
 
 def solve_calibration(information: Array, pull: Array, present: Array, lenience: float) -> tuple[Array, Certainty]:
@@ -33,7 +44,7 @@ def solve_calibration(information: Array, pull: Array, present: Array, lenience:
     sensors = len(present) // 6
     directions = np.eye(len(present))
     directions[:-1, :-1] = np.kron(helmert(sensors, full=True).T * np.sqrt(sensors), np.eye(6))
-    belief, limit = (np.append(np.tile(one[:6], sensors), one[6]) for one in (_BELIEF, _SHOWN))
+    belief, limit = (np.append(np.tile(one[:6], sensors), one[6]) for one in (BELIEF, SHOWN))
     now = np.linalg.solve(directions, present)
     information = directions.T @ information @ directions + np.diag(belief**-2.0)
     pull = directions.T @ pull - now / belief**2

@@ -17,7 +17,7 @@ _PERSISTENCE = np.array([4.0, 1.0, 0.4]) / KNOT  # knots over which each of thes
 _OUTLIER = 3.0
 _TILT_SECONDS, _TILT_HOLD = 3.0, 3e-4  # over which tilts are averaged; radians, far firmer than the ground pulls
 _UNTILTED = 0.006  # radians RMS: poses that need more than this do not know their tilt
-_ALIKE = ([0, 1], [2], [3, 4], [5])  # parts of an offset that share their statistics
+ALIKE = ([0, 1], [2], [3, 4], [5])  # parts of an offset that share their statistics
 
 
 def pose_prior(estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, Array]:
@@ -28,7 +28,7 @@ def pose_prior(estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, A
     for floor, persistence in zip(_FLOORS * looseness, _PERSISTENCE, strict=True):
         values = operator @ errors
         variance = np.empty(6)
-        for parts in _ALIKE:
+        for parts in ALIKE:
             variance[parts] = np.mean(values[:, parts] ** 2) + floor[parts] ** 2
         weights = 1 / (variance + values**2 / _OUTLIER**2) / persistence
         spread = sparse.kron(operator, sparse.identity(6), format="csr")

@@ -1,6 +1,7 @@
 """A drive in, a corrected drive out."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,13 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.refinement.adjustment import Problem, adjust
+from ground_refl_ros.refinement.evidence import Evidence, weigh_evidence
 from ground_refl_ros.refinement.graph import solve_graph
 from ground_refl_ros.refinement.hand_eye import calibrate_roughly
 from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_sensor
 from ground_refl_ros.refinement.links import Links
-from ground_refl_ros.refinement.observability import Certainty
+from ground_refl_ros.refinement.observability import Certainty, common_directions
+from ground_refl_ros.refinement.registration import register
 from ground_refl_ros.refinement.samples import gather_samples
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace, kept
@@ -34,17 +37,32 @@ class Refinement:
 
 def refine(drive: Drive, survey: Survey, space: Workspace, odometry: Links | None = None) -> Refinement:
     """Poses from `odometry` are in shape already, and their sensor's mount and clock are right by definition."""
-    held = np.zeros(len(survey.unchanged().calibration.vector), bool)
+    sensors, evidence = len(drive.sensors), None
     if odometry is None:
-        rough, links = _register(drive, survey, space, held)
+        rough, links, evidence = _register(drive, survey, space)
+        held = common_directions(sensors)
     else:
-        held[6 * primary_sensor(drive).slot :][:6] = held[-1] = True
-        rough, links = _register_other_sensors(drive, survey, space, held), odometry
+        entries = np.zeros(6 * sensors + 1, bool)
+        entries[6 * primary_sensor(drive).slot :][:6] = entries[-1] = True
+        rough, links = _register_other_sensors(drive, survey, space, entries), odometry
+        held = np.eye(len(entries))[entries]
     placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
     if not (blocks := gather_samples(placed, space)):
         return Refinement(survey, survey.unchanged())
     near = odometry is not None and odometry.firm
-    return Refinement(survey, *adjust(Problem(survey, rough, links, blocks, held), space, near=near))
+    estimate, certainty = adjust(Problem(survey, rough, links, blocks, held), space, near=near)
+    if evidence:
+        certainty = evidence.with_differences(certainty.sigmas)
+    return Refinement(survey, _at_the_given_scale(survey, estimate) if near else estimate, certainty)
+
+
+def _at_the_given_scale(survey: Survey, estimate: Estimate) -> Estimate:
+    """The ground lies near, so a centimetre of error in range passes for a thousandth of scale. Far shapes know it."""
+    places = survey.given(survey.knots, estimate.calibration.clock).xy
+    places = places - places.mean(axis=0)
+    corrections = estimate.corrections.copy()
+    corrections[:, :2] -= places * (places * corrections[:, :2]).sum() / ((places**2).sum() + len(places))
+    return replace(estimate, corrections=corrections)
 
 
 def survey_of(drive: Drive) -> Survey:
@@ -57,20 +75,26 @@ def survey_of(drive: Drive) -> Survey:
     return Survey(rows, mounts, seconds, drive.config.poses.max_gap)
 
 
-def _register(drive: Drive, survey: Survey, space: Workspace, held: Array) -> tuple[Estimate, Links]:
+def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate, Links, Evidence]:
     """To within a few centimetres, from any start, by the shape of the surroundings."""
     size, primary = len(survey.unchanged().calibration.vector), primary_sensor(drive).slot
 
     def solve() -> Array:
         keyframes = gather_keyframes(drive, space)
-        estimate = replace(survey.unchanged(), calibration=calibrate_roughly(keyframes, primary, survey, space, held))
-        estimate, links = solve_graph([one for one in keyframes if one.slot == primary], survey, estimate, space)
+        rough = calibrate_roughly(keyframes, primary, survey, space, np.zeros(size, bool))
+        estimate = replace(survey.unchanged(), calibration=rough)
+        own = [one for one in keyframes if one.slot == primary and survey.covers(np.array([one.time]), rough.clock)[0]]
+        chain = register(list(pairwise(own)), survey, estimate, space)
+        evidence = weigh_evidence(chain, survey, estimate)
+        estimate = replace(estimate, calibration=evidence.applied_to(rough))
+        estimate, links = solve_graph(own, chain, survey, estimate, space)
         kept(space.file("links"), lambda: links.records)
+        kept(space.file("evidence"), lambda: np.array([evidence.values, evidence.sigmas]))
         return np.append(estimate.calibration.vector, estimate.corrections)
 
     packed = kept(space.file("registered"), solve)
-    links = Links(np.load(space.file("links")))
-    return Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6)), links
+    estimate = Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6))
+    return estimate, Links(np.load(space.file("links"))), Evidence(*np.load(space.file("evidence")))
 
 
 def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held: Array) -> Estimate:

@@ -11,20 +11,21 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.keyframes import voxel_keys
+from ground_refl_ros.refinement.keyframes import one_a_voxel, voxel_keys
 from ground_refl_ros.refinement.motion import SURPRISE, Motion, move_along
 from ground_refl_ros.refinement.turns import LOW, STANDING, Turn, deskewed
 from ground_refl_ros.sensing.pose import Pose
 
 _POINTS = {LOW: 1000, STANDING: 2000}  # Most of a sweep is road, which says least.
+_SPACING = 1.0  # metres. Denser, near things would outweigh far ones, and a small error in range would scale the way.
 _NEIGHBOURS, _REACH = 8, 1.0  # points that make a plane; metres to the nearest of them
-_NOISE, _NOISE_A_METRE = 0.02, 0.001  # metres by which a point lies off a true plane, and for each metre of range
+_NOISE = 0.04  # metres by which a point lies off a true plane
 _LEAST_WIDTH = 0.06  # metres. Narrower points are a pole if they stand upright, and else one laser's trace.
 _LEAST_SLANT = 0.1  # radians by which any normal may be wrong
-_LEAST_SUPPORT = 25.0  # points' worth of normals along a direction, which chance and the edges of walls do not reach
+_LEAST_SUPPORT = 15.0  # points' worth of normals along a direction, which chance and the edges of walls do not reach
 _ELSEWHERE, _SAME_PLACE = 0.8, 0.6  # metres
 _ESCORT = 0.02  # the weight of a point that may be travelling with the vehicle
-_INDEPENDENT = 0.3  # the share of the points that count as such; neighbours share their errors
+_INDEPENDENT = 0.5  # the share of the points that count as such; neighbours share their errors
 _GATES = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0, 0.0)  # at each step, the share of the prior's doubt that widens the gate
 _STALE = 0.15  # metres that points may move before their planes are looked for again
 _ON_A_SURFACE = 0.1  # metres
@@ -77,7 +78,6 @@ def register(
     road, or a lorry that keeps pace. It counts only where little else tells.
     """
     returns = np.concatenate([_evenly(turn.of(kind), most) for kind, most in _POINTS.items()])
-    noise = _NOISE**2 + (_NOISE_A_METRE * np.linalg.norm(returns["xyz"], axis=1)) ** 2
     standing = returns["kind"] == STANDING
     apart = {abs(one.time - turn.time) * np.linalg.norm(prior.twist[:2]): one for one in recent}
     elsewhere = apart.get(min((metres for metres in apart if metres > _ELSEWHERE), default=np.inf))
@@ -89,7 +89,7 @@ def register(
         if np.linalg.norm(placed - paired_at, axis=1).mean() > _STALE:
             planes, paired_at = surfaces.planes(placed), placed
         gaps = ((placed - planes.centres) * planes.normals).sum(axis=1)
-        variances = noise + planes.variances
+        variances = _NOISE**2 + planes.variances
         normals = _beyond_doubt(planes) @ pose.rotation
         slopes = seconds * np.hstack([normals, np.cross(points, normals)])
         gates = variances + share**2 * (slopes @ prior.covariance * slopes).sum(axis=1)
@@ -98,7 +98,7 @@ def register(
         pull = prior_information @ (prior.twist - motion.twist) - slopes.T @ (weights * gaps)
         motion = Motion(motion.twist + covariance @ pull, covariance)
     still = np.exp(-((gaps / _ON_A_SURFACE) ** 2) / 2) * np.isfinite(variances)
-    return Registered(motion, still[standing] if standing.sum() > _POINTS[STANDING] / 10 else still)
+    return Registered(motion, still[standing] if standing.sum() > _POINTS[STANDING] / 20 else still)
 
 
 def _beyond_doubt(planes: _Planes) -> Array:
@@ -117,5 +117,6 @@ def _unmoved(returns: Array, elsewhere: Turn | None) -> Array:
 
 
 def _evenly(returns: Array, most: int) -> Array:
+    returns = returns[one_a_voxel(returns["xyz"], _SPACING)]
     chosen: Array = returns[np.linspace(0, len(returns) - 1, min(len(returns), most)).astype(int)]
     return chosen

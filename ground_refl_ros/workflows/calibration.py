@@ -51,7 +51,9 @@ def calibrate(
             found = [*findings.describe(drive, refinement), Finding.of(Kind.SHARPENED, sharpness=before.value)]
         else:
             found = [Finding.of(Kind.NO_SHARPER, sharpness=before.value)]
-            survey, certainty = refinement.survey, refinement.certainty if not before.blurred else None
+            survey, certainty = refinement.survey, None
+            if refinement.certainty and not before.blurred:
+                certainty = refinement.certainty.as_given(refinement.estimate.calibration.vector)
             refinement, trial, after = Refinement(survey, survey.unchanged(), certainty), given, before
         if drive.lack:
             found.append(Finding.of(Kind.ONLY_RELATIVE, lack=drive.lack.value))

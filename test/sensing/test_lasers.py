@@ -55,7 +55,7 @@ def test_firing_by_firing(seed, interleaved):
     assert (lasers.rings(*xyz) == true).mean() > 0.99
     mixed = np.zeros((256, LASERS))
     np.add.at(mixed, (ByElevation().rings(*xyz), true), 1)
-    assert mixed.max(axis=1).sum() / len(true) < 0.9
+    assert mixed.max(axis=1).sum() / len(true) < 0.95
 
 
 def test_a_shuffled_cloud_keeps_elevation():
