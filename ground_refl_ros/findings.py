@@ -36,6 +36,7 @@ class Kind(_Wording, Enum):
     POSES_MOVED = NOTE, "the poses are moved by {rms:.2f} m RMS, and by {most:.2f} m at {span}"
     SHARPENED = NOTE, "as given, its sharpness was {sharpness}"
     NO_SHARPER = NOTE, "refining did not make it sharper ({sharpness}), so its poses and mounts are kept"
+    UNREFINED = NOTE, "its sharpness is poor ({sharpness}), which mapping.refine: auto would try to mend"
     ALIGNED = NOTE, "it is moved by {metres:.2f} m onto the map, which it fits at {count} revolutions"
     FEW_LEFT_OUT = NOTE, "{count} of its sweeps are left out: {reason}"
     OLDER_NOTE = NOTE, "{text}"  # An earlier release stored only the sentence.

@@ -84,14 +84,14 @@ def by_kind(agreements: Iterable[Agreement]) -> dict[str, Agreement]:
 
 def least_sharpness(agreements: Iterable[Agreement]) -> float | None:
     """That of the kind of view that agrees least. None if the ground has too little texture or overlap to tell."""
-    return min((min(max(one.sharpness, 0.0), 1.0) for one in _witnesses(agreements)), default=None)
+    return min((min(max(one.sharpness, 0.0), 1.0) for one in witnesses(agreements)), default=None)
 
 
 def widest_gap(agreements: Iterable[Agreement]) -> float:
-    return max((one.gap for one in _witnesses(agreements)), default=0.0)
+    return max((one.gap for one in witnesses(agreements)), default=0.0)
 
 
-def _witnesses(agreements: Iterable[Agreement]) -> list[Agreement]:
+def witnesses(agreements: Iterable[Agreement]) -> list[Agreement]:
     """Near and far returns differ in more than their place, so they are heard only if nothing else tells."""
     kinds = by_kind(one for one in agreements if one.telling)
     return [one for kind, one in kinds.items() if kind != RANGES or len(kinds) == 1]

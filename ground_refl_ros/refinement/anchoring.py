@@ -1,6 +1,6 @@
 """Odometry put in a world: levelled, bent to close its loops, and laid on the guidance if there is any."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.fitting import robust_level_fit
+from ground_refl_ros.refinement.fitting import level_fit, robust_level_fit
 from ground_refl_ros.refinement.guidance import Guidance
 from ground_refl_ros.refinement.loops import Loop
 from ground_refl_ros.refinement.motion import PLANAR
@@ -92,13 +92,13 @@ class Anchoring:
         between: Array = places[after - 1] + share[:, None] * (places[after] - places[after - 1])
         return between
 
-    def _fitted(self, chosen: Array) -> Pose:
+    def _fitted(self, chosen: Array, fit: Callable[..., Pose] = level_fit) -> Pose:
         guidance = self._guidance
         ours, given = self._antennas()[chosen], guidance.rows[chosen, 1:4]
         weights = 1 / (guidance.errors[chosen, 0] ** 2 + np.median(guidance.errors[:, 0]) ** 2 + _LEAST_ERROR**2)
         headings = np.interp(guidance.times[chosen], self._track.times, np.unwrap(self.poses.heading()))
         turns = guidance.poses[chosen].heading() - headings if guidance.oriented else None
-        return robust_level_fit(ours, given, weights, turns)
+        return fit(ours, given, weights, turns)
 
     def _judge_guidance(self) -> None:
         """How well it follows the odometry's shape, and without the positions that are far from doing so.
@@ -109,7 +109,7 @@ class Anchoring:
         windows = np.cumsum(np.linalg.norm(np.diff(ours, axis=0, prepend=ours[:1]), axis=1)) // _RIGID
         gaps, drifts = np.zeros((len(ours), 3)), np.zeros(len(ours))
         for part in np.split(np.arange(len(ours)), np.flatnonzero(np.diff(windows)) + 1):
-            gaps[part] = self._fitted(part).apply(ours[part]) - guidance.rows[part, 1:4]
+            gaps[part] = self._fitted(part, robust_level_fit).apply(ours[part]) - guidance.rows[part, 1:4]
             ends = np.searchsorted(track.times, guidance.times[part[[0, -1]]]).clip(0, len(track) - 1)
             drifts[part] = np.sqrt(np.trace(track.move_covariance(*ends)[:2, :2]))
         sideways = np.hypot(gaps[:, 0], gaps[:, 1])

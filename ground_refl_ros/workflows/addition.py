@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ground_refl_ros.errors import InputError, log
+from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.jobs import Runner
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.recordings.drive import SECOND, Drive
@@ -139,6 +140,8 @@ class Addition:
         own = self._measure(best.pieces) if best.refinement else own
         if _should_refine("always" if drive.lack and mode == "auto" else mode, own):
             best, own = mender.refined(best, own)
+        elif own.poor and not stands_still(best.pieces):
+            mender.findings.append(Finding.of(Kind.UNREFINED, sharpness=own.value))
         if not drive.lack and _in_doubt(best.pieces, own):
             mender.judge(best)
         shared = self._measure(best.pieces, others)

@@ -29,7 +29,7 @@ def examined(record: DriveRecord, pieces: Sequence[Piece], own: Sharpness, share
     found += [Finding.of(Kind.DAMAGED, text=line) for line in damage]
     if stands_still(pieces):
         found.append(Finding.of(Kind.STANDING, metres=_extent(way)))
-    elif own.blurred or own.blurred_somewhere:
+    elif own.surely_blurred:
         worst = own.worst(1)[0]
         piece = next(one for one in pieces if one.path.stem == worst.piece)
         times = way_of([piece])[:, 0] - record.stamp if piece.facts.way else [0.0, record.seconds]

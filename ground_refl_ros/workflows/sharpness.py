@@ -72,10 +72,11 @@ class Sharpness:
         return self.value is not None and self.value < _WORTH_A_WARNING
 
     @property
-    def blurred_somewhere(self) -> bool:
-        """In one square, beyond doubt. Near and far returns differ in more than their place."""
-        squares = (one for one in self._agreements if one.telling and one.between != sharpness.RANGES)
-        return any(one.sharpness + 3 * one.doubt < _WORTH_A_WARNING for one in squares)
+    def surely_blurred(self) -> bool:
+        """Beyond doubt, as a whole or in one square. Near and far returns differ in more than their place."""
+        squares = [one for one in self._agreements if one.telling and one.between != sharpness.RANGES]
+        whole = any(one.sharpness + one.doubt < _WORTH_A_WARNING for one in sharpness.witnesses(self._agreements))
+        return whole or any(one.sharpness + 3 * one.doubt < _WORTH_A_WARNING for one in squares)
 
     @property
     def _gap(self) -> float:

@@ -55,7 +55,7 @@ def test_poses_in_feet(tmp_path, street, mode):
 
 
 def test_a_blurred_map_says_where(tmp_path):
-    drive = simulation("urban", seconds=3, sensors=2, flaws=["tape", "clock"])
+    drive = simulation("urban", seconds=3, sensors=2, flaws=["tape", "yaw"])
     found = problems_of(tmp_path, drive.messages(), "--set", "mapping.refine=never")
     assert list(found) == ["blurred"]
     assert found["blurred"]["span"] == pytest.approx([0, 3], abs=0.3)
