@@ -28,7 +28,7 @@ from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.pose import Pose
 
 _ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
-_LONGEST_BRIDGE = 0.35  # seconds without a turn; a slower sensor may miss none
+_LONGEST_BRIDGE = 0.55  # seconds without a turn; a slower sensor may miss none
 _STEADY, _JITTER = 0.7, 0.03  # seconds over which a vehicle's way is a cubic; metres by which registration may miss it
 _ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says of up at a node, as if independently
 _IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem

@@ -122,7 +122,9 @@ class _Tracker:
             best = likeliest_motion(self._last_turn, turn, starts, beliefs, self._recent)
             if max(best.fit, found.fit) < _FAILED * (self._usual_fit or 0.0):
                 return None
-            self._keyframes.add(self._last_turn, self.last.pose, self.last.twist if self.sure else best.motion.twist)
+            if self._usual_fit is None:  # A run's first turn has no motion of its own.
+                self.last = replace(self.last, twist=best.motion.twist)
+            self._keyframes.add(self._last_turn, self.last.pose, self.last.twist)
             found = self._registered(turn, best.motion.widened(_LEAST_CHANGE**2 * seconds), beliefs)
         elif review and any(found.motion.surprise(one) > SURPRISE for one in observations):
             best = likeliest_motion(self._last_turn, turn, [found.motion], observations, self._recent)

@@ -23,7 +23,7 @@ _NOISE = 0.04  # metres by which a point lies off a true plane
 _LEAST_WIDTH = 0.06  # metres. Narrower points are a pole if they stand upright, and else one laser's trace.
 _LEAST_SLANT = 0.1  # radians by which any normal may be wrong
 _LEAST_SUPPORT = 15.0  # points' worth of normals along a direction, which chance and the edges of walls do not reach
-_ELSEWHERE, _SAME_PLACE = 0.8, 0.6  # metres
+_ELSEWHERE, _SAME_PLACE = 0.8, 1.0  # metres
 _ESCORT = 0.02  # the weight of a point that may be travelling with the vehicle
 _INDEPENDENT = 0.5  # the share of the points that count as such; neighbours share their errors
 _GATES = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0, 0.0)  # at each step, the share of the prior's doubt that widens the gate
@@ -81,7 +81,7 @@ def register(
     standing = returns["kind"] == STANDING
     apart = {abs(one.time - turn.time) * np.linalg.norm(prior.twist[:2]): one for one in recent}
     elsewhere = apart.get(min((metres for metres in apart if metres > _ELSEWHERE), default=np.inf))
-    trust = np.where(standing & _unmoved(returns, elsewhere), _ESCORT, 1.0)
+    unmoved = _unmoved(returns, elsewhere)
     prior_information, motion, paired_at = np.linalg.inv(prior.covariance), prior, np.full((len(returns), 3), np.inf)
     for share in _GATES:
         pose, points = start.compose(move_along(motion.twist, seconds)), deskewed(returns, motion.twist)
@@ -93,6 +93,7 @@ def register(
         normals = _beyond_doubt(planes) @ pose.rotation
         slopes = seconds * np.hstack([normals, np.cross(points, normals)])
         gates = variances + share**2 * (slopes @ prior.covariance * slopes).sum(axis=1)
+        trust = np.where(unmoved & (standing | (normals[:, 2] ** 2 < 0.9)), _ESCORT, 1.0)
         weights = _INDEPENDENT * trust / variances / (1 + gaps**2 / gates / SURPRISE) ** 2
         covariance = np.linalg.inv(slopes.T * weights @ slopes + prior_information)
         pull = prior_information @ (prior.twist - motion.twist) - slopes.T @ (weights * gaps)
@@ -112,7 +113,7 @@ def _beyond_doubt(planes: _Planes) -> Array:
 
 
 def _unmoved(returns: Array, elsewhere: Turn | None) -> Array:
-    before = elsewhere.of(STANDING) if elsewhere else returns[:0]
+    before = elsewhere.of(LOW, STANDING) if elsewhere else returns[:0]
     return np.isin(voxel_keys(returns["xyz"], _SAME_PLACE), voxel_keys(before["xyz"], _SAME_PLACE))
 
 

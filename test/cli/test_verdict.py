@@ -55,8 +55,9 @@ def test_poses_in_feet(tmp_path, street, mode):
 
 
 def test_a_blurred_map_says_where(tmp_path):
-    drive = simulation("urban", seconds=3, sensors=2, flaws=["tape", "yaw"])
-    found = problems_of(tmp_path, drive.messages(), "--set", "mapping.refine=never")
+    drive = simulation("urban", seconds=3, sensors=2, flaws=["tape"])
+    turned = "mounts.velodyne_1=[1.1,-0.35,1.9,-0.5,0.7,-86]"
+    found = problems_of(tmp_path, drive.messages(), "--set", "mapping.refine=never", "--set", turned)
     assert list(found) == ["blurred"]
     assert found["blurred"]["span"] == pytest.approx([0, 3], abs=0.3)
     assert np.hypot(*(drive.truth[:, 1:3] - found["blurred"]["place"]).T).min() < 10
