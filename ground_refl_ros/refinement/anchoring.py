@@ -20,7 +20,7 @@ NODE = 0.45  # seconds between the graph's poses
 # Standard deviations, in metres and radians.
 _MOTION = np.array([0.005, 0.005, 0.01, 4e-4, 4e-4, 2e-4])  # from one node to the next, beside the odometry's own doubt
 _LOOP = np.array([0.02, 0.02, 0.02, 1e-3, 1e-3, 1e-3])
-_LEAST_ERROR, _UNKNOWN = 0.02, 300.0
+_LEAST_ERROR, _GOOD_FIX, _UNKNOWN = 0.02, 0.1, 300.0
 _PERSISTENCE = 15.0  # seconds over which the guidance's error is one and the same
 _RIGID = 300.0  # metres over which odometry keeps its shape better than poor poses do
 _STRAY = 5.0  # times its usual error, by which a position is an outlier
@@ -56,6 +56,14 @@ class Anchoring:
     def ways(self) -> tuple[Array, Array]:
         """(N, 3) the positions that are used, and the odometry's at their times."""
         return self._guidance.rows[:, 1:4], self._antennas()
+
+    @property
+    def pinned(self) -> Array:
+        """For each turn, whether a position of a good stated accuracy lies within a node of it."""
+        stated, times = self._guidance.errors[:, 0], self._track.times
+        good = self._guidance.times[(stated > 0) & (stated < _GOOD_FIX)]
+        near: Array = np.searchsorted(good, times + NODE) > np.searchsorted(good, times - NODE)
+        return near
 
     def solve(self, loops: Sequence[Loop] = (), *, follow_guidance: bool = True) -> None:
         ends = [index for loop in loops for index in (loop.earlier, loop.later)]
@@ -147,11 +155,19 @@ class Anchoring:
             np.searchsorted((times[1:] + times[:-1]) / 2, guidance.times),
         )
         for own in np.split(np.arange(len(keys)), np.flatnonzero(np.diff(keys)) + 1):
-            pose, firmness = self.poses[nodes[keys[own[0]]]], np.sqrt(weights[own].mean(axis=0) * NODE / _PERSISTENCE)
+            key = int(keys[own[0]])
+            pose, firmness = self.poses[nodes[key]], np.sqrt(self._shared(weights[own].mean(axis=0), nodes, key))
             gap = (weights[own] * gaps[own]).sum(axis=0) / (weights[own].sum(axis=0) + 1e-12)
             whitening = np.zeros((6, 6))
             whitening[:3, :3] = (firmness * [1, 1, guidance.has_height])[:, None] * pose.rotation
-            graph.place(int(keys[own[0]]), pose.nudged(np.append(gap, np.zeros(3))), whitening, "Huber")
+            graph.place(key, pose.nudged(np.append(gap, np.zeros(3))), whitening, "Huber")
+
+    def _shared(self, weights: Array, nodes: Array, key: int) -> Array:
+        """One error lasts, so nodes share its weight: as many as the odometry can carry a position through as well."""
+        ends = nodes[max(key - 1, 0) :][:2]
+        step = np.trace(self._track.move_covariance(*ends)[:2, :2]) / 2 + _MOTION[0] ** 2
+        shared: Array = weights / np.clip(1 / (weights * step), 1, _PERSISTENCE / NODE)
+        return shared
 
 
 def spaced(times: Array) -> Array:

@@ -23,9 +23,10 @@ def losses(runs: Sequence[Track], turns: Array, seconds: float) -> Iterator[Find
             yield Finding.of(Kind.ODOMETRY_LOST, (start, end))
 
 
-def unsure_stretches(run: Track, poses: Pose) -> Iterator[Finding]:
+def unsure_stretches(run: Track, poses: Pose, pinned: Array) -> Iterator[Finding]:
+    """`pinned` marks the turns whose place good fixes give."""
     sigmas = np.sqrt(np.linalg.eigvalsh(run.fixes["covariance"][:, :2, :2])[:, -1])
-    metres, unsure = sigmas * np.gradient(run.times), np.flatnonzero(sigmas > _UNSURE)
+    metres, unsure = sigmas * np.gradient(run.times), np.flatnonzero((sigmas > _UNSURE) & ~pinned)
     for stretch in np.split(unsure, np.flatnonzero(np.diff(run.times[unsure]) > _PAUSE) + 1):
         if metres[stretch].sum() > _HARMLESS:
             middle = poses.xy[stretch[len(stretch) // 2]]

@@ -150,7 +150,7 @@ class _Navigator:
         return Finding.of(Kind.GUIDED, lack=lack.value, odometry=odometry)
 
     def _doubts(self, run: Track, anchoring: Anchoring, poses: Pose) -> Iterator[Finding]:
-        yield from doubts.unsure_stretches(run, poses)
+        yield from doubts.unsure_stretches(run, poses, anchoring.pinned)
         yield from doubts.jerks(run)
         if len(strays := anchoring.strays):
             yield Finding.of(Kind.STRAY_FIXES, strays[[0, -1], 0], count=len(strays), metres=strays[:, 1].max())

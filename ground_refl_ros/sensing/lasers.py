@@ -12,16 +12,20 @@ import numpy as np
 
 from ground_refl_ros import limits
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.sensing.ground import bearing
 
 LEAST_LASERS = 8
 _MOST_IN_A_FIRING = 128
 _SAME_LASER = math.radians(0.08)  # of elevation, from one of a laser's returns to its next
-_BACKSTEP = 0.1  # of a turn, by which correction for motion may put a near return behind the one before
-_SEAM_BINS = 72_000  # far finer than a laser's returns are spaced
+_SEAM_BINS = 2**16  # in a turn: far finer than a laser's returns are spaced
+_BACKSTEP = _SEAM_BINS // 10  # by which correction for motion may put a near return behind the one before
 _ALIKE, _OFTEN = 0.9, 0.005  # shares: of a firing that must repeat in the next, and of a cloud in which it must
 _JUMP, _FARTHEST = 4.0, 8.0  # in a laser's scatter: the cost of leaving the firing order, and the most for one return
 # In the lasers' spacing, at each round in which the cones are learnt: at first the order counts for most.
 _LEAST_SCATTERS = (8.0, 8.0, 4.0, 2.0, 1.0, 0.5)
+_SINES = 8192  # steps from 0 to 1 in a table, which is quicker than an arc sine
+_DEGREES = np.degrees(np.arcsin((np.arange(2 * _SINES) + 0.5) / _SINES - 1))
+_BIN_OF_SINE = np.rint(3 * (_DEGREES + 60)).clip(0, limits.LASERS_PER_SENSOR - 1).astype(np.uint8)
 
 
 class Lasers(Protocol):
@@ -37,7 +41,7 @@ def find_lasers(x: Array, y: Array, z: Array) -> Lasers:
     real = _real(x, y, z)
     x, y, z = x[real], y[real], z[real]
     elevation = _elevation(x, y, z)
-    if len(x) < LEAST_LASERS * _MOST_IN_A_FIRING or _bins_are_pure(elevation):
+    if len(x) < LEAST_LASERS * _MOST_IN_A_FIRING or _bins_are_pure(ByElevation().rings(x, y, z), elevation):
         return ByElevation()
     if np.median(abs(np.diff(elevation))) < _SAME_LASER and _laps(x, y, z) is not None:
         return LaserByLaser()
@@ -51,7 +55,10 @@ class ByElevation:
     told_by: str = "elevation"
 
     def rings(self, x: Array, y: Array, z: Array) -> Array:
-        return _bins(_elevation(x, y, z))
+        with np.errstate(all="ignore"):
+            sines = (z / np.sqrt(x * x + y * y + z * z) + 1) * _SINES
+            ring: Array = _BIN_OF_SINE.take(sines.astype(np.int32), mode="clip")
+        return ring
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,8 @@ class FiringByFiring:
 
 
 def warm_up() -> None:
-    FiringByFiring(((0.0, 0.0, 1.0),)).rings(*np.ones((3, 1), np.float32))
+    for lasers in (LaserByLaser(), FiringByFiring(((0.0, 0.0, 1.0),))):
+        lasers.rings(*np.ones((3, LEAST_LASERS * _MOST_IN_A_FIRING), np.float32))
 
 
 def _real(x: Array, y: Array, z: Array) -> Array:
@@ -107,19 +115,12 @@ def _real(x: Array, y: Array, z: Array) -> Array:
 
 
 def _elevation(x: Array, y: Array, z: Array) -> Array:
-    with np.errstate(all="ignore"):
-        elevation: Array = np.arctan2(z, np.sqrt(x * x + y * y))
+    elevation: Array = np.arctan2(z, np.sqrt(x * x + y * y))
     return elevation
 
 
-def _bins(elevation: Array) -> Array:
-    ring: Array = np.clip(np.nan_to_num(np.rint(3 * (np.degrees(elevation) + 60))), 0, limits.LASERS_PER_SENSOR - 1)
-    return ring.astype(np.uint8)
-
-
-def _bins_are_pure(elevation: Array) -> bool:
+def _bins_are_pure(bins: Array, elevation: Array) -> bool:
     """Whether nearly every return has the very elevation of its bin's others."""
-    bins = _bins(elevation)
     means = np.bincount(bins, elevation) / np.maximum(np.bincount(bins), 1)
     return bool(np.quantile(abs(elevation - means[bins]), _ALIKE) < _SAME_LASER / 4)
 
@@ -128,32 +129,42 @@ def _laps(x: Array, y: Array, z: Array) -> Array | None:
     """Each return's lap, counted from the lowest laser's, because a sweep may lack upper ones that saw only sky."""
     if len(x) < LEAST_LASERS * _MOST_IN_A_FIRING:
         return None
-    turns, elevation = np.arctan2(y, x).astype(np.float64) / (2 * np.pi), _elevation(x, y, z)
-    steps = np.diff(turns)
-    onwards = np.sign(np.median(steps[::97]))
-    steps *= onwards
-    steps -= np.floor(steps + _BACKSTEP)
-    travelled = np.maximum.accumulate(np.cumsum(np.append(turns[0] * onwards, steps)))
-    upwards = np.sign(np.diff([half.mean() for half in np.array_split(elevation, 2)])[0])
-    laps = np.floor(travelled - _seam(travelled, np.diff(elevation) * upwards)).astype(int)
+    slope = _slope_and_nearness(x, y, z)[0]
+    onwards = np.sign(np.median(x[:-1:97] * y[1::97] - y[:-1:97] * x[1::97]))
+    upwards = np.sign(np.diff([np.median(half) for half in np.array_split(slope[::97], 2)])[0])
+    laps = _count_laps(x, y * np.float32(onwards), slope * np.float32(upwards))
     laps = laps - laps[0] if upwards > 0 else laps[-1] - laps
     return laps if LEAST_LASERS - 1 <= laps.max() < limits.LASERS_PER_SENSOR else None
 
 
-def _seam(travelled: Array, rises: Array) -> float:
-    """The share of a turn at which most laps step on to the next laser's elevation.
+@kernel
+def _count_laps(x: Array, y: Array, slope: Array) -> Array:
+    """For returns that go anticlockwise and upwards. The seam is where most laps step up to the next laser.
 
-    Correction for motion leaves such a step too, where the sweep ended. So a seam counts for more if it lies between
-    the cloud's last return and its first, as the true one must unless the laps overlap.
+    Correction for motion leaves such a step too, where the sweep ended. So a seam counts double if it lies between the
+    cloud's last return and its first, as the true one must unless the laps overlap.
     """
-    stepped = np.flatnonzero(abs(rises) > _SAME_LASER)
-    begins, ends = (np.floor(travelled[stepped + end] * _SEAM_BINS).astype(int) for end in (0, 1))
-    ends, begins = begins % _SEAM_BINS + ends - begins, begins % _SEAM_BINS
-    changes = [np.bincount(at, np.sign(rises[stepped]), 2 * _SEAM_BINS) for at in (begins, ends)]
-    votes = np.cumsum(changes[0] - changes[1]).reshape(2, -1).sum(axis=0)
-    seams = np.arange(1, _SEAM_BINS + 1) / _SEAM_BINS
-    between = (seams - travelled[-1]) % 1 <= (travelled[0] - travelled[-1]) % 1
-    return float(seams[(votes * (1 + between)).argmax()])
+    reached, votes = np.empty(len(x), np.int64), np.zeros(2 * _SEAM_BINS, np.int32)  # bins, and changes of their votes
+    before = travelled = reached[0] = int(bearing(x[0], y[0]) * _SEAM_BINS)
+    for i in range(1, len(x)):
+        here = int(bearing(x[i], y[i]) * _SEAM_BINS)
+        travelled += (here - before + _BACKSTEP) % _SEAM_BINS - _BACKSTEP
+        before, reached[i] = here, max(travelled, reached[i - 1])
+        if abs(slope[i] - slope[i - 1]) > _SAME_LASER:
+            start, vote = reached[i - 1] % _SEAM_BINS, 1 if slope[i] > slope[i - 1] else -1
+            votes[start] += vote
+            votes[start + reached[i] - reached[i - 1]] -= vote
+    for k in range(1, len(votes)):
+        votes[k] += votes[k - 1]
+    seam = most = 0
+    for k in range(_SEAM_BINS):
+        between = (k - reached[-1]) % _SEAM_BINS < (reached[0] - reached[-1]) % _SEAM_BINS
+        count = (votes[k] + votes[k + _SEAM_BINS]) * (2 if between else 1)
+        if count > most:
+            seam, most = k + 1, count
+    for i in range(len(x)):
+        reached[i] = (reached[i] - seam) // _SEAM_BINS
+    return reached
 
 
 def _fullest_firing(elevation: Array) -> slice | None:
@@ -171,7 +182,7 @@ def _fullest_firing(elevation: Array) -> slice | None:
 
 
 def _slope_and_nearness(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-    nearness = (1 / np.hypot(x, y)).astype(np.float32)
+    nearness = (1 / np.sqrt(x * x + y * y)).astype(np.float32)
     return (z * nearness).astype(np.float32), nearness
 
 
