@@ -173,12 +173,12 @@ def rings(found):
     rows = []
     for drive in (one for one in found if one.name not in NO_RINGS):
         named, unnamed = folder_of(drive, with_rings), folder_of(drive, without_rings)
-        poses, covered = mapped(named).sensor_poses(drive.stamps)
-        options = *given(drive.stamps[covered], poses), *NEVER
+        options = *given(drive.stamps, drive.sensor if drive.body else kiss_icp(drive.clouds())), *NEVER
         first, second = (raster(mapped(folder, *options).path) for folder in (named, unnamed))
         values = np.array([first.values, second.window(first.corner, first.values.shape)])
         rows.append([f"`{drive.name}`", f"{np.corrcoef(values[:, np.isfinite(values).all(axis=0)])[0, 1]:.4f}"])
-        shutil.rmtree(named), shutil.rmtree(unnamed)
+        shutil.rmtree(named)
+        shutil.rmtree(unnamed)
     common.table("The same poses, with the ring field and without", ["Drive", "Correlation"], rows)
 
 

@@ -43,9 +43,13 @@ class FieldDrive:
         return replace(self, files=files, stamps=self.stamps[chosen], folder=None, body=self.body and self.body[chosen])
 
     @property
+    def sensor(self):
+        """The published poses of the clouds' own frame."""
+        return self.body if self.mount is None else self.body.compose(Pose(self.mount))
+
+    @property
     def track(self):
-        """(N, 3) published places of the clouds' origin."""
-        return self.body.position if self.mount is None else self.body.compose(Pose(self.mount)).position
+        return self.sensor.position
 
     def clouds(self):
         return map(read_cloud, self.files)
