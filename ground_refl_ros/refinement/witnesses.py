@@ -1,10 +1,11 @@
-"""The LiDAR as the judge of a drive's poses: pairs of turns from all over it are registered, and held against them."""
+"""The LiDAR as the judge of a drive's poses: pairs of turns are registered, and held against them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ground_refl_ros.findings import Finding, Kind
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import SECOND, Drive
 from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.motion import PLANAR, SURPRISE, Motion, twist_of
@@ -12,16 +13,15 @@ from ground_refl_ros.refinement.motion_search import likeliest_motion, motions_f
 from ground_refl_ros.refinement.turns import Turn, TurnGatherer
 from ground_refl_ros.sensing.trajectory import Trajectory
 
-_PLACES = 8
 _APART, _FARTHEST = 0.25, 1.5  # seconds between the turns of a pair
 _SIGMAS, _SCALE = np.array([0.3, 0.3, 0.3, 0.03, 0.03, 0.03]), 0.03  # of working poses' twist, and a share of it
 _WRONG = 0.01  # the chance, before the LiDAR is heard, that the poses are nothing like the motion
 _LEAST_PLACES = 2  # One may be among traffic.
 
 
-def contradictions(drive: Drive) -> Iterator[Finding]:
+def contradictions(drive: Drive, stamps: Array) -> Iterator[Finding]:
     trajectory, judged, against = Trajectory(drive.config.poses.max_gap, drive.all_poses()), 0, list[float]()
-    for before, turn in _pairs(drive):
+    for before, turn in _pairs(drive, stamps):
         if (poses := trajectory.at(drive.stamp + np.array([before.time, turn.time]))) is None:
             continue
         twist = twist_of(poses[0].between(poses[1]), turn.time - before.time)
@@ -35,9 +35,9 @@ def contradictions(drive: Drive) -> Iterator[Finding]:
         yield Finding.of(Kind.CONTRADICTED, (against[0], against[-1]), count=len(against), total=judged)
 
 
-def _pairs(drive: Drive) -> Iterator[tuple[Turn, Turn]]:
+def _pairs(drive: Drive, stamps: Array) -> Iterator[tuple[Turn, Turn]]:
     sensor, reached = primary_sensor(drive), -np.inf
-    for start in np.linspace(drive.start, drive.bag.end, _PLACES, endpoint=False).astype(int).tolist():
+    for start in (drive.start + int((stamp - drive.stamp) * SECOND) for stamp in stamps):
         sweeps = drive.sweeps_between(start, start + int(_FARTHEST * SECOND), [sensor.topic])
         turns = filter(None, map(TurnGatherer(sensor.mount, drive.stamp).add, sweeps))
         if (first := next(turns, None)) and first.time > reached:

@@ -28,7 +28,7 @@ class DriveRecord:
     sweeps: int = 0
     seconds: float = 0.0
     sensors: list[SensorRecord] = field(default_factory=list)
-    settings: dict[str, object] = field(default_factory=dict)  # for people to read
+    settings: dict[str, object] = field(default_factory=dict)
     inputs: str = ""  # a digest of the settings and the poses that shape its pieces
     clouds: list[str] = field(default_factory=list)  # a digest of each sensor's first
     mounts: list[Matrix] | None = None  # each sensor's corrected 4 x 4; empty if all is as given, None until checked

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ground_refl_ros.errors import InputError, log
-from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.jobs import Runner
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.recordings.drive import SECOND, Drive
@@ -18,7 +17,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.records import DriveRecord, Matrix
 from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
-from ground_refl_ros.workflows.examination import examined, stands_still, warn_of
+from ground_refl_ros.workflows.examination import examined, stamps_in_doubt, warn_of
 from ground_refl_ros.workflows.reconstruction import Reconstructor, Scales
 from ground_refl_ros.workflows.reports import DriveReport, MapReport
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
@@ -125,7 +124,7 @@ class Addition:
             gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
             own, shared = self._measure(written), self._measure(written, others)
             work = gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)
-            if record.mounts is not None or not (work or _in_doubt(written, own)):
+            if record.mounts is not None or not (work or len(stamps_in_doubt(written, own))):
                 _check_adds_something(drive, written)
                 return replace(record, mounts=record.mounts or []), own, shared
 
@@ -140,10 +139,8 @@ class Addition:
         own = self._measure(best.pieces) if best.refinement else own
         if _should_refine("always" if drive.lack and mode == "auto" else mode, own):
             best, own = mender.refined(best, own)
-        elif own.poor and not stands_still(best.pieces):
-            mender.findings.append(Finding.of(Kind.UNREFINED, sharpness=own.value))
-        if not drive.lack and _in_doubt(best.pieces, own):
-            mender.judge(best)
+        if not drive.lack:
+            mender.judge(best, stamps_in_doubt(best.pieces, own))
         shared = self._measure(best.pieces, others)
         adrift = drive.lack is Lack.POSES and bool(others)
         if adrift or self._should_align(mode, others, shared):
@@ -176,11 +173,6 @@ class Addition:
 
 def _should_refine(mode: str, own: Sharpness) -> bool:
     return mode == "always" or (mode == "auto" and own.poor)
-
-
-def _in_doubt(pieces: Sequence[Piece], own: Sharpness) -> bool:
-    """A map that is sharp from a vehicle in motion vouches for its poses."""
-    return own.poor or stands_still(pieces)
 
 
 def _check_adds_something(drive: Drive, written: Sequence[Piece]) -> None:

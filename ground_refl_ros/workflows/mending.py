@@ -98,10 +98,10 @@ class Mender:
             self.findings.append(Finding.of(kind, sharpness=before.value))
         return best, sharpness
 
-    def judge(self, best: Trial) -> None:
-        """Hold poses that came with the drive, as they now are, against the LiDAR."""
+    def judge(self, best: Trial, stamps: Array) -> None:
+        """Hold poses that came with the drive, as they now are, against the LiDAR at these stamps."""
         if not best.drive.leaps:
-            self.findings += contradictions(best.drive)
+            self.findings += contradictions(best.drive, stamps)
 
     def _trials(self, given: Trial) -> Iterator[tuple[Trial, list[Finding]]]:
         """Each with what it found."""

@@ -67,6 +67,11 @@ class Sharpness:
         return self.value < sharpness.POOR or self._blurred_cells > 0 or self._gap > sharpness.APART
 
     @property
+    def doubtful(self) -> bool:
+        """Poor enough for the poses to be wrong altogether, and not just some centimetres off."""
+        return self.poor and (self.value is None or self.value < sharpness.BLURRED or self._blurred_cells > 0)
+
+    @property
     def blurred(self) -> bool:
         """Worth a warning."""
         return self.value is not None and self.value < _WORTH_A_WARNING

@@ -43,9 +43,19 @@ def test_a_sensor_that_never_moves(tmp_path):
     assert "never moved" in ok("inspect", tmp_path / "map").out
 
 
-def test_frozen_poses_are_contradicted(tmp_path, street):
-    frozen = posed(street.messages, lambda row: np.append(row[0], street.truth[0, 1:]))
-    assert "contradicted" in problems_of(tmp_path, frozen)
+@pytest.mark.parametrize("last", [0, 260], ids=["throughout", "after a sharp start"])
+def test_frozen_poses_are_contradicted(tmp_path, street, last):
+    frozen = posed(
+        street.messages, lambda row: row if row[0] < street.truth[last, 0] else np.r_[row[0], street.truth[last, 1:]]
+    )
+    assert "contradicted" in problems_of(tmp_path, frozen, "--set", "mapping.refine=never")
+
+
+def test_a_true_stop_and_poses_that_outlast_the_clouds_are_no_problem(tmp_path):
+    drive = simulation("stop", seconds=6)
+    assert not problems_of(
+        tmp_path, [one for one in drive.messages() if "points" not in one[1] or one[0] / 1e9 < drive.epoch + 4.5]
+    )
 
 
 @pytest.mark.parametrize("mode", ["never", "auto"])
