@@ -16,7 +16,7 @@ from ground_refl_ros.refinement.scan_matching import Registered, Surfaces, regis
 from ground_refl_ros.refinement.turns import VOXELS, Turn, deskewed
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
 
-LOST_AFTER = 1.6  # seconds with no turn placed, after which a new run begins
+_LOST_AFTER = 1.6  # seconds with no turn placed, after which a new run begins
 _WARM_UP = 0.75  # seconds of turns that are placed twice, because the first time their speed is unknown
 _KEYFRAMES, _KEYFRAME_METRES, _KEYFRAME_SECONDS = 8, 1.5, 0.38
 _LEAST_CHANGE = np.array([1.5, 1.5, 0.5, 0.1, 0.1, 0.15])  # by which a twist is expected to change in a second
@@ -53,10 +53,10 @@ class Odometry:
 
     def add(self, turn: Turn) -> list[tuple[Turn, Fix]]:
         """The turns that can now be placed. Usually that is this one."""
-        if self._tracker and self._tracker.sure and 0 < turn.time - self._tracker.last.time <= LOST_AFTER:
+        if self._tracker and self._tracker.sure and 0 < turn.time - self._tracker.last.time <= _LOST_AFTER:
             fix = self._tracker.place(turn)
             return [(turn, fix)] if fix else []
-        follows = self._waiting and 0 < turn.time - self._waiting[-1].time <= LOST_AFTER
+        follows = self._waiting and 0 < turn.time - self._waiting[-1].time <= _LOST_AFTER
         self._tracker, self._waiting = None, [*self._waiting, turn] if follows else [turn]
         return self.flush() if turn.time - self._waiting[0].time > _WARM_UP else []
 
@@ -115,22 +115,15 @@ class _Tracker:
         travel = self._hint(turn.time - seconds / 2)
         heard = [travel and travel.observation(expected), self._ground.observe(self.motion, wide=review)]
         observations = [one for one in heard if one]
+
         found = self._registered(turn, expected, observations)
         if self._usual_fit is None or found.fit < _SURPRISED * self._usual_fit:
-            starts = [expected, *motions_from_above(self._last_turn, turn)]
-            beliefs = [*observations, expected.as_observation(_SWERVE)]
-            best = likeliest_motion(self._last_turn, turn, starts, beliefs, self._recent)
-            if max(best.fit, found.fit) < _FAILED * (self._usual_fit or 0.0):
+            if not (searched := self._searched(turn, found, expected, observations)):
                 return None
-            if self._usual_fit is None:  # A run's first turn has no motion of its own.
-                self.last = replace(self.last, twist=best.motion.twist)
-            self._keyframes.add(self._last_turn, self.last.pose, self.last.twist)
-            found = self._registered(turn, best.motion.widened(_LEAST_CHANGE**2 * seconds), beliefs)
+            found = searched
         elif review and any(found.motion.surprise(one) > SURPRISE for one in observations):
-            best = likeliest_motion(self._last_turn, turn, [found.motion], observations, self._recent)
-            if found.motion.surprise(best.motion.as_observation(0.0)) > SURPRISE:
-                self._keyframes = _Keyframes(self._last_turn, self.last.pose, best.motion.twist)
-                found = self._registered(turn, best.motion.widened(_LEAST_CHANGE**2 * seconds), observations)
+            found = self._reviewed(turn, found, observations)
+
         self._usual_fit = _blended(self._usual_fit or found.fit, found.fit)
         pose = self.last.pose.compose(move_along(found.motion.twist, seconds))
         return self.accept(turn, _fix(turn, pose, found.motion, self.last.run))
@@ -159,6 +152,31 @@ class _Tracker:
                 prior = prior.updated(one)
         seconds = turn.time - self.last.time
         return register(self._keyframes.surfaces, turn, self.last.pose, seconds, prior, self._recent)
+
+    def _searched(
+        self, turn: Turn, found: Registered, expected: Motion, observations: list[Observation]
+    ) -> Registered | None:
+        """The prediction was wrong, or the keyframes are stale. None if no motion fits."""
+        starts = [expected, *motions_from_above(self._last_turn, turn)]
+        beliefs = [*observations, expected.as_observation(_SWERVE)]
+        best = likeliest_motion(self._last_turn, turn, starts, beliefs, self._recent)
+        if self._usual_fit is None:  # A run's first turn has no motion of its own.
+            self.last = replace(self.last, twist=best.motion.twist)
+        elif max(best.fit, found.fit) < _FAILED * self._usual_fit:
+            return None
+        self._keyframes.add(self._last_turn, self.last.pose, self.last.twist)
+        return self._registered(turn, self._near(best.motion, turn), beliefs)
+
+    def _reviewed(self, turn: Turn, found: Registered, observations: list[Observation]) -> Registered:
+        """Another source contradicts the shapes. If it is right, the keyframes were laid on traffic, and must go."""
+        best = likeliest_motion(self._last_turn, turn, [found.motion], observations, self._recent)
+        if found.motion.surprise(best.motion.as_observation(0.0)) <= SURPRISE:
+            return found
+        self._keyframes = _Keyframes(self._last_turn, self.last.pose, best.motion.twist)
+        return self._registered(turn, self._near(best.motion, turn), observations)
+
+    def _near(self, motion: Motion, turn: Turn) -> Motion:
+        return motion.widened(_LEAST_CHANGE**2 * (turn.time - self.last.time))
 
 
 class _Keyframes:

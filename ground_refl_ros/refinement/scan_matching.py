@@ -21,12 +21,14 @@ _SPACING = 1.0  # metres. Denser, near things would outweigh far ones, and a sma
 _NEIGHBOURS, _REACH = 8, 1.0  # points that make a plane; metres to the nearest of them
 _NOISE = 0.04  # metres by which a point lies off a true plane
 _LEAST_WIDTH = 0.06  # metres. Narrower points are a pole if they stand upright, and else one laser's trace.
+_LEVEL, _UPRIGHT = 0.95, 0.9  # the least vertical part of the road's normal, and of a pole's axis
 _LEAST_SLANT = 0.1  # radians by which any normal may be wrong
 _LEAST_SUPPORT = 15.0  # points' worth of normals along a direction, which chance and the edges of walls do not reach
 _ELSEWHERE, _SAME_PLACE = 0.8, 1.0  # metres
 _ESCORT = 0.02  # the weight of a point that may be travelling with the vehicle
 _INDEPENDENT = 0.5  # the share of the points that count as such; neighbours share their errors
 _GATES = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0, 0.0)  # at each step, the share of the prior's doubt that widens the gate
+_LEAST_UPRIGHTS = 100  # points. With fewer, the fit is judged on the ground too.
 _STALE = 0.15  # metres that points may move before their planes are looked for again
 _ON_A_SURFACE = 0.1  # metres
 
@@ -64,7 +66,7 @@ class Surfaces:
         around -= centres[:, None]
         spreads, axes = np.linalg.eigh(around.transpose(0, 2, 1) @ around / _NEIGHBOURS)
         thickness, width = spreads[:, 0].clip(0), spreads[:, 1].clip(1e-12)
-        usable = (distances[:, 0] < _REACH) & ((width > _LEAST_WIDTH**2) | (abs(axes[:, 2, 2]) > 0.9))
+        usable = (distances[:, 0] < _REACH) & ((width > _LEAST_WIDTH**2) | (abs(axes[:, 2, 2]) > _UPRIGHT))
         slants = np.sqrt(thickness / width / _NEIGHBOURS)
         return _Planes(centres, axes[:, :, 0], np.where(usable, thickness, np.inf), slants)
 
@@ -79,10 +81,10 @@ def register(
     """
     returns = np.concatenate([_evenly(turn.of(kind), most) for kind, most in _POINTS.items()])
     standing = returns["kind"] == STANDING
-    apart = {abs(one.time - turn.time) * np.linalg.norm(prior.twist[:2]): one for one in recent}
-    elsewhere = apart.get(min((metres for metres in apart if metres > _ELSEWHERE), default=np.inf))
-    unmoved = _unmoved(returns, elsewhere)
-    prior_information, motion, paired_at = np.linalg.inv(prior.covariance), prior, np.full((len(returns), 3), np.inf)
+    unmoved = _unmoved(returns, _elsewhere(turn, recent, float(np.linalg.norm(prior.twist[:2]))))
+    prior_information = np.linalg.inv(prior.covariance)
+    motion = prior
+    paired_at = np.full((len(returns), 3), np.inf)
     for share in _GATES:
         pose, points = start.compose(move_along(motion.twist, seconds)), deskewed(returns, motion.twist)
         placed = points @ pose.rotation.T + pose.position
@@ -93,13 +95,13 @@ def register(
         normals = _beyond_doubt(planes) @ pose.rotation
         slopes = seconds * np.hstack([normals, np.cross(points, normals)])
         gates = variances + share**2 * (slopes @ prior.covariance * slopes).sum(axis=1)
-        trust = np.where(unmoved & (standing | (normals[:, 2] ** 2 < 0.9)), _ESCORT, 1.0)
+        trust = np.where(unmoved & (standing | (abs(normals[:, 2]) < _LEVEL)), _ESCORT, 1.0)
         weights = _INDEPENDENT * trust / variances / (1 + gaps**2 / gates / SURPRISE) ** 2
         covariance = np.linalg.inv(slopes.T * weights @ slopes + prior_information)
         pull = prior_information @ (prior.twist - motion.twist) - slopes.T @ (weights * gaps)
         motion = Motion(motion.twist + covariance @ pull, covariance)
     still = np.exp(-((gaps / _ON_A_SURFACE) ** 2) / 2) * np.isfinite(variances)
-    return Registered(motion, still[standing] if standing.sum() > _POINTS[STANDING] / 20 else still)
+    return Registered(motion, still[standing] if standing.sum() > _LEAST_UPRIGHTS else still)
 
 
 def _beyond_doubt(planes: _Planes) -> Array:
@@ -110,6 +112,11 @@ def _beyond_doubt(planes: _Planes) -> Array:
     level *= abs(level) > np.minimum(_LEAST_SLANT + SURPRISE * planes.slants, 0.7)[:, None]
     level *= np.isfinite(planes.variances) @ level**2 > _LEAST_SUPPORT
     return np.column_stack([level @ axes.T, planes.normals[:, 2]])
+
+
+def _elsewhere(turn: Turn, recent: Sequence[Turn], speed: float) -> Turn | None:
+    far = [one for one in recent if abs(one.time - turn.time) * speed > _ELSEWHERE]
+    return min(far, key=lambda one: abs(one.time - turn.time), default=None)
 
 
 def _unmoved(returns: Array, elsewhere: Turn | None) -> Array:
