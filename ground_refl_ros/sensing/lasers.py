@@ -5,6 +5,7 @@ The order of the points tells them whatever their geometry: they come laser by l
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -20,12 +21,18 @@ _SAME_LASER = math.radians(0.08)  # of elevation, from one of a laser's returns 
 _SEAM_BINS = 2**16  # in a turn: far finer than a laser's returns are spaced
 _BACKSTEP = _SEAM_BINS // 10  # by which correction for motion may put a near return behind the one before
 _ALIKE, _OFTEN = 0.9, 0.005  # shares: of a firing that must repeat in the next, and of a cloud in which it must
+_A_SENSOR, _STRETCH = (
+    0.12,
+    256,
+)  # the least share of a merged cloud that is one sensor's; returns that are judged as one
 _JUMP, _FARTHEST = 4.0, 8.0  # in a laser's scatter: the cost of leaving the firing order, and the most for one return
 # In the lasers' spacing, at each round in which the cones are learnt: at first the order counts for most.
 _LEAST_SCATTERS = (8.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 _SINES = 8192  # steps from 0 to 1 in a table, which is quicker than an arc sine
 _DEGREES = np.degrees(np.arcsin((np.arange(2 * _SINES) + 0.5) / _SINES - 1))
 _BIN_OF_SINE = np.rint(3 * (_DEGREES + 60)).clip(0, limits.LASERS_PER_SENSOR - 1).astype(np.uint8)
+
+Cone = tuple[float, float, float]  # on which a laser's returns lie: its slope, the height of its tip, and their scatter
 
 
 class Lasers(Protocol):
@@ -78,34 +85,38 @@ class LaserByLaser:
 
 @dataclass(frozen=True)
 class FiringByFiring:
-    """All lasers fire in a fixed order, again and again, but those with no return may be left out."""
+    """All lasers fire in a fixed order, again and again, but those with no return may be left out.
 
-    cones: tuple[tuple[float, float, float], ...]  # in that order: the slope, the height of its tip, and the scatter
+    A cloud that was merged from several sensors has an order for each.
+    """
+
+    orders: tuple[tuple[Cone, ...], ...]
     told_by: str = "the order of the points, firing by firing"
 
     @classmethod
     def learnt(cls, x: Array, y: Array, z: Array) -> "FiringByFiring | None":
-        if (firing := _fullest_firing(_elevation(x, y, z))) is None:
-            return None
-        slope, nearness = _slope_and_nearness(x, y, z)
-        spacing = max(float(np.median(np.diff(np.sort(slope[firing])))), _SAME_LASER)
-        cones = np.array([[one, 0.0, 0.0] for one in slope[firing]])
-        for least in _LEAST_SCATTERS:
-            cones[:, 2] = np.maximum(cones[:, 2], least * spacing)
-            laser = _likeliest_lasers(slope, nearness, cones.T.astype(np.float32, order="C"))
-            for k in np.flatnonzero(np.bincount(laser) > LEAST_LASERS):
-                cones[k] = _cone(slope[laser == k], nearness[laser == k])
-        return cls(tuple((float(a), float(b), float(c)) for a, b, c in cones))
+        orders, left = list[tuple[Cone, ...]](), np.arange(len(x))
+        returns, elevation = np.array(_slope_and_nearness(x, y, z)), _elevation(x, y, z)
+        while len(left) > _A_SENSOR * len(x) and (firing := _fullest_firing(elevation[left])):
+            reach = int(_A_SENSOR * len(x))
+            around = left[max(firing.start - reach, 0) : firing.stop + reach]
+            start = returns[0, left[firing]]
+            own = _following(returns[:, left], _learnt_order(start, returns[:, around]))
+            if own.sum() < reach or sum(map(len, orders)) + len(start) > limits.LASERS_PER_SENSOR:
+                break
+            orders.append(_learnt_order(start, returns[:, left[own]]))
+            left = left[~own]
+        return cls(tuple(orders)) if orders else None
 
     def rings(self, x: Array, y: Array, z: Array) -> Array:
-        real, ring, cones = _real(x, y, z), np.zeros(len(x), np.uint8), np.array(self.cones, np.float32).T.copy()
-        from_the_lowest = cones[0].argsort().argsort()
-        ring[real] = from_the_lowest[_likeliest_lasers(*_slope_and_nearness(x[real], y[real], z[real]), cones)]
+        real, ring = _real(x, y, z), np.zeros(len(x), np.uint8)
+        from_the_lowest = np.argsort([slope for order in self.orders for slope, _, _ in order]).argsort()
+        ring[real] = from_the_lowest[_lasers_of(_slope_and_nearness(x[real], y[real], z[real]), self.orders)]
         return ring
 
 
 def warm_up() -> None:
-    for lasers in (LaserByLaser(), FiringByFiring(((0.0, 0.0, 1.0),))):
+    for lasers in (LaserByLaser(), FiringByFiring((((0.0, 0.0, 1.0),),))):
         lasers.rings(*np.ones((3, LEAST_LASERS * _MOST_IN_A_FIRING), np.float32))
 
 
@@ -173,10 +184,9 @@ def _fullest_firing(elevation: Array) -> slice | None:
     for size in range(LEAST_LASERS, _MOST_IN_A_FIRING + 1):
         alike = np.cumsum(abs(elevation[size:] - elevation[:-size]) < _SAME_LASER)
         shares = (alike[size:] - alike[:-size]) / size * ~taken[: -2 * size]
-        starts = np.flatnonzero(shares > _ALIKE)
-        if len(starts) > _OFTEN * len(elevation):
-            best = np.flatnonzero(shares == shares.max())
-            found = slice(first := int(best[len(best) // 2]) + 1, first + size)
+        if (shares > _ALIKE).sum() > _OFTEN * len(elevation):
+            first = int(shares.argmax()) + 1
+            found = slice(first, first + size)
         taken[: -2 * size] |= shares > 0.5
     return found
 
@@ -186,7 +196,35 @@ def _slope_and_nearness(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
     return (z * nearness).astype(np.float32), nearness
 
 
-def _cone(slope: Array, nearness: Array) -> tuple[float, float, float]:
+def _learnt_order(start: Array, returns: Array) -> tuple[Cone, ...]:
+    """From the slopes of one firing, and (2, N) slopes and nearnesses of that sensor's returns."""
+    spacing = max(float(np.median(np.diff(np.sort(start)))), _SAME_LASER)
+    cones = [(float(slope), 0.0, 0.0) for slope in start]
+    for least in _LEAST_SCATTERS:
+        cones = [(slope, height, max(scatter, least * spacing)) for slope, height, scatter in cones]
+        laser = _lasers_of(returns, [cones])
+        for k in np.flatnonzero(np.bincount(laser) > LEAST_LASERS):
+            cones[k] = _cone(*returns[:, laser == k])
+    return tuple(cones)
+
+
+def _following(returns: Array, order: Sequence[Cone]) -> Array:
+    """Which returns lie among others that mostly come in this order."""
+    in_order = np.diff(_lasers_of(returns, [order]), prepend=0) % len(order) == 1
+    own: Array = np.convolve(in_order, np.ones(_STRETCH) / _STRETCH, "same") > 0.5
+    return own
+
+
+def _lasers_of(returns: Iterable[Array], orders: Sequence[Sequence[Cone]]) -> Array:
+    """Each return's place in the orders, laid end to end."""
+    cones = np.array([cone for order in orders for cone in order], np.float32)
+    ends = np.cumsum([len(order) for order in orders])
+    before = np.concatenate([np.roll(own, 1) for own in np.split(np.arange(len(cones)), ends[:-1])])
+    slope, nearness = map(np.ascontiguousarray, returns)
+    return _likeliest_lasers(slope, nearness, cones.T.copy(), before)
+
+
+def _cone(slope: Array, nearness: Array) -> Cone:
     """A laser that meets the ground at one range does not show the height of its tip, which then stays near 0."""
     weights = np.ones(len(slope))
     for _ in range(3):
@@ -199,11 +237,11 @@ def _cone(slope: Array, nearness: Array) -> tuple[float, float, float]:
 
 
 @kernel
-def _likeliest_lasers(slope: Array, nearness: Array, cones: Array) -> Array:
+def _likeliest_lasers(slope: Array, nearness: Array, cones: Array, follows: Array) -> Array:
     """By Viterbi's algorithm: each return should lie on its laser's cone, and follow the laser that fires before."""
     lasers = cones.shape[1]
     jumped, cheapest = np.empty((len(slope), lasers), np.bool_), np.zeros(len(slope) + 1, np.int64)
-    before, costs, scale = np.zeros(lasers + 1, np.float32), np.empty(lasers, np.float32), np.float32(1) / cones[2]
+    before, costs, scale = np.zeros(lasers, np.float32), np.empty(lasers, np.float32), np.float32(1) / cones[2]
     for i in range(len(slope)):
         for k in range(lasers):
             off = abs(slope[i] - cones[0, k] - cones[1, k] * nearness[i]) * scale[k]
@@ -214,10 +252,9 @@ def _likeliest_lasers(slope: Array, nearness: Array, cones: Array) -> Array:
             best = k if costs[k] < costs[best] else best
         cheapest[i + 1], least = best, costs[best]
         for k in range(lasers):
-            before[k + 1] = costs[k] - least
-        before[0] = before[lasers]
+            before[k] = costs[follows[k]] - least
     laser, k = np.empty(len(slope), np.int64), cheapest[len(slope)]
     for i in range(len(slope) - 1, -1, -1):
         laser[i] = k
-        k = cheapest[i] if jumped[i, k] else (k - 1) % lasers
+        k = cheapest[i] if jumped[i, k] else follows[k]
     return laser

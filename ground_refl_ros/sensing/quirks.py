@@ -25,7 +25,7 @@ _NEAR, _FAR = 2.5, 12.0  # metres, between which a shift shows most
 _BIN, _BROAD = math.radians(0.1), 20  # of the elevation's sine; bins that are wider than the gaps between lasers
 _SPEEDS = np.concatenate([np.arange(-6, -1, 0.5), np.arange(1.5, 45, 0.5)])  # m/s
 _CLEARLY = 1.3  # times crisper. A cloud that was only turned into another frame gives up to 1.15.
-_LOWEST_SENSOR = 0.25  # metres above the ground; a frame that is lower is the vehicle's
+_LOWEST_SENSOR, _HIGHEST_AXLE = 0.25, 0.7  # metres above the ground: a frame between them may be either's
 _SECTORS = 16
 _TURNS = (0.04, 0.21)  # seconds that one may take
 _ZIGZAG = 0.015  # of the range, between neighbours in a ring. One laser's noise is a quarter of this.
@@ -55,12 +55,10 @@ def _about(sweep: Sweep, centre: Sequence[float]) -> tuple[Array, Array, Array]:
 def find_quirks(sweeps: Sequence[Sweep], mount: Array, point_time: str, period: float) -> Quirks:
     sweep, notes = sweeps[0], []
     ground, _, plane = split_returns(sweep.x, sweep.y, sweep.z, mount, _FAR)
-    centre = np.zeros(3)
-    if plane[2] > -_LOWEST_SENSOR:
-        centre = _find_centre(sweep.sample(6000)[0], plane[2])
-        if not sweep.ring_field:
-            place = " ".join(f"{one:.1f}" for one in centre)
-            notes.append(f"is not in its sensor's frame; its lasers are taken to lie at {place} m in '{sweep.frame}'")
+    centre = _lasers_centre(sweep, plane[2])
+    if centre.any() and not sweep.ring_field:
+        place = " ".join(f"{one:.1f}" for one in centre)
+        notes.append(f"is not in its sensor's frame; its lasers are taken to lie at {place} m in '{sweep.frame}'")
     if sweep.ring_field not in ("", "line") and _zigzags(sweep, ground, centre):  # Livox's lines are no circles.
         notes.append(
             "has several lasers under one ring number, as a merged cloud does, so rings may show in the map; "
@@ -106,8 +104,11 @@ def _crispness(xyz: Array, sectors: Array | int = 0) -> float:
     return float(_BROAD * (fine @ (fine - 1)) / max(broad @ (broad - 1), 1))
 
 
-def _find_centre(xyz: Array, ground: float) -> Array:
+def _lasers_centre(sweep: Sweep, ground: float) -> Array:
     """Sector by sector, because a cloud in the vehicle's frame has often been corrected for motion too."""
+    if not ground > -_HIGHEST_AXLE:
+        return np.zeros(3)
+    xyz = sweep.sample(6000)[0]
     reach = np.hypot(xyz[:, 0], xyz[:, 1])
     xyz = xyz[(reach > _NEAR) & (reach < 2 * _FAR)]
     sectors = ((np.arctan2(xyz[:, 1], xyz[:, 0]) / (2 * np.pi) + 0.5) * _SECTORS).astype(int)
@@ -115,7 +116,8 @@ def _find_centre(xyz: Array, ground: float) -> Array:
     for step, counts in ((0.4, (7, 2, 3)), (0.15, (2, 2, 2)), (0.05, (2, 2, 2))):
         grid = best + step * np.array(list(itertools.product(*(range(-n, n + 1) for n in counts))))
         best = max(grid, key=lambda centre: _crispness((xyz - centre).T, sectors))
-    return best
+    crisper = _crispness((xyz - best).T, sectors) > _CLEARLY * _crispness(xyz.T, sectors)
+    return best if crisper or ground > -_LOWEST_SENSOR else np.zeros(3)
 
 
 def _zigzags(sweep: Sweep, ground: Array, centre: Array) -> bool:

@@ -70,3 +70,15 @@ def test_a_later_sweep_may_be_empty_or_hold_no_returns(interleaved, fill):
     lasers = find_lasers(*listed(sweep(np.random.default_rng(0), 0.0), (order if interleaved else order.T).ravel())[0])
     for size in (0, 5000):
         assert lasers.rings(*np.full((3, size), fill, np.float32)).shape == (size,)
+
+
+def test_two_sensors_in_one_cloud_each_have_their_order():
+    def merged(random):
+        order = np.arange(FIRINGS * LASERS).reshape(FIRINGS, LASERS)
+        (first, upper), (second, lower) = (listed(sweep(random, 0.0), one.ravel()) for one in (order, order[:, ::-1]))
+        return np.hstack([first, second - np.float32([[0], [0], [0.2]])]), np.append(upper, lower + LASERS)
+
+    random, pairs = np.random.default_rng(0), np.zeros((256, 2 * LASERS))
+    lasers, (xyz, true) = find_lasers(*merged(random)[0]), merged(random)
+    np.add.at(pairs, (lasers.rings(*xyz), true), 1)
+    assert min(pairs.max(axis=0).sum(), pairs.max(axis=1).sum()) > 0.99 * len(true)
