@@ -29,6 +29,7 @@ from surveys import NEVER
 
 NEAR, FACTOR, KEPT = 0.15, 1.1, 0.98  # metres from the track, or times KISS-ICP's distance; the share of the sweeps
 NO_RINGS = ("standing", "riverside", "riverside-2")  # and none that can be told here
+AS_GIVEN = (*NEVER, "--set", "poses.check_heading=false")  # The poses are a sensor's own, and it may face sideways.
 _NUMBERS = itertools.count()
 
 
@@ -116,7 +117,7 @@ def real_sharpness(drive, poses):
         return folder_of(drive, lambda points: with_rings(points)[true_rings(points) % 2 == parity])
 
     halves = [half(0), half(1)]
-    figures = [agreement(*(mapped(one, *given(*own), *NEVER).path for one in halves)) for own in poses]
+    figures = [agreement(*(mapped(one, *given(*own), *AS_GIVEN).path for one in halves)) for own in poses]
     for one in halves:
         shutil.rmtree(one)
     return [f"{one:.3f}" for one in figures]
@@ -128,7 +129,7 @@ def drives(found):
     for drive in found:
         keyframes = drive.name.startswith("riverside")
         run = mapped(folder_of(drive), *(given(drive.stamps, drive.body) if keyframes else ()))
-        print(drive.name, run.error, run.report and run.report["drives"][0]["sharpness"], file=sys.stderr)
+        print(drive.name, run.error, file=sys.stderr)
         row = [f"`{drive.name}`", f"{run.used} of {len(drive.files)}", "", "", "", "", f"{run.seconds:.0f}", ""]
         if run.report:
             command("export", run.path, "--out", pictures / f"{drive.name}.png")
@@ -173,7 +174,7 @@ def rings(found):
     rows = []
     for drive in (one for one in found if one.name not in NO_RINGS):
         named, unnamed = folder_of(drive, with_rings), folder_of(drive, without_rings)
-        options = *given(drive.stamps, drive.sensor if drive.body else kiss_icp(drive.clouds())), *NEVER
+        options = *given(drive.stamps, drive.sensor if drive.body else kiss_icp(drive.clouds())), *AS_GIVEN
         first, second = (raster(mapped(folder, *options).path) for folder in (named, unnamed))
         values = np.array([first.values, second.window(first.corner, first.values.shape)])
         rows.append([f"`{drive.name}`", f"{np.corrcoef(values[:, np.isfinite(values).all(axis=0)])[0, 1]:.4f}"])
