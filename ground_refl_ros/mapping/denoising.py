@@ -12,14 +12,14 @@ _ROUNDS = 2
 _STRENGTH, _FLOOR = 0.6, 0.3  # of the gradient prior; the floor keeps flat road from becoming a plateau
 _SHARED_ERROR = 0.4  # of a cell's variance
 _PULL, _SIGNIFICANT = 2.0, 6.0  # towards the surroundings: in 1 / the ground's variance, and the chi-squared past it
-_BLIND = 0.1  # of that pull: a cell with less weight has been seen by nearly blind lasers alone
+_BLIND = 0.05  # of that pull: a cell with less weight has been seen by nearly blind lasers alone
 
 
 def shrink(sums: Array, typical: Array) -> tuple[Array, Array]:
     """Each cell's mean, drawn towards its surroundings unless it differs significantly, and the weight of that pull.
 
     Where only a nearly blind laser has looked, the mean alone could be anything, and one bright echo would be a speck
-    of white. So a cell is significant only as far as it is well seen. `sums` are (CELLS, 2) of weight * level and of
+    of white. So such a cell is never taken to differ significantly. `sums` are (CELLS, 2) of weight * level and of
     weight; `typical` is the mean and the standard deviation of the ground's level.
     """
     near = box_blur(box_blur(sums.reshape(SIDE, SIDE, 2), 5), 5)
@@ -35,8 +35,8 @@ def _shrink(sums: Array, near: Array, usual: np.float32, faint: np.float32) -> t
         around = (near[2 * i] + np.float32(0.01) * faint * usual) / (near[2 * i + 1] + np.float32(0.01) * faint)
         variance = one / max(weight, np.float32(1e-15))
         gap = total * variance - around
-        seen = weight / (weight + np.float32(_BLIND) * faint)
-        excess = max(gap * gap * seen * seen - np.float32(_SIGNIFICANT) * variance, np.float32(0))
+        seen = weight > np.float32(_BLIND) * faint
+        excess = max(gap * gap - np.float32(_SIGNIFICANT) * variance, np.float32(0)) if seen else np.float32(0)
         pull = one / (one / faint + np.float32(3) * excess)
         out[i], pulls[i] = (total + pull * around) / (weight + pull), pull if weight > 0 else np.float32(0)
     return out, pulls

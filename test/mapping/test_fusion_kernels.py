@@ -99,8 +99,7 @@ def test_shrinking(random):
     weight, mean = random.uniform(0.01, 1, (2, 500)), random.normal(30, 10, (2, 500))
     sums, near = (np.column_stack([w * m, w]).astype(F) for w, m in zip(weight, mean, strict=True))
     around = (weight[1] * mean[1] + 0.001 * 25) / (weight[1] + 0.001)
-    gap = (mean[0] - around) * weight[0] / (weight[0] + 0.01)
-    pull = 1 / (10 + 3 * np.maximum(gap**2 - 6 / weight[0], 0))
+    pull = 1 / (10 + 3 * np.maximum((mean[0] - around) ** 2 - 6 / weight[0], 0))
     expected = (weight[0] * mean[0] + pull * around) / (weight[0] + pull), pull
     assert np.allclose(denoising._shrink(sums.ravel(), near.ravel(), F(25), F(0.1)), expected, rtol=1e-3)
 
