@@ -30,6 +30,7 @@ Guess = tuple[float, float, float]  # x, y and heading
 _GUESSED = (1.5, math.radians(6))  # standard deviations of a first guess's position and heading
 _UNSEEN_DRIFT = 0.1  # m/s by which an INS may run away while the ground does not fit
 _FORESIGHT = 0.6  # seconds of driving, which is a revolution for each tile that may come into reach
+_ROUGH = 0.15  # metres of doubt, as at a map's sparse edge, with which a lost pose is not yet `tracking`
 _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to be proved anew
 
 
@@ -176,11 +177,14 @@ class Localizer:
         if event is Event.OVERDUE and self._state != LOST:  # What was never confirmed is taken back.
             self._filter = copy.copy(self._anchor)
         self._placed &= event is not Event.OVERDUE and self._filter.sigma() < _KNOWN_STREET
-        self._state, own = states.after(self._state, event), self._filter
 
+        own, reason = self._filter, outcome.reason
         doubt = outcome.doubt and outcome.doubt + _UNSEEN_DRIFT * (stamp - self._matched_at)
         covariance = own.covariance[:3, :3] + 2 * self._tracker.map_error + self._mounts.doubt(own)
         covariance += (doubt**2 + (self._tracker.newness * FOUND[0]) ** 2) * np.diag([1, 1, 0])
+        if self._state == LOST and event is Event.CONFIRMED and np.trace(covariance[:2, :2]) > _ROUGH**2:
+            event, reason = Event.MATCHED, "the place is found again, but only roughly as yet"
+        self._state = states.after(self._state, event)
         pose, correction = own.correction.apply(stamp, revolution.pose), own.correction
         return Estimate(
             stamp,
@@ -188,7 +192,7 @@ class Localizer:
             revolution.pose,
             covariance,
             self._state,
-            outcome.reason,
+            reason,
             outcome.score,
             correction,
             own.velocity,
