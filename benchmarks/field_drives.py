@@ -86,7 +86,7 @@ def write_poses(path, stamps, poses):
 
 
 def _as_it_is(name, folder, **more):
-    files = find_clouds(folder)
+    files = find_clouds(folder)[0]
     return FieldDrive(name, files, np.array(CloudFolder(folder, files).stamps) / 1e9, folder, **more)
 
 

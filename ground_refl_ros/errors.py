@@ -33,8 +33,8 @@ class ClockError(InputError):
     """Clouds and poses seem to be on different clocks. Live, one of them may only be late."""
 
 
-class HeadingError(InputError):
-    """The vehicle does not travel the way that it faces."""
+class ReadingError(InputError):
+    """The poses, as they are read, are not the vehicle's. Live, more sweeps may yet show how to read them."""
 
 
 class MapError(GroundReflError):

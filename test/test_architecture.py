@@ -9,8 +9,8 @@ from helpers import ROOT
 # Each may import only from those before it.
 LAYERS = [
     "limits", "process", "errors", "kernels", "progress", "jobs", "textfiles", "findings", "config", "sensing",
-    "recordings", "mapping", "store", "localization", "refinement", "markings", "simulation", "export", "workflows",
-    "api", "cli", "nodes", "__init__", "__main__",
+    "odometry", "vehicle", "recordings", "mapping", "store", "localization", "refinement", "markings", "simulation",
+    "export", "workflows", "api", "cli", "nodes", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -30,8 +30,10 @@ Sets = Annotated[
 Method = Annotated[str | None, typer.Option(metavar="|".join(METHODS), help="By default the map's own, or fused.")]
 PoseFile = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Poses in place of the recorded ones: TUM, CSV, SBET, KITTI or a bag."),
+    typer.Option(metavar="FILE", help="Poses in place of the recorded ones: TUM, CSV, SBET, KITTI, PCD or a bag."),
 ]
+Start = Annotated[float, typer.Option(metavar="SECONDS", help="Leave out this much of each recording's beginning.")]
+End = Annotated[float | None, typer.Option(metavar="SECONDS", help="Leave out all after this time from its beginning.")]
 Workers = Annotated[int, typer.Option(metavar="N", min=0, help="Start a local Dask cluster of N workers.")]
 Scheduler = Annotated[
     str, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that shares this machine's folders.")
@@ -86,6 +88,8 @@ def map_command(
     out: Annotated[Path, typer.Option(metavar="MAP", help="The map folder: made, or added to.")],
     method: Method = None,
     poses: PoseFile = None,
+    start: Start = 0.0,
+    end: End = None,
     align: Annotated[bool, typer.Option("--align", help="Register each drive to the map before merging it.")] = False,
     workers: Workers = 0,
     scheduler: Scheduler = "",
@@ -100,7 +104,15 @@ def map_command(
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout), display.progress() as progress:
         report = build_map(
-            recordings, out, settings, poses=poses, align=align, workers=workers, scheduler=scheduler, progress=progress
+            recordings,
+            out,
+            settings,
+            poses=poses,
+            span=(start, end),
+            align=align,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
         )
     if as_json:
         display.as_json(report)
@@ -116,6 +128,8 @@ def calibrate(
     recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A drive with turns and changes of speed.")],
     out: Annotated[Path, typer.Option(metavar="FILE.yaml", help="The settings file. FILE.png goes beside it.")],
     poses: PoseFile = None,
+    start: Start = 0.0,
+    end: End = None,
     config: ConfigFile = None,
     sets: Sets = None,
 ) -> None:
@@ -124,7 +138,7 @@ def calibrate(
     from ground_refl_ros.workflows import calibration
 
     with display.progress() as progress:
-        report = calibration.calibrate(recording, out, settings, poses=poses, progress=progress)
+        report = calibration.calibrate(recording, out, settings, poses=poses, span=(start, end), progress=progress)
     display.drive(report)
     display.line(f"Wrote {out} and {out.with_suffix('.png')}")
 
@@ -153,6 +167,8 @@ def localize(
     path: Annotated[Path, typer.Option("--map", metavar="MAP", help="The map folder. It is only read.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where trajectory.tum, matches.csv and the plot go.")],
     poses: PoseFile = None,
+    start: Start = 0.0,
+    end: End = None,
     reference: Annotated[
         Path | None, typer.Option(metavar="FILE", help="True poses in the map, to measure errors by.")
     ] = None,
@@ -164,7 +180,9 @@ def localize(
     from ground_refl_ros.workflows.localization import localize_recording
 
     with display.progress() as progress:
-        report = localize_recording(recording, path, out, settings, poses=poses, reference=reference, progress=progress)
+        report = localize_recording(
+            recording, path, out, settings, poses=poses, span=(start, end), reference=reference, progress=progress
+        )
     display.localization(report)
     display.line(f"Wrote trajectory.tum, matches.csv and corrections.png in {out}")
 
@@ -218,6 +236,8 @@ def changes(
     path: Annotated[Path, typer.Option("--map", metavar="MAP", help="The map folder. It is only read.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .tif, .png or .geojson file.")],
     poses: PoseFile = None,
+    start: Start = 0.0,
+    end: End = None,
     config: ConfigFile = None,
     sets: Sets = None,
 ) -> None:
@@ -226,7 +246,7 @@ def changes(
     from ground_refl_ros.workflows.changes import export_changes
 
     with display.progress() as progress:
-        report = export_changes(recording, path, out, settings, poses=poses, progress=progress)
+        report = export_changes(recording, path, out, settings, poses=poses, span=(start, end), progress=progress)
     display.table("Ground", [("Compared", f"{report.compared:.0f} m2"), ("Changed", f"{report.changed:.0f} m2")])
     display.line(f"Wrote {out}")
 
@@ -267,6 +287,8 @@ def export(
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="RECORDING|MAP", help="A recording, or a map folder.")],
     poses: PoseFile = None,
+    start: Start = 0.0,
+    end: End = None,
     config: ConfigFile = None,
     sets: Sets = None,
     as_json: Json = False,
@@ -277,7 +299,7 @@ def inspect(
     from ground_refl_ros.workflows.inspection import inspect_map, inspect_recording
 
     of_a_map = (path / "map.json").exists()
-    found = inspect_map(path) if of_a_map else inspect_recording(path, settings, poses)
+    found = inspect_map(path) if of_a_map else inspect_recording(path, settings, poses, (start, end))
     if as_json:
         display.as_json(found)
     else:

@@ -15,9 +15,9 @@ from ground_refl_ros.nodes import conversions, fastdds, optional, runtime
 from ground_refl_ros.nodes.parameters import declare, required_path
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import Record
-from ground_refl_ros.sensing.layouts import CLOUD, LIVOX, POSES, SWEEPS, TF
+from ground_refl_ros.sensing.layouts import CLOUD, IMU, LIVOX, POSES, SWEEPS, TF
 from ground_refl_ros.sensing.messages import typestore
-from ground_refl_ros.sensing.topics import is_static
+from ground_refl_ros.vehicle.topics import is_static
 
 _CLOCK_PERIOD = 0.02
 _LONGEST_PAUSE = 5.0  # seconds of a gap in the recording that are waited out
@@ -34,7 +34,9 @@ class Player:
             raise ConfigError("the parameter 'rate' must be above 0")
         self._publishers = {}
         for name, kind in self._bag.topics.items():
-            if kind in (*SWEEPS, TF, *POSES) and (message := optional.message_class(CLOUD if kind in LIVOX else kind)):
+            if kind in (*SWEEPS, TF, IMU, *POSES) and (
+                message := optional.message_class(CLOUD if kind in LIVOX else kind)
+            ):
                 durability = DurabilityPolicy.TRANSIENT_LOCAL if is_static(name) else DurabilityPolicy.VOLATILE
                 qos = QoSProfile(depth=40 if kind in SWEEPS else 1000, durability=durability)
                 self._publishers[name] = node.create_publisher(message, name, qos)
@@ -100,7 +102,7 @@ class Player:
     def _serialized(self, record: Record) -> bytes:
         """Livox's messages go out as PointCloud2, so that its package is not needed."""
         bag, data = self._bag, self._bag.payload(record)
-        if (kind := bag.topics[record.topic]) in LIVOX:
+        if (kind := bag.topics[record.topic]) in LIVOX or record.points is not None:
             return bytes(typestore().serialize_cdr(bag.message(record), CLOUD))
         try:
             store = typestore(False, kind, bag.definitions[kind]) if kind in bag.definitions else typestore()

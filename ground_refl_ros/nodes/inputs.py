@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,19 +13,20 @@ import numpy as np
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.nodes.pose_input import LivePose, Place, PoseInput
+from ground_refl_ros.nodes.pose_input import LivePose, PoseInput
 from ground_refl_ros.nodes.receiving import Arrival
 from ground_refl_ros.nodes.runtime import ERROR, OK, WARN, Status
 from ground_refl_ros.nodes.subscriptions import Subscriptions
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.sensing.intake import PATIENCE, TOO_SLOW
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.lateness import Transit
-from ground_refl_ros.sensing.live import LiveFeed, Stream, Vehicle
-from ground_refl_ros.sensing.live_poses import Navigator
+from ground_refl_ros.sensing.layouts import TF
 from ground_refl_ros.sensing.messages import frame_name, header_stamp
-from ground_refl_ros.sensing.mounts import FrameTree, base_frame, find_mount
+from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.vehicle.buffering import Topic
+from ground_refl_ros.vehicle.live import LiveFeed, Place, Stream
+from ground_refl_ros.vehicle.topics import NO_POSES
 from ground_refl_ros.workflows.warm_up import warm_up_odometry
 
 SILENT_AFTER = 2.0
@@ -39,7 +40,6 @@ class _Queued(NamedTuple):
     kind: str
     data: bytes
     sent: float  # on the steady clock
-    pose_stamp: float  # of the latest pose when it came
 
 
 class Inputs:
@@ -51,38 +51,36 @@ class Inputs:
     ) -> None:  # fmt: skip
         self._config, self._transforms, self._wake, self._on_poses = config, transforms, wake, on_poses
         self._mapping = on_poses is None
-        vehicle = Vehicle(
-            self._mount, self._navigator, self._lookup, lambda: (self.poses.world, self.base), self._navigated
-        )
-        self.feed = LiveFeed(config, vehicle, mapping=self._mapping)
-        if self.feed.poses.lack:
+        self.feed = LiveFeed(config, self._lookup, place, self._navigated, mapping=self._mapping)
+        if config.poses.topic == NO_POSES:
             warm_up_odometry()
-        self.poses = PoseInput(config, place, self._poses_taken)
+        self._pose_inputs: dict[str, PoseInput] = {}
+        self._cloud_lead = math.nan
         self._files = FrameTree()
         self._files.add_files(config.sensors.mount_files)
         self._sweeps: deque[_Queued] = deque()
-        self._rows: deque[Array] = deque(maxlen=_QUEUED_POSES)
+        self._rows: deque[tuple[Topic, LivePose]] = deque(maxlen=_QUEUED_POSES)
         self._transits: dict[str, Transit] = defaultdict(Transit)
-        self._fed = -math.inf  # the stamp of the last pose that the worker took
+        self._fed = -math.inf  # when the last pose that the worker took was sent
+        self._reached = -math.inf  # the time of the latest pose, on the clouds' clock
         self._gathered = -math.inf  # when the executor last went back for poses
         self._overflow, self._taken_late = 0, -math.inf
         self._losses, self._lost_at, self._cause = Counter[str](), -math.inf, ""
         self._subscriptions = Subscriptions(
-            node, config, self._sweeps_arrived, self.poses.messages_arrived, self._tf_moves
+            node, config, self._sweeps_arrived, self._messages_arrived, self._tf_moves, self._topics_in_use
         )
         transforms.on_motion = self._tf_arrived
 
     @property
     def base(self) -> str:
-        return self.poses.body or base_frame(self._config, self._files, next(iter(self._files.links), ""))
+        if vehicle := self.feed.vehicle:
+            return vehicle.base
+        return base_frame(self._config, self._files.lookup, next(iter(self._files.links), ""))
 
     @property
     def behind(self) -> bool:
         """Whether a sweep has lately waited too long for this node."""
         return time.monotonic() - self._taken_late < _LOSS_SHOWN
-
-    def _mount(self, frame: str) -> Array:
-        return find_mount(frame, self.base, self._config, self._lookup)
 
     def _lookup(self, target: str, source: str) -> Array | None:
         found = self._files.lookup(target, source)
@@ -91,11 +89,13 @@ class Inputs:
     def _tf_moves(self) -> bool:
         return self._transforms.row(frame_name(self._config.odom_frame_id) or "odom", self.base) is not None
 
-    def _navigator(self, lack: Lack, mount: Array) -> Navigator:
-        from ground_refl_ros.refinement.live_navigation import LiveNavigator
-
-        antenna = self.feed.rigging.mount_if_known(self.poses.antenna) if self.poses.antenna else None
-        return LiveNavigator(lack, mount, np.zeros(3) if antenna is None else antenna[:3, 3], mapping=self._mapping)
+    def _topics_in_use(self, offered: Mapping[str, str]) -> set[str] | None:
+        """Of poses and IMUs, once that is settled. Until then, the feed waits a little for those that are offered."""
+        self.feed.buffers.expected = offered
+        if not (self.feed.settled and (vehicle := self.feed.vehicle)):
+            return None
+        motion = vehicle.motion
+        return {motion.poses, motion.wheels, motion.imu.topic if motion.imu and motion.by_lidar else ""}
 
     def _navigated(self, rows: Array, sent: float) -> None:
         if self._on_poses:
@@ -105,28 +105,40 @@ class Inputs:
         for arrival in batch:
             data, sent = arrival.message, arrival.sent(self._transits[topic])
             with suppress(InputError):
-                self.poses.cloud_lead = header_stamp(data) - sent
+                self._cloud_lead = header_stamp(data) - sent
             if len(self._sweeps) >= min(_QUEUED_SWEEPS, max(_QUEUED_BYTES // max(len(data), 1), 2)):
                 self._overflow += 1
             else:
-                self._sweeps.append(_Queued(topic, kind, data, sent, self.poses.stream.stamp))
+                self._sweeps.append(_Queued(topic, kind, data, sent))
         self._wake()
+
+    def _pose_input(self, topic: Topic) -> PoseInput:
+        if topic.name not in self._pose_inputs:
+            self._pose_inputs[topic.name] = PoseInput(topic, self._config.poses, self._rows_taken)
+        return self._pose_inputs[topic.name]
+
+    def _messages_arrived(self, topic: str, kind: str, batch: list[Arrival]) -> None:
+        self._pose_input(Topic(topic, kind)).messages_arrived(batch, self._cloud_lead)
 
     def _tf_arrived(self, arrival: Arrival, newest: bool) -> None:
         if self._subscriptions.poses_from_tf:
-            self.poses.world = frame_name(self._config.odom_frame_id) or "odom"
-            self.poses.tf_arrived(self._transforms.row(self.poses.world, self.base), arrival, newest=newest)
+            world = frame_name(self._config.odom_frame_id) or "odom"
+            poses = self._pose_input(Topic(self._subscriptions.poses_from_tf, TF, world, self.base))
+            poses.tf_arrived(self._transforms.row(world, self.base), arrival, newest=newest)
 
-    def _poses_taken(self, poses: list[LivePose]) -> None:
-        self._subscriptions.poses_settled = True
-        if self.poses.antenna is not None:
-            self.feed.poses.found_lacking(Lack.ORIENTATION)
-        self._rows.extend(pose.row for pose in poses)
-        if poses[-1].row[0] >= self.feed.awaited:
+    def _rows_taken(self, topic: Topic, poses: list[LivePose]) -> None:
+        self._rows.extend((topic, pose) for pose in poses)
+        vehicle, converter = self.feed.vehicle, self.feed.converter
+        if vehicle and (vehicle.motion.by_lidar or topic.name != vehicle.motion.poses):
+            return
+        if vehicle and converter:
+            rows = converter.all_rows([pose.row.tolist() for pose in poses])
+            usable = [replace(pose, row=row) for pose, row in zip(poses, rows, strict=True) if np.isfinite(row[0])]
+            self._reached = usable[-1].row[0] if usable else self._reached
+            if self._on_poses and usable:
+                self._on_poses(usable)
+        if vehicle is None or self._reached >= self.feed.awaited:
             self._wake()
-        if self._on_poses and not self.feed.poses.lack:
-            level = self.feed.poses.levelling
-            self._on_poses([replace(pose, row=level(pose.row[None])[0]) for pose in poses] if level else poses)
         if self._mapping:
             time.sleep(max(self._gathered + _POSE_TURN - time.monotonic(), 0.0))
             self._gathered = time.monotonic()
@@ -146,19 +158,28 @@ class Inputs:
             for _ in range(len(self._sweeps) + 1):
                 self._feed_one()
             yield from self.feed.ready()
-        if self._sweeps or (self._rows and self._rows[-1][0] >= self.feed.awaited):
+        if self._sweeps or (self._rows and self._reached >= self.feed.awaited):
             self._wake()
 
     def _feed_one(self) -> None:
         """Poses go in no faster than the sweeps, or a backlog would push the older ones out of the history."""
-        sweep, rows = self._sweeps.popleft() if self._sweeps else None, []
-        while self._rows and not (sweep and self._sweeps and 0 <= self._fed - sweep.pose_stamp < 1):
-            rows.append(self._rows.popleft())
-            self._fed = rows[-1][0]
-        if rows:
-            self.feed.add_poses(np.array(rows))
+        sweep, batches = self._sweeps.popleft() if self._sweeps else None, defaultdict(list)
+        while self._rows and not (sweep and self._sweeps and self._fed >= sweep.sent):
+            topic, pose = self._rows.popleft()
+            batches[topic].append(pose)
+            self._fed = pose.sent
+        for topic, poses in batches.items():
+            self.feed.add_rows(topic, np.array([one.row for one in poses]), np.array([one.sent for one in poses]))
         if sweep:
             self.feed.add_message(*sweep)
+
+    def _poses_heard(self) -> tuple[str, PoseInput]:
+        """The topic that is used, or else the best one, by the name that a user knows it by."""
+        subscriptions, vehicle = self._subscriptions, self.feed.vehicle
+        name = vehicle.motion.poses if vehicle else next(iter(subscriptions.pose_topics), "")
+        poses = self._pose_inputs.get(name) or PoseInput(Topic(name), self._config.poses, self._rows_taken)
+        world = frame_name(self._config.odom_frame_id) or "odom"
+        return f"tf from {world} to {self.base}" if name and name == subscriptions.poses_from_tf else name, poses
 
     def status(self) -> Status:
         now, streams = time.monotonic(), self.feed.streams.copy()
@@ -169,25 +190,24 @@ class Inputs:
             self._losses, self._lost_at = losses, now
             self._cause = TOO_SLOW if self.behind else fresh.most_common(1)[0][0]
         values: dict[str, object] = {f"{name} rate (Hz)": stream.rate for name, stream in streams.items()}
-        values |= {"pose rate (Hz)": self.poses.stream.rate, "poses left out": self.poses.left_out}
+        pose_topic, poses = self._poses_heard()
+        values |= {"poses": pose_topic or "none", "pose rate (Hz)": poses.stream.rate}
+        values |= {"poses left out": poses.left_out + self.feed.unusable_poses}
         values |= {"sweeps received": sum(stream.count for stream in streams.values()), "sweeps missed": missed}
         values |= {"sweeps dropped": dropped.total(), "sweeps queued": len(self._sweeps)}
         values |= {f"dropped: {reason}": count for reason, count in dropped.items()}
 
-        pose_topic = self._subscriptions.pose_topic
-        if self._subscriptions.poses_from_tf:
-            pose_topic = f"tf from {self.poses.world or 'odom'} to {self.base}"
         heard = {
             name: streams.get(name, Stream())
             for name in self._subscriptions.sensor_topics
             if name not in self.feed.left_out
         }
-        if self.feed.poses.lack is not Lack.POSES:
-            heard[pose_topic] = self.poses.stream
-        if fault := self.poses.fault or self.feed.fault:
+        if pose_topic:
+            heard[pose_topic] = poses.stream
+        if fault := poses.fault or self.feed.fault:
             return ERROR, fault, values
         unheard = [f"the first message on {name}" for name, one in heard.items() if not one.count]
-        navigator = self.feed.poses.navigator
+        navigator = self.feed.navigator
         if (
             waiting := self._subscriptions.waiting
             or unheard

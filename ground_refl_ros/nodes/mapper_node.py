@@ -17,9 +17,9 @@ from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import VehicleViews
 from ground_refl_ros.nodes.views import resting_place
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
-from ground_refl_ros.sensing.topics import NO_POSES
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import WRITER, MapFolder, locked
+from ground_refl_ros.vehicle.topics import NO_POSES
 from ground_refl_ros.workflows.recorder import Recorder
 from ground_refl_ros.workflows.sharpness import Sharpness
 from ground_refl_ros.workflows.warm_up import warm_up_accumulation
@@ -52,6 +52,7 @@ class Mapper:
         if self._found and self._found.keys():
             display = Display(config.global_frame_id, self._found.description.display_origin)
             self._views.followed.park(display, resting_place(self._found))
+        self._restarts = 0
         self._inputs = Inputs(node, config, transforms, self._place, self._worker.wake)
         runtime.serve(node, "~/save", self._worker, self._save)
         runtime.Diagnostics(node, {"inputs": self._inputs.status, "map": self._status})
@@ -65,6 +66,7 @@ class Mapper:
     def _step(self) -> None:
         feed = self._inputs.feed
         for points in self._inputs.ground():
+            self._take_back()
             if self._recorder is None:
                 first = feed.intake.trajectory.rows[-1:]
                 folder = MapFolder.for_writing(self._path, self._found, self._config, self._georeference, first)
@@ -76,13 +78,20 @@ class Mapper:
                 self._views.show_ground(display, points.stamp, points.xyz, points.intensity)
             self._latency = time.monotonic() - points.received
             self._keep_up()
+        self._take_back()
         self._keep_up()
+
+    def _take_back(self) -> None:
+        """All that was mapped, if the vehicle has had to be set up otherwise."""
+        if self._recorder and self._restarts != self._inputs.feed.restarts:
+            if self._recorder.pieces:
+                self._recorder.folder.forget(self._recorder.drive)
+            self._recorder = None
+        self._restarts = self._inputs.feed.restarts
 
     def _keep_up(self) -> None:
         if self._recorder is None:
             return
-        if self._inputs.feed.misled:
-            self._recorder.discard()
         if self._recorder.due:
             self._flush()
         if time.monotonic() - self._announced > 1:

@@ -17,10 +17,10 @@ from ground_refl_ros.nodes.inputs import SILENT_AFTER, Inputs
 from ground_refl_ros.nodes.pose_input import LivePose
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.lateness import StampLag
 from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.vehicle.setup import Vehicle
 
 _TF_PERIOD = 0.04  # seconds
 _SUPERSEDED = 0.1  # seconds of waiting after which a pose is left out, if a newer one is at hand
@@ -94,10 +94,16 @@ class PoseOutput:
 
         It is stamped on the clock that odom is on in tf: the clouds', or `to_header` later, the poses' own.
         """
-        config, world, base = self._config, self._inputs.poses.world, self._inputs.base
-        odom, lack = frame_name(config.odom_frame_id) or world or "odom", self._inputs.feed.poses.lack
-        if lack is Lack.POSES or (lack and not self._transforms.row(odom, base)):
-            self._broadcast_whole(now)
+        if (set_up := self._inputs.feed.vehicle) is None:
+            return
+        reading, motion, base = set_up.reading, set_up.motion, set_up.base
+        config = replace(self._config, poses=reading.settings) if reading else self._config
+        world = reading.source.world if reading else ""
+        odom = frame_name(config.odom_frame_id) or world or "odom"
+        # Only then is the vehicle's pose in the poses' frame known without asking tf.
+        as_sent = reading and reading.convention == reading.source.convention and not (motion.by_lidar or reading.own)
+        if not motion.has_frame or not (as_sent or self._transforms.row(odom, base)):
+            self._broadcast_whole(now, set_up)
             return
         if odom == config.global_frame_id:
             runtime.warn_once(
@@ -106,10 +112,10 @@ class PoseOutput:
             return
         latest = self._transforms.row(odom, base) if to_header else None
         shift = 0.0 if latest and abs(latest[0] - now.stamp) < abs(latest[0] - now.stamp - to_header) else to_header
-        if odom == world and not lack:
+        if odom == world and as_sent:
             best, ned = now.pose, config.poses.world == "ned"
             vehicle = Pose.rotated(rigid.ENU_FROM_NED).between(now.ins) if ned else now.ins
-            if level := self._inputs.feed.poses.levelling:
+            if level := set_up.levelling:
                 vehicle = Pose.rotated(level.world).between(vehicle)
         elif row := self._transforms.row(odom, base, matched.stamp + shift):
             best, vehicle = matched.pose, Pose.from_columns(row[1:])
@@ -123,10 +129,10 @@ class PoseOutput:
         correction = best.compose(vehicle.inverse())
         self._transforms.send(now.stamp + shift + config.transform_tolerance, config.global_frame_id, odom, correction)
 
-    def _broadcast_whole(self, now: Estimate) -> None:
+    def _broadcast_whole(self, now: Estimate, set_up: Vehicle) -> None:
         """With no odometry on tf, the pose itself goes there. So does the mount, if it came from the ground."""
-        pose, base = now.pose, self._inputs.base
-        if footed := self._inputs.feed.rigging.footed:
+        pose, base = now.pose, set_up.base
+        if footed := set_up.motion.footed:
             self._transforms.send(now.stamp, base, footed[0], Pose(footed[1]))
         elif self._config.poses.body == "frd":
             pose = pose.compose(Pose.rotated(rigid.FLU_FROM_FRD))

@@ -2,19 +2,19 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import ConfigError, InputError, log
+from ground_refl_ros.errors import ConfigError, log
 from ground_refl_ros.nodes import optional
 from ground_refl_ros.nodes.receiving import Arrival, subscribe
 from ground_refl_ros.nodes.runtime import PREFIX, every
-from ground_refl_ros.sensing import topics
-from ground_refl_ros.sensing.layouts import POSES, RECEIVERS, SWEEPS, TF
+from ground_refl_ros.sensing.layouts import IMU, POSES, RECEIVERS, SWEEPS, TF
+from ground_refl_ros.vehicle import topics
 
 Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized messages
 _SENSOR_DEPTH, _POSE_DEPTH = 40, 1000
@@ -25,12 +25,14 @@ _ANY_POSES = "a pose topic: odometry, poses, an INS, GNSS or /tf (to do without,
 
 class Subscriptions:
     def __init__(
-        self, node: Any, config: Config, on_sweep: Receiver, on_pose: Receiver, tf_moves: Callable[[], bool]
-    ) -> None:
-        self._tf_moves = tf_moves
+        self, node: Any, config: Config, on_sweep: Receiver, on_pose: Receiver, tf_moves: Callable[[], bool],
+        in_use: Callable[[Mapping[str, str]], set[str] | None],
+    ) -> None:  # fmt: skip
+        """Every source of motion is listened to, until `in_use` names those that the vehicle has settled on."""
+        self._tf_moves, self._in_use = tf_moves, in_use
         self._node, self._config, self._on_sweep, self._on_pose = node, config, on_sweep, on_pose
-        self.pose_topic = ""
-        self.poses_from_tf, self.poses_settled = False, config.poses.topic == topics.NO_POSES
+        self.pose_topics: dict[str, str] = {}  # their types, in order of preference
+        self.poses_from_tf = ""  # that topic, if it is among them
         self.sensor_topics: dict[str, str] = {}
         self.waiting = ["the topics to be discovered"]
         self._open: dict[str, tuple[Any, Any]] = {}
@@ -48,7 +50,7 @@ class Subscriptions:
         return {
             name: kinds[0]
             for name, kinds in self._node.get_topic_names_and_types()
-            if kinds[0] in (*SWEEPS, TF, *POSES) and f"/{PREFIX}" not in name and self._node.count_publishers(name)
+            if kinds[0] in (*SWEEPS, TF, IMU, *POSES) and f"/{PREFIX}" not in name and self._node.count_publishers(name)
         }
 
     def _candidates(self, available: dict[str, str], kinds: tuple[str, ...], usual: str) -> dict[str, str]:
@@ -92,38 +94,40 @@ class Subscriptions:
                 self.sensor_topics[name] = kind
             else:
                 waiting.append(f"the package of {kind}")
-        if not self.poses_settled:
-            waiting += self._choose_poses(available)
-        elif self.pose_topic in available and not self.poses_from_tf:
-            self._subscribe(self.pose_topic, available[self.pose_topic], self._on_pose, _POSE_DEPTH)
-        self.waiting = waiting
+        self.waiting = waiting + self._listen_to_motion(available)
 
-    def _choose_poses(self, available: dict[str, str]) -> list[str]:
-        name = self._wanted_poses
-        if not name:
-            try:
-                if not (name := self._best_poses(available)):
-                    return [_ANY_POSES]
-            except InputError as error:
-                self._close(self.pose_topic)
-                return [f"a choice: {error}"]
-        if name != self.pose_topic:
-            self._close(self.pose_topic)
-        self.pose_topic, self.poses_from_tf = name, name.endswith("/tf")
-        if self.poses_from_tf:
-            return []
-        if available.get(name) not in POSES:
-            return [f"a publisher of poses on {name}"]
-        subscribed = self._subscribe(name, available[name], self._on_pose, _POSE_DEPTH)
-        return [] if subscribed else [f"the package of {available[name]}"]
+    def _listen_to_motion(self, available: dict[str, str]) -> list[str]:
+        """It returns what it is waiting for."""
+        waiting, in_use = [], self._in_use(self.pose_topics)
+        imus = self._candidates(available, (IMU,), "imu")
+        if in_use is None and self._config.poses.topic != topics.NO_POSES:
+            self.pose_topics = self._offered(available)
+            if not self.pose_topics:
+                waiting.append(f"a publisher of poses on {self._wanted_poses}" if self._wanted_poses else _ANY_POSES)
+        wanted = {name: kind for name, kind in (self.pose_topics | imus).items() if in_use is None or name in in_use}
+        self.poses_from_tf = next((name for name, kind in wanted.items() if kind == TF), "")
+        for name in self._open.keys() - wanted.keys() - self.sensor_topics.keys():
+            if in_use is not None and name not in in_use:
+                self._close(name)
+        for name, kind in wanted.items():
+            if kind != TF and not self._subscribe(name, kind, self._on_pose, _POSE_DEPTH):
+                self.pose_topics = {other: one for other, one in self.pose_topics.items() if other != name}
+                waiting += [] if self.pose_topics else [f"the package of {kind}"]
+        return waiting
 
-    def _best_poses(self, available: dict[str, str]) -> str:
+    def _offered(self, available: dict[str, str]) -> dict[str, str]:
+        if name := self._wanted_poses:
+            kind = TF if name.endswith("/tf") else available.get(name, self.pose_topics.get(name))
+            return {name: kind} if kind in (TF, *POSES) and kind else {}
         waited = time.monotonic() - self._clouds_since
-        if found := self._candidates(available, tuple(kind for kind in POSES if kind not in RECEIVERS), "odom"):
-            return topics.choose_poses(found, "")
-        if (found := self._candidates(available, RECEIVERS, "odom")) and not self._tf_moves():
-            return topics.choose_poses(found, "") if waited > _RECEIVER_PATIENCE else ""
-        return "/tf" if waited > _TF_PATIENCE and "/tf" in available else ""
+        found = self.pose_topics | self._candidates(available, tuple(set(POSES) - set(RECEIVERS)), "odom")
+        receivers = self._candidates(available, RECEIVERS, "odom")
+        if not found and receivers and not self._tf_moves():
+            found = receivers if waited > _RECEIVER_PATIENCE else {}
+        elif not found and waited > _TF_PATIENCE and "/tf" in available:
+            found = {"/tf": TF}
+        found = found and found | receivers
+        return {name: found[name] for name in topics.rank_poses(found, "")}
 
     def _close(self, name: str) -> None:
         if name in self._open:

@@ -14,48 +14,22 @@ from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import NEVER, Record
 from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.pose_sources import TopicPoses
+from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
-from ground_refl_ros.sensing.intake import NO_POSE, Arrival, Intake
-from ground_refl_ros.sensing.lacks import Lack, find_gaps
-from ground_refl_ros.sensing.packets import decode_sweep
-from ground_refl_ros.sensing.poses import Levelling, PoseConverter
-from ground_refl_ros.sensing.quirks import moved_back
+from ground_refl_ros.sensing.intake import Arrival, Intake
+from ground_refl_ros.sensing.poses import Convention, Levelling, PoseConverter
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
-from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.sensing.trajectory import Trajectory, find_gaps
+from ground_refl_ros.vehicle.motion_source import MotionSource
+from ground_refl_ros.vehicle.registered import Registration
 
-SECOND = 10**9
 PIECE = 10 * SECOND  # of a recording, which one job reads
 _LONGEST_PAUSE = 3600.0  # seconds
 _FILE_SPAN = 12.0  # seconds of a pose file that are converted at a time, on either side of a sweep
 _FILE_RESERVE = 2.0  # seconds of those that must be left
+_FILE_MARGIN = 120.0  # seconds on either side of the recording, across which a gap may still be bridged
 _BATCH = 100  # poses, at the most
-
-
-@dataclass(frozen=True)
-class Rig:
-    """What else the LiDAR needs to know, where it has to navigate."""
-
-    footed: bool = False  # whether the mounts come from the ground, so that the body's heading is still arbitrary
-    antenna: Array = field(default_factory=lambda: np.zeros(3))  # the point of the body whose positions are given
-    imu: str = ""  # its topic
-    imu_mount: Array | None = None
-
-
-@dataclass(frozen=True)
-class Registration:
-    """The poses by which clouds were put in a world's frame before they were recorded."""
-
-    frames: frozenset[str]
-    body: str
-    trajectory: Trajectory
-
-    def undone(self, sweep: Sweep) -> Sweep:
-        if sweep.frame not in self.frames:
-            return sweep
-        if (poses := self.trajectory.at(np.array([sweep.stamp]))) is None:
-            raise InputError(NO_POSE)
-        return moved_back(sweep, poses[0], self.body)
 
 
 @dataclass(frozen=True)
@@ -69,27 +43,24 @@ class Drive:
     stamp: float  # its stamp
     seconds: float  # from there to the last cloud's
     sensors: dict[str, Sensor]
-    poses: TopicPoses | PoseFile  # an empty file if there are none
-    first_pose: Array  # raw
-    delay: float  # the most that poses and the clouds they cover are received apart, in seconds
+    motion: MotionSource
     notes: tuple[str, ...]
-    pose_digest: str  # of a sample of the poses
     cloud_digests: list[str]  # of each sensor's first cloud
-    lack: Lack | None = None  # what keeps the poses from being used as they are
-    rig: Rig = field(default_factory=Rig)
+    first_pose: Array  # raw
+    poses: TopicPoses | PoseFile = field(default_factory=lambda: PoseFile(np.zeros((0, 8))))
+    wheels: TopicPoses | PoseFile | None = None
+    convention: Convention = field(default_factory=Convention)
+    fix: Array | None = None  # the first latitude, longitude and height, if the poses are geodetic
+    delay: float = 0.0  # the most that poses and the clouds they cover are received apart, in seconds
+    pose_digest: str = ""  # of a sample of the poses
     levelling: Levelling | None = None
     registration: Registration | None = None
     georeference: Georeference = field(default_factory=Georeference)
     refined: bool = False  # whether the poses and mounts have been corrected
 
     @property
-    def fix(self) -> Array | None:
-        """The first latitude, longitude and height, if the poses are geodetic."""
-        return self.first_pose[1:4] if self.poses.geodetic else None
-
-    @property
     def converter(self) -> PoseConverter:
-        return PoseConverter(self.config.poses, self.georeference if self.poses.geodetic else None, self.levelling)
+        return PoseConverter(self.config.poses, self.convention, self.georeference, self.levelling)
 
     def pieces(self) -> list[int]:
         """Which pieces, counted from the start, hold messages. A clock may leap by years."""
@@ -106,8 +77,7 @@ class Drive:
 
     def _readable(self, record: Record, dropped: Counter[str]) -> Sweep | None:
         try:
-            message, kind = self.bag.message(record), self.bag.topics[record.topic]
-            sweep = decode_sweep(message, kind, record.topic, self.config.sensors)
+            sweep = self.bag.sweep(record, self.config.sensors)
             return self.registration.undone(sweep) if self.registration else sweep
         except InputError as error:
             dropped[str(error)] += 1
@@ -125,10 +95,20 @@ class Drive:
             if sweep := self._readable(record, Counter() if dropped is None else dropped):
                 yield self.sensors[record.topic].quirks.mended(sweep)
 
+    def raw_poses(self) -> Array:
+        """A file may hold hours more than the recording, which are left out."""
+        if not isinstance(self.poses, PoseFile):
+            return self.poses.all_rows(self.bag)
+        first = self.stamp - self.config.poses.time_offset
+        return (
+            self.poses.rows
+            if self.leaps
+            else self.poses.between(first - _FILE_MARGIN, first + self.seconds + _FILE_MARGIN)
+        )
+
     def all_poses(self) -> Array:
         """Rows in the map's conventions, in rising time."""
-        raw = self.poses.rows if isinstance(self.poses, PoseFile) else self.poses.all_rows(self.bag)
-        return Trajectory(self.config.poses.max_gap, self.converter(raw)).rows
+        return Trajectory(self.config.poses.max_gap, self.converter(self.raw_poses())).rows
 
     def gaps(self) -> Array:
         """(N, 2) seconds from the first cloud."""
@@ -138,7 +118,7 @@ class Drive:
 
     def placed_on(self, stored: Georeference | None) -> "Drive":
         """In the frame of a map that has this georeference, or of a new one. With no poses it fits any."""
-        if self.lack is Lack.POSES and stored is not None:
+        if not self.motion.has_frame and stored is not None:
             return replace(self, georeference=stored)
         return replace(self, georeference=choose_georeference(stored, self.config.poses, self.fix))
 
@@ -176,8 +156,8 @@ class Drive:
             if (sweep := self._readable(record, dropped)) is None:
                 continue
             if anew := not abs(sweep.stamp - loaded) < _FILE_SPAN - _FILE_RESERVE:
-                loaded = sweep.stamp
-                poses = convert(file.around(loaded - self.config.poses.time_offset, _FILE_SPAN))
+                loaded, middle = sweep.stamp, sweep.stamp - self.config.poses.time_offset
+                poses = convert(file.between(middle - _FILE_SPAN, middle + _FILE_SPAN))
             yield Arrival(poses, self._sensed(sweep), anew=anew, seconds=time.perf_counter() - began)
 
     def _sensed(self, sweep: Sweep | None) -> tuple[Sweep, Sensor] | None:

@@ -1,7 +1,8 @@
-"""Finds the poses that come with a recording, if any do, and checks that they are on its clouds' clock."""
+"""The sources of poses that come with a recording, or are named for it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,132 +10,149 @@ import numpy as np
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError, NoPosesError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.recordings import kitti_poses, pose_clock
+from ground_refl_ros.recordings import data_sets
 from ground_refl_ros.recordings.bag import Bag, is_recording
-from ground_refl_ros.recordings.drive import SECOND
-from ground_refl_ros.recordings.parts import NEVER
 from ground_refl_ros.recordings.pose_files import PoseFile, read_pose_file
 from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
-from ground_refl_ros.recordings.probing import PLACES, Probe
-from ground_refl_ros.sensing import clocks, layouts, topics
+from ground_refl_ros.recordings.stamps import SECOND
+from ground_refl_ros.sensing import clocks, layouts
 from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.poses import UNUSABLE
+from ground_refl_ros.sensing.trajectory import TOLERANCE
+from ground_refl_ros.vehicle import topics
+from ground_refl_ros.vehicle.probe import PoseSource, SensorProbe
 
-_STRETCH_SECONDS = 1.0
-_LATENCY, _LONGEST_DELAY = 0.3, 60.0  # seconds
-
-
-@dataclass(frozen=True)
-class GivenPoses:
-    source: TopicPoses | PoseFile
-    stretches: list[Array]  # of raw rows, from all over the recording
-    world: str = ""  # the frames that they name
-    body: str = ""
-    antenna: str = ""  # in place of a body, for a receiver's fixes
-    lead: float = 0.0  # a topic's usual stamp less its receive time
-
-    def delay(self, probes: Sequence[Probe], config: Config) -> float:
-        """The most that poses and the clouds they cover are received apart, in seconds."""
-        if isinstance(self.source, PoseFile):
-            return 0.0
-        apart = max(abs(probe.lead - self.lead - config.poses.time_offset) for probe in probes)
-        return _LATENCY + min(apart, _LONGEST_DELAY)
+_MARGIN = 0.3  # seconds of poses on either side of a pair of sweeps, for their points' times and the drivers' latency
+_LEAST_ROWS = 4  # of a stretch, so that slow poses show their rate
 
 
-def poses_in(bag: Bag, probes: Sequence[Probe], tree: FrameTree, config: Config) -> GivenPoses | None:
-    """`probes` begin with the earliest."""
-    if given := _on_a_topic(bag, probes[0], tree, config):
-        for probe in probes:
-            clocks.check_clocks(probe.lead, given.lead, config.poses, probes[0].sweeps[0].stamp)
-    return given
-
-
-def poses_from(path: Path, bag: Bag, first: Probe, last: float, tree: FrameTree, config: Config) -> GivenPoses:
-    """From a file, or from another recording, whose mounts are then added to the tree. `last` is the last stamp."""
-    stamp = first.sweeps[0].stamp
+def read_named_poses(path: Path, near: float, config: Config) -> PoseFile | Bag:
+    if path.is_dir() and (oxts := data_sets.oxts_in(path)):
+        return data_sets.read_oxts(oxts)
     if is_recording(path):
-        other = Bag(path)
-        tree.links = frame_tree(other).links | tree.links
-        given = _on_a_topic(other, first, tree, config)
-        if given is None or isinstance(given.source, PoseFile):
+        return Bag(path)
+    file = read_pose_file(path, near, judged=config.poses.check_heading)
+    counted = (file.rows[:, 0] == file.rows[0, 0] + np.arange(len(file.rows))).all() and file.rows[0, 0] <= 1
+    return replace(file, timed=file.timed and not counted)
+
+
+@dataclass
+class GivenPoses:
+    """`sensor` is the probe of the earliest, about whose pairs the poses are sampled."""
+
+    bag: Bag
+    config: Config
+    tree: FrameTree
+    sensor: SensorProbe
+    readers: dict[PoseSource, TopicPoses | PoseFile] = field(default_factory=dict)  # in order of preference
+    notes: list[str] = field(default_factory=list)
+
+    def add_topics(self) -> None:
+        self.readers.update(self._on_topics(self.bag))
+
+    def add_recording(self, path: Path, other: Bag) -> None:
+        """Its mounts serve too."""
+        self.tree.links = frame_tree(other).links | self.tree.links
+        found = list(self._on_topics(other))
+        if not found:
             raise InputError(f"--poses names {path}, which holds no poses")
-        rows = given.source.all_rows(other)
-        file = PoseFile(rows[np.argsort(rows[:, 0])], given.source.geodetic, errors=given.source.stated_errors(other))
-    else:
-        matrices = kitti_poses.read_matrices(path)
-        file = read_pose_file(path, stamp) if matrices is None else _kitti(matrices, path, bag)
-        given = GivenPoses(file, [])
-    return replace(given, source=file, stretches=[pose_clock.check_span(file, stamp, last, config.poses)])
+        for source, reader in found:
+            rows = reader.all_rows(other)
+            file = PoseFile(rows[np.argsort(rows[:, 0])], source.convention, errors=reader.stated_errors(other))
+            self._add(file, source.name, kind=source.kind, world=source.world, body=source.body)
+
+    def add_file(self, path: Path, file: PoseFile, *, asked: bool) -> None:
+        clouds, found = (
+            self.bag.clouds,
+            "" if asked else f"the poses are those of {path}; poses.topic none leaves them out",
+        )
+        if clouds is None and not file.timed:
+            raise InputError(f"{path} has rows with no times, as KITTI's are; beside a bag, give the poses as TUM")
+        if clouds is None:
+            self._add(file, str(path))
+            return
+        oxts = data_sets.oxts_in(path) if path.is_dir() else None
+        mount, stamps = data_sets.oxts_mount(oxts) if oxts else None, np.unique(clouds.stamps) / SECOND
+        excerpt = not file.timed and len(file.rows) > len(stamps)
+        for paired, says in [(file, "")] if file.timed else data_sets.pairings(file, path, clouds):
+            rows = data_sets.covering_whole_sweeps(paired, clouds)
+            offset = self.config.poses.time_offset
+            own = np.isin(np.rint((paired.rows[:, 0] + offset) / TOLERANCE), np.rint(stamps / TOLERANCE))
+            tied = float(np.diff(stamps).max(initial=0)) if own.mean() > 0.5 else 0.0
+            says = "; ".join(filter(None, [found, says]))
+            self._add(rows, str(path), mount=mount, tied=tied, says=says, optional=excerpt or not asked)
+
+    def _add(self, file: PoseFile, name: str, **more: object) -> None:
+        def stretches(spare: float, offset: float) -> list[Array]:
+            times, reached, found = file.rows[:, 0], 0, []
+            for first, last in self._windows("stamp", spare):
+                low, high = np.searchsorted(times, [first - offset, last - offset])
+                if high > 0 and low < len(times) and reached < len(times):
+                    low = max(low - 1, reached)
+                    reached = max(high + 1, low + _LEAST_ROWS)
+                    found.append(file.rows[low:reached])
+            return found
+
+        span = float(file.rows[0, 0]), float(file.rows[-1, 0])
+        self.readers[PoseSource(name, stretches, file.convention, span=span, **more)] = file  # type: ignore[arg-type]
+
+    def _windows(self, clock: str, spare: float) -> list[tuple[float, float]]:
+        """By the sweeps' `stamp`, or by when they were `received`."""
+        pairs = [(self.sensor.first[0], self.sensor.first[-1]), *((one[0], two[-1]) for one, two in self.sensor.pairs)]
+        return [(getattr(one, clock) - _MARGIN - spare, getattr(two, clock) + _MARGIN + spare) for one, two in pairs]
+
+    def _on_topics(self, bag: Bag) -> Iterator[tuple[PoseSource, TopicPoses]]:
+        """Unless it is asked for, a /tf that holds only mounts is passed over, and so is a receiver with no fix."""
+        faults, usable = [], False
+        for topic in topics.rank_poses(bag.topics, self.config.poses.topic):
+            kind = bag.topics[topic]
+            asked = self.config.poses.topic or (kind == layouts.TF and self.config.odom_frame_id and not usable)
+            try:
+                reader = TopicPoses.find(bag, topic, self.config, self.tree, self.sensor.frame)
+                source = self._of_topic(bag, reader)
+                if kind in layouts.GSOF:
+                    timed = self._of_topic(bag, timed_reader := replace(reader, by_gps_time=True))
+                    if clocks.prefers_gps_time(self.sensor.lead, source.lead or 0, timed.lead or 0, self.config.poses):
+                        source, reader = timed, timed_reader
+            except NoPosesError as error:
+                faults += [error] * bool(asked or kind not in (layouts.TF, *layouts.FIXES))
+                continue
+            if asked or kind != layouts.TF or np.ptp(np.vstack(source.stretches(0, 0))[:, 1:], axis=0).any():
+                self.notes += [str(fault).partition(";")[0] for fault in faults] * (not usable)
+                usable = True
+                yield source, reader
+        if faults and not usable:
+            raise faults[0]
+
+    def _of_topic(self, bag: Bag, reader: TopicPoses) -> PoseSource:
+        @functools.cache
+        def sampled(spare: float) -> tuple[list[Array], list[float]]:
+            windows = self._windows("received", spare) if bag is self.bag else [(0.0, 0.0)]
+            return _sample(bag, reader, windows)
+
+        if not (leads := sampled(0.0)[1]):
+            raise NoPosesError(
+                f"no poses on {reader.topic} are usable: they have {UNUSABLE}; to do without, set poses.topic to none"
+            )
+        return PoseSource(
+            reader.topic, lambda spare, offset: sampled(spare)[0], reader.convention, reader.kind,
+            lead=float(np.nanmedian(leads)), world=reader.world, body=reader.body,
+        )  # fmt: skip
 
 
-def _kitti(matrices: Array, path: Path, bag: Bag) -> PoseFile:
-    if bag.clouds is None:
-        raise InputError(f"{path} has KITTI's rows, which have no times; beside a bag, give the poses as TUM")
-    folder = bag.clouds.folder.absolute()
-    return kitti_poses.lidar_poses(
-        matrices, [one / SECOND for one in bag.clouds.stamps], [folder, folder.parent, path.parent]
-    )
-
-
-def _on_a_topic(bag: Bag, first: Probe, tree: FrameTree, config: Config) -> GivenPoses | None:
-    """Unless it is asked for, a /tf that holds only mounts is passed over, and so is a receiver with no fix."""
-    available = dict(bag.topics)
-    while True:
-        try:
-            topic = topics.choose_poses(available, config.poses.topic)
-        except NoPosesError:
-            return None
-        kind = available.pop(topic)
-        asked = config.poses.topic or (kind == layouts.TF and config.odom_frame_id)
-        try:
-            given = _sampled(bag, TopicPoses.find(bag, topic, config, tree, first.sweeps[0].frame))
-        except NoPosesError:
-            if asked or kind not in (layouts.TF, *layouts.FIXES):
-                raise
-            continue
-        if asked or kind != layouts.TF or np.ptp(np.concatenate(given.stretches)[:, 1:], axis=0).any():
-            return _in_its_conventions(bag, given, first, config)
-
-
-def _in_its_conventions(bag: Bag, given: GivenPoses, first: Probe, config: Config) -> GivenPoses:
-    source = given.source
-    assert isinstance(source, TopicPoses)
-    if source.kind in layouts.GSOF:
-        timed = _sampled(bag, replace(source, by_gps_time=True))
-        return timed if clocks.prefers_gps_time(first.lead, given.lead, timed.lead, config.poses) else given
-    if source.kind == layouts.SEPTENTRIO_INS:
-        return max(given, _sampled(bag, replace(source, ned=True)), key=_travel_along_heading)
-    return replace(given, body="", antenna=given.body) if source.kind in layouts.FIXES else given
-
-
-def _travel_along_heading(given: GivenPoses) -> float:
-    """In degrees of latitude."""
-    travel = 0.0
-    for rows in given.stretches:
-        north, east = (rows[-1, 1:3] - rows[0, 1:3]) * [1, np.cos(np.radians(rows[0, 1]))]
-        heading = np.radians(rows[len(rows) // 2, 6])
-        travel += north * np.cos(heading) + east * np.sin(heading)
-    return travel
-
-
-def _sampled(bag: Bag, source: TopicPoses) -> GivenPoses:
+def _sample(bag: Bag, source: TopicPoses, windows: Sequence[tuple[float, float]]) -> tuple[list[Array], list[float]]:
+    """The rows received in each window, or the next few, and their leads."""
     stretches, leads, reached = [], [], 0
-    for k in range(PLACES):
-        start = max(bag.start + (bag.end - bag.start) * k // PLACES, reached)
-        reader, rows, since = source.fresh(), [], NEVER
-        for record in bag.records([source.topic], start):
+    for first, last in windows:
+        reader, rows = source.fresh(), list[list[float]]()
+        for record in bag.records([source.topic], max(int(first * SECOND), reached)):
+            if record.received > last * SECOND and len(rows) >= _LEAST_ROWS:
+                break
             for row in reader.rows(bag, record):
                 rows.append(row)
                 leads.append(row[0] - record.received / SECOND)
-                since = min(since, record.received)
             reached = record.received + 1
-            if record.received - since > _STRETCH_SECONDS * SECOND and len(rows) > 3:
-                break
         if not rows:
             break
         stretches.append(np.array(rows))
-    if not stretches:
-        raise NoPosesError(
-            f"no poses on {source.topic} are usable: they have {UNUSABLE}; to do without, set poses.topic to none"
-        )
-    return GivenPoses(source, stretches, source.world, source.body, lead=float(np.nanmedian(leads)))
+    return stretches, leads

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ground_refl_ros import limits
 from ground_refl_ros.errors import InputError
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.layouts import OPEN_ENDED, type_name
 
 NEVER = 2**63 - 1
@@ -19,6 +20,7 @@ class Record(NamedTuple):
     received: int  # nanoseconds
     topic: str
     data: bytes | memoryview
+    points: Array | None = None  # structured, in place of a message
 
 
 class Part(ABC):
@@ -33,6 +35,7 @@ class Part(ABC):
         self.ros1 = False
         self.start, self.end = NEVER, 0  # first and last receive time
         self.damaged = False
+        self.fault = ""  # the first, where damage has a cause to name
 
     @abstractmethod
     def records(self, topics: Set[str], start: int, stop: int) -> Iterator[Record]:

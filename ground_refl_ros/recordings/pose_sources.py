@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,15 +14,16 @@ from ground_refl_ros.errors import InputError, NoPosesError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.parts import NEVER, Record
-from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import GEODETIC, TF
 from ground_refl_ros.sensing.messages import frame_name, plain_pose, seconds
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame
-from ground_refl_ros.sensing.poses import frames_of, raw_pose
+from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.poses import GEODETIC_ROWS, Convention, frames_of, raw_pose
 from ground_refl_ros.sensing.receivers import stated_errors
-from ground_refl_ros.sensing.topics import is_static
+from ground_refl_ros.vehicle.topics import is_static
 
 _TF_SURVEY = 3 * 10**9
+_WORLD = re.compile(r"odom|map|world|_init")  # in the name of a frame that hangs from the vehicle
 
 
 def frame_tree(bag: Bag) -> FrameTree:
@@ -60,17 +62,34 @@ class TopicPoses:
         if kind != TF:
             for record in bag.records([topic]):
                 try:
-                    return cls(topic, kind, *frames_of(bag.message(record), kind))
+                    return cls(topic, kind, *frames_of(bag.message(record), kind), ned=config.poses.world == "ned")
                 except InputError:
                     continue
-            raise InputError(f"no poses: no message on {topic} is readable")
-        return cls._on_tf(bag, topic, config, tree, base_frame(config, tree, sensor_frame))
+            raise NoPosesError(f"no poses: no message on {topic} is readable")
+        body = base_frame(config, tree.lookup, sensor_frame)
+        return cls._on_tf(bag, topic, config, tree, body, sensor_frame)
 
     @classmethod
-    def _on_tf(cls, bag: Bag, topic: str, config: Config, tree: FrameTree, body: str) -> "TopicPoses":
-        """The motion is the link below an odom frame, or else the highest link that is sent on the topic."""
+    def _on_tf(cls, bag: Bag, topic: str, config: Config, tree: FrameTree, body: str, sensor: str) -> "TopicPoses":
+        """The motion is a link that is sent on the topic: the one to an odom frame, or else the highest.
+
+        Some systems hang the world from the vehicle, and some know no frame of it but the sensor's.
+        """
         moving: set[str] = set()
-        until = NEVER
+        asked, until = frame_name(config.odom_frame_id), NEVER
+
+        def candidates() -> list[tuple[str, str]]:
+            """Each moving frame, with the world that its link leads to."""
+            chain = tree.ancestors(body if tree.knows(body) or config.base_frame_id else sensor)
+            above = [(frame, tree.links[frame][0]) for frame in chain if frame in moving]
+            if asked in chain:
+                above = [(frame, asked) for frame, _ in above if chain.index(frame) < chain.index(asked)]
+            below = [
+                (frame, frame) for frame in sorted(moving - set(chain)) if tree.lookup(frame, chain[0]) is not None
+            ]
+            found = [*(one for one in below if asked or _WORLD.search(one[0])), *reversed(above)]
+            return [one for one in found if one[1] == asked or not asked]
+
         for record in bag.records([topic]):
             if record.received > until:
                 break
@@ -78,22 +97,22 @@ class TopicPoses:
                 transforms = bag.message(record).transforms
                 tree.add(transforms)
                 moving.update(frame_name(one.child_frame_id) for one in transforms)
-            if until == NEVER and moving.intersection(tree.ancestors(body)):
+            if until == NEVER and candidates():
                 until = record.received + _TF_SURVEY
-        chain, asked = tree.ancestors(body), frame_name(config.odom_frame_id)
-        below = chain[: chain.index(asked)] if asked in chain else [] if asked else chain
-        movers = [frame for frame in below if frame in moving]
-        if not movers:
+        if not (found := candidates()):
             raise NoPosesError(
                 f"no poses: {topic} does not place '{body}' in {f'the frame {asked}' if asked else 'any frame'}; "
                 "set base_frame_id and odom_frame_id, give a pose file with --poses, or set poses.topic to none"
             )
-        mover = next((frame for frame in movers if "odom" in tree.links[frame][0]), movers[-1])
-        return cls(topic, TF, asked or tree.links[mover][0], body, tree, mover)
+        to_odom = (one for one in reversed(found) if "odom" in (one[0] if one[0] == one[1] else tree.links[one[0]][0]))
+        mover, world = next(to_odom, found[0])
+        if not tree.knows(body):
+            body = tree.links[mover][0] if mover == world else mover
+        return cls(topic, TF, world, body, tree, mover)
 
     @property
-    def geodetic(self) -> bool:
-        return self.kind in GEODETIC
+    def convention(self) -> Convention:
+        return GEODETIC_ROWS if self.kind in GEODETIC else Convention()
 
     def fresh(self) -> "TopicPoses":
         """A copy for one pass over the bag, because following tf changes the tree."""
@@ -107,7 +126,7 @@ class TopicPoses:
     def stated_errors(self, bag: Bag) -> Array:
         """Rows of t, and a receiver's standard deviations sideways and in height."""
         rows = []
-        for record in bag.records([self.topic] if self.geodetic else []):
+        for record in bag.records([self.topic] if self.kind in GEODETIC else []):
             with suppress(InputError):
                 message = bag.message(record)
                 rows.append([seconds(message.header.stamp), *stated_errors(message, self.kind)])
@@ -126,8 +145,8 @@ class TopicPoses:
                 yield row
             return
         self.tree.add(message.transforms)
-        chain = self.tree.ancestors(self.body)
         for one in message.transforms:  # The other links are read as they stand.
-            if frame_name(one.child_frame_id) == self.mover and self.world in chain:
-                links = [self.tree.links[frame][1] for frame in chain[: chain.index(self.world)]]
-                yield [seconds(one.header.stamp), *rigid.compose(links)]
+            if frame_name(one.child_frame_id) == self.mover:
+                with suppress(np.linalg.LinAlgError):
+                    if (pose := self.tree.lookup(self.world, self.body)) is not None:
+                        yield [seconds(one.header.stamp), *Pose(pose).columns()]

@@ -1,101 +1,167 @@
-"""Poses from text, as people and their tools write it."""
+"""Columns of numbers from text, as people and their tools write it. It is read line by line, however long."""
 
+import array
 import csv
+import itertools
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.clocks import units_per_second
-from ground_refl_ros.sensing.receivers import NO_ORIENTATION
-from ground_refl_ros.textfiles import read_text
+from ground_refl_ros.recordings.stamps import date_in
+from ground_refl_ros.textfiles import read_lines
 
+TUM = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
+MATRIX = ("r11", "r12", "r13", "x", "r21", "r22", "r23", "y", "r31", "r32", "r33", "z")
+_UNTITLED = {8: TUM, 12: MATRIX, 16: MATRIX, 13: ("time", *MATRIX), 17: ("time", *MATRIX)}  # by the values on a line
 _ALIASES = {
-    "time": "time t stamp timestamp timestamps seconds",
+    "time": "time t stamp timestamp timestamps seconds sec secs gpstime gpsseconds tow utc utctime datetime unixtime",
+    "nanoseconds": "nsec nsecs nanosec nanosecs nanoseconds",
     "x": "x tx px posx positionx east easting",
     "y": "y ty py posy positiony north northing",
-    "z": "z tz pz posz positionz up",
+    "z": "z tz pz posz positionz up height altitude alt h elevation ellheight hell",
+    "down": "down",
     **{f"q{axis}": f"q{axis} quat{axis} orientation{axis}" for axis in "xyzw"},
     "latitude": "latitude lat",
     "longitude": "longitude lon long lng",
-    "height": "height altitude alt h",
     "roll": "roll",
     "pitch": "pitch",
-    "yaw": "yaw",
-    "heading": "heading",
+    "yaw": "yaw theta",
+    "heading": "heading azimuth",
+    "status": "statusstatus fixstatus status",
+    **{name: name for name in MATRIX if name[0] == "r"},
 }
 _NAMES = {alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()}
-_TUM = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
-_EULER = ("time", "x", "y", "z", "roll", "pitch", "yaw")
-_GEODETIC = ("time", "latitude", "longitude", "height", "roll", "pitch", "heading")
-_UNIT = re.compile(r"[\s_(\[]+(deg|degrees|rad|radians|°|m|s|ms|us|ns|(?<=\[))[)\]]?$")
+_UNITS = "deg|degrees|rad|radians|°|m|km|cm|mm|ft|feet|s|ms|us|ns"
+_UNIT = re.compile(rf"[\s_(\[]+({_UNITS}|(?<=\[))[)\]]?$|\s*[(\[][^(\[]*[)\]]$")
+_STAMP = re.compile(r"header[._]?stamp[._]?(\w*)")
 # Longer names, such as field.pose.position.x and q_RS_w, by what they begin with and their axis.
 _PARTS = {
     "": re.compile(r"(?:^p|position|translation)[_.](?:\w+_)?([xyz])$"),
     "q": re.compile(r"(?:^q|orientation|rotation)[_.](?:\w+_)?([xyzw])$"),
 }
 _NUMBER = re.compile(r"(?<![^\s,;|\"])[-+\u2212]?(?:[.,]?\d|nan\b|inf\b)", re.IGNORECASE)
-_LEAST_COLUMNS = 4
+_ARC = re.compile(r"(-?)(\d+(?:\.\d+)?)[°: ]*(?:(\d+(?:\.\d+)?)['\u2032: ]*(?:([\d.]+)[\"\u2033 ]*)?)?([NSEW]?)")
+_LEAST_COLUMNS, _MOST_TITLES = 3, 1000
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    rows: Array  # (N, 8) raw
-    geodetic: bool
-    unreadable: int  # rows that are left out
+    columns: dict[str, Array]  # (N,) each, by their usual names
+    units: dict[str, str] = field(default_factory=dict)
+    unknown: int = 0  # columns whose names mean nothing here
+    unreadable: int = 0  # rows that are left out
+
+
+@dataclass
+class _Header:
+    cells: dict[str, slice]  # of a row, for each name. Degrees, minutes and seconds take three.
+    units: dict[str, str] = field(default_factory=dict)
+    width: int = 0  # 0 if the file has no header
+
+    def widen_arcs(self) -> None:
+        starts = [self.cells[name].start for name in ("latitude", "longitude")]
+        for name, own in self.cells.items():
+            start = own.start + 2 * sum(other < own.start for other in starts)
+            self.cells[name] = slice(start, start + (3 if own.start in starts else 1))
+        self.width += 4
+
+
+def usual_name(cell: str) -> str | None:
+    longer = (prefix + found[1] for prefix, part in _PARTS.items() if (found := part.search(cell)))
+    return _NAMES.get(re.sub(r"[\s_.\-]", "", cell)) or next(longer, None)
 
 
 def read_table(path: Path) -> Table:
-    numbered = enumerate(read_text(path).split("\n"), 1)
-    lines = [(number, line.strip()) for number, line in numbered if line.strip(' \t,;"')]
-    first = next((index for index, (_, line) in enumerate(lines) if _is_data(line)), None)
-    if first is None:
-        raise InputError(
-            f"{path} holds no poses: expected TUM rows (t x y z qx qy qz qw), a CSV with a header, or .sbet"
-        )
-    delimiter, titles = _delimiter(lines[first][1]), [line for _, line in lines[:first]]
-    columns, units = _find_header(titles, delimiter, len(_cells(lines[first][1], delimiter)), path)
-    names, rows = _layout(columns, path) if columns else _TUM, []
-    for number, line in lines[first:]:
-        if not _is_data(line):
+    lines = ((number, line.strip()) for number, line in enumerate(read_lines(path), 1) if line.strip(' \t,;"'))
+    titles: list[str] = []
+    for number, line in itertools.islice(lines, _MOST_TITLES):
+        if _is_data(line):
+            delimiter = _delimiter(line)
+            header = _find_header(titles, delimiter, _cells(line, delimiter), path)
+            values = _read_rows(itertools.chain([(number, line)], lines), header, delimiter, path)
+            cut = sum(bool(re.match(r"\d+[.,]\d|\d{9}", title)) for title in titles)
+            unknown = max(header.width - sum(one.stop - one.start for one in header.cells.values()), 0)
+            return Table(dict(zip(header.cells, values, strict=True)), header.units, unknown, cut)
+        titles.append(line)
+    raise InputError(f"{path} holds no poses: expected TUM rows (t x y z qx qy qz qw), a CSV with a header, or .sbet")
+
+
+def _read_rows(lines: Iterator[tuple[int, str]], header: _Header, delimiter: str, path: Path) -> list[Array]:
+    columns = [array.array("d") for _ in header.cells]
+    width = 0
+    for number, line in lines:
+        if not (line[0].isdigit() or _is_data(line)):
             if not line.startswith(("#", "%")) and not _header(line, delimiter):
                 raise InputError(f"{path}, line {number}: expected numbers, not '{line[:40]}'")
             continue
         cells = _cells(line, delimiter)
-        if not columns and len(cells) != len(_TUM):
-            raise InputError(f"{path}, line {number}: {len(cells)} values where TUM has 8; other layouts need a header")
+        width = width or len(cells)
+        if not header.width and len(cells) != width:
+            raise InputError(f"{path}, line {number}: {len(cells)} values, where the lines before it have {width}")
         try:
-            wanted = [cells[columns[name]] for name in names] if columns else cells
-            rows.append([float(cell.replace(",", ".").replace("\u2212", "-")) for cell in wanted])
-        except (ValueError, IndexError):
+            for column, (name, own) in zip(columns, header.cells.items(), strict=True):
+                column.append(_value(" ".join(cells[own]), name))
+        except ValueError:
             raise InputError(f"{path}, line {number}: a value is missing or is not a number in '{line[:60]}'") from None
-    table = np.array(rows)[np.isfinite(rows).all(axis=1)]
-    unreadable = len(rows) - len(table) + sum(bool(re.match(r"\d+[.,]\d|\d{9}", line)) for line in titles)
-    return Table(
-        _raw_rows(table, names, units, path) if len(table) else np.zeros((0, 8)), "latitude" in names, unreadable
-    )
+    return [np.frombuffer(column) for column in columns]
 
 
-def _find_header(titles: list[str], delimiter: str, width: int, path: Path) -> tuple[dict[str, int], dict[str, str]]:
-    """Each name's column and unit. A line that names the columns in unknown words is never passed over."""
-    if header := next(filter(None, (_header(line, delimiter) for line in reversed(titles))), None):
-        return header
+def _value(cell: str, name: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        plain = cell.replace(",", ".").replace("\u2212", "-")
+    if name == "status":  # Each maker has its own words.
+        return 0.0
+    if name == "time" and (date := date_in(cell)):
+        return date
+    if name in ("latitude", "longitude") and (arc := _ARC.fullmatch(plain)):
+        size = sum(float(part or 0) / 60**power for power, part in enumerate(arc.groups()[1:4]))
+        return -size if arc[1] or arc[5] in ("S", "W") else size
+    return float(plain)
+
+
+def _find_header(titles: list[str], delimiter: str, row: Sequence[str], path: Path) -> _Header:
+    """A line that names the columns in unknown words is never passed over."""
+    for index in reversed(range(len(titles))):
+        if header := _header(titles[index], delimiter):
+            for below in titles[index + 1 :]:
+                _add_units(header, below)
+            extra = len(row) - header.width
+            if extra == 4 and {"latitude", "longitude"} <= header.cells.keys():
+                header.widen_arcs()
+            elif extra > 0 and any(map(_NUMBER.match, row[header.width :])):
+                raise InputError(
+                    f"{path}: the rows have {len(row)} values and the header {header.width}; name them all"
+                )
+            return header
     for line in titles[-1:]:
         cells = _header_cells(line, delimiter)
-        prose = line.startswith(("#", "%")) and sum(len(cell) < 3 or "_" in cell for cell in cells) < _LEAST_COLUMNS
-        if len(cells) == width and not (prose and delimiter == " ") and not line[0].isdigit():
-            raise InputError(f"{path}: the header '{line[:60]}' is not understood; name the columns {', '.join(_TUM)}")
-    return {}, {}
+        prose = line.startswith(("#", "%")) and sum(len(cell) < 3 or "_" in cell for cell in cells) <= _LEAST_COLUMNS
+        if len(cells) == len(row) and not (prose and delimiter == " ") and not line[0].isdigit():
+            raise InputError(f"{path}: the header '{line[:60]}' is not understood; name the columns {', '.join(TUM)}")
+    if len(row) not in _UNTITLED:
+        raise InputError(f"{path}: {len(row)} values where TUM has 8; other layouts need a header")
+    return _Header({name: slice(index, index + 1) for index, name in enumerate(_UNTITLED[len(row)])})
+
+
+def _add_units(header: _Header, line: str) -> None:
+    """From a line of their own, under the names."""
+    words = re.findall(r"\([^()]*\)|\[[^\[\]]*\]|[^\s,;|#%\"]+", line.lower())
+    for name, own in header.cells.items():
+        if len(words) == header.width and re.fullmatch(_UNITS, unit := words[own.start].strip("()[]")):
+            header.units[name] = unit
 
 
 def _is_data(line: str) -> bool:
     """A title may hold a few numbers too, but it does not begin with one."""
-    least = _LEAST_COLUMNS + (not _NUMBER.match(line.lstrip('"')))
-    return not line.startswith(("#", "%")) and len(_NUMBER.findall(line)) >= least
+    least = _LEAST_COLUMNS + 2 * (not _NUMBER.match(line.lstrip('"')))
+    return not line.startswith(("#", "%")) and len(_NUMBER.findall(line)) >= least and not _header(line, " ")
 
 
 def _delimiter(line: str) -> str:
@@ -122,51 +188,14 @@ def _header_cells(line: str, delimiter: str) -> list[str]:
     return line.split() if delimiter == " " else _cells(line, delimiter)
 
 
-def _header(line: str, delimiter: str) -> tuple[dict[str, int], dict[str, str]] | None:
-    columns: dict[str, int] = {}
-    units: dict[str, str] = {}
-    for index, cell in enumerate(_header_cells(line, delimiter)):
+def _header(line: str, delimiter: str) -> _Header | None:
+    cells = _header_cells(line, delimiter)
+    header = _Header({}, width=len(cells))
+    for index, cell in enumerate(cells):
         unit = _UNIT.search(cell)
         bare = (cell[: unit.start()] if unit else cell).removeprefix("field.")
-        if re.fullmatch(r"header[._]?stamp", bare):  # It goes before the time of receipt.
-            columns["time"], units["time"] = index, unit[1] if unit else ""
-        elif name := _name(bare):
-            columns.setdefault(name, index)
-            units.setdefault(name, unit[1] if unit else "")
-    return (columns, units) if len(columns) >= _LEAST_COLUMNS else None
-
-
-def _name(cell: str) -> str | None:
-    longer = (prefix + found[1] for prefix, part in _PARTS.items() if (found := part.search(cell)))
-    return _NAMES.get(re.sub(r"[\s_.\-]", "", cell)) or next(longer, None)
-
-
-def _layout(columns: dict[str, int], path: Path) -> tuple[str, ...]:
-    if "height" in columns:
-        columns.setdefault("z", columns["height"])
-    turned = columns.keys() & {*_TUM[4:], *_EULER[4:], *_GEODETIC[4:]}
-    layouts = (_TUM, _EULER, _GEODETIC) if turned else (_TUM[:4], _GEODETIC[:4])
-    names = min(layouts, key=lambda layout: len(set(layout) - set(columns)))
-    if missing := [name for name in names if name not in columns]:
-        raise InputError(f"{path}: the header lacks {', '.join(missing)}; expected the columns {', '.join(names)}")
-    return names
-
-
-def _raw_rows(table: Array, names: tuple[str, ...], units: dict[str, str], path: Path) -> Array:
-    known = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-    table[:, 0] /= known.get(units.get("time", ""), units_per_second(table[0, 0]))
-    if units.get("latitude", "").startswith("rad"):
-        table[:, 1:3] = np.degrees(table[:, 1:3])
-    if len(names) == _LEAST_COLUMNS:
-        return np.hstack(
-            [table, np.tile([*NO_ORIENTATION, 0] if "latitude" in names else [0, 0, 0, 1], (len(table), 1))]
-        )
-    if names == _TUM:
-        return table
-    unit = next(filter(None, (units[name] for name in names[4:])), "")
-    if not unit and names == _EULER and abs(table[:, 4:]).max() < 6.3:
-        raise InputError(f"{path}: the angles could be degrees or radians; name the column yaw_deg or yaw_rad")
-    angles = np.degrees(table[:, 4:]) if unit.startswith("rad") else table[:, 4:]
-    if names == _EULER:
-        return np.column_stack([table[:, :4], rigid.from_euler(*np.radians(angles.T))])
-    return np.column_stack([table[:, :4], angles, np.zeros(len(table))])
+        stamp = _STAMP.fullmatch(bare)  # It goes before the time of receipt.
+        name = usual_name(stamp[1] or "time") if stamp else usual_name(bare)
+        if name and (stamp or name not in header.cells):
+            header.cells[name], header.units[name] = slice(index, index + 1), (unit and unit[1]) or ""
+    return header if len(header.cells) >= _LEAST_COLUMNS else None

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.fitting import level_fit, robust_level_fit
-from ground_refl_ros.refinement.guidance import Guidance
+from ground_refl_ros.odometry.fitting import level_fit, robust_level_fit
+from ground_refl_ros.odometry.guidance import Guidance
+from ground_refl_ros.odometry.motion import PLANAR
 from ground_refl_ros.refinement.loops import Loop
-from ground_refl_ros.refinement.motion import PLANAR
 from ground_refl_ros.refinement.pose_graph import PoseGraph
 from ground_refl_ros.refinement.track import Track
 from ground_refl_ros.sensing.pose import Pose

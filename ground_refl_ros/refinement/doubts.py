@@ -7,8 +7,8 @@ import numpy as np
 from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.track import Track
-from ground_refl_ros.sensing.lacks import find_holes
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.trajectory import find_holes
 
 _UNSURE, _HARMLESS = 0.3, 0.5  # m/s of doubt in the speed; metres of it that a stretch may gather
 _PAUSE = 2.0  # seconds between two doubtful stretches that are named as one

@@ -6,8 +6,8 @@ import numpy as np
 
 from ground_refl_ros.findings import AXES, Finding, Kind
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.odometry.fitting import level_fit
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.refinement.fitting import level_fit
 from ground_refl_ros.refinement.refine import Refinement
 
 _NOTABLE = np.array([0.01] * 3 + [np.radians(0.03)] * 3)  # metres and radians

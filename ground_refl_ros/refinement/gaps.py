@@ -4,8 +4,9 @@ import numpy as np
 
 from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.recordings.drive import PIECE, SECOND, Drive
-from ground_refl_ros.refinement.guidance import Guidance
+from ground_refl_ros.recordings.drive import PIECE, Drive
+from ground_refl_ros.recordings.stamps import SECOND
+from ground_refl_ros.refinement.aiding import aids_of
 from ground_refl_ros.refinement.navigation import smooth_rows
 from ground_refl_ros.refinement.track import follow_pieces
 from ground_refl_ros.refinement.workspace import Workspace
@@ -18,11 +19,12 @@ _LEEWAY, _DRIFT = 2.0, 0.1  # metres, and a share of the way, by which the odome
 
 def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[Finding]]:
     """All the poses, and a finding for each gap that was bridged."""
-    guidance, findings = Guidance.of(drive), []
+    aids, findings = aids_of(drive), []
+    guidance = aids.poses
     gaps = np.flatnonzero(np.diff(guidance.times) > drive.config.poses.max_gap)[:, None] + np.arange(2)
     spans = (guidance.times[gaps] + [-_RUN_UP, _RUN_UP]) * SECOND // PIECE
     pieces = [piece for piece in drive.pieces() if ((spans[:, 0] <= piece) & (piece <= spans[:, 1])).any()]
-    runs = [run for run in follow_pieces(drive, pieces, space, guidance.hint).runs() if len(run) > 1]
+    runs = [run for run in follow_pieces(drive, pieces, space, aids).runs() if len(run) > 1]
     stretches, parts = [rows for run in runs for rows in smooth_rows(run.times, run.poses)], [guidance.rows]
     for ends in guidance.rows[gaps]:
         if (bridge := next((one for rows in stretches if (one := _bridge(ends, rows)) is not None), None)) is not None:

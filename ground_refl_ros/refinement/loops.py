@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.keyframes import one_a_voxel
-from ground_refl_ros.refinement.motion_search import best_overlays
+from ground_refl_ros.odometry.turns import EVEN, LOW, ODD, STANDING, deskewed
 from ground_refl_ros.refinement.registration import REACHES, Cloud, Match, align
 from ground_refl_ros.refinement.track import Track
-from ground_refl_ros.refinement.turns import EVEN, LOW, ODD, STANDING, deskewed
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.thinning import one_a_voxel
+from ground_refl_ros.sensing.uprights import best_overlays
 
 _SPACING, _LEAST_TRAVEL, _REACH = 15.0, 50.0, 12.0  # metres: between tries, driven in between, and between the visits
 _GATE, _DRIFT, _WIDEST_GATE = 4.0, 0.03, 150.0  # the most that odometry is off: metres, and a share of the way driven

@@ -12,19 +12,20 @@ from scipy.spatial.transform import Rotation, RotationSpline
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.inertia import GRAVITY
+from ground_refl_ros.odometry.turns import EVEN, ODD
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement import doubts
+from ground_refl_ros.refinement.aiding import aids_of
 from ground_refl_ros.refinement.anchoring import Anchoring, Ups, spaced
 from ground_refl_ros.refinement.findings import of_shape
-from ground_refl_ros.refinement.guidance import Guidance, Inertia
 from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.loops import Loop, find_loops
 from ground_refl_ros.refinement.registration import Match, firmness_of, link_of
 from ground_refl_ros.refinement.track import Track, follow_pieces
-from ground_refl_ros.refinement.turns import EVEN, ODD
 from ground_refl_ros.refinement.workspace import Workspace
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.pose import Pose
 
 _ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
@@ -32,7 +33,6 @@ _LONGEST_BRIDGE = 0.55  # seconds without a turn; a slower sensor may miss none
 _STEADY, _JITTER = 0.7, 0.03  # seconds over which a vehicle's way is a cubic; metres by which registration may miss it
 _ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says of up at a node, as if independently
 _IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem
-_GRAVITY = 9.81
 _NORTH_SHOWN = 10.0  # times the fixes' error that the vehicle must travel
 _SHORTEST_RUN = 1.5  # seconds; for less, it may be one passing car that was followed
 
@@ -49,8 +49,8 @@ class Navigation:
 def navigate(drive: Drive, space: Workspace) -> Navigation:
     if drive.leaps:
         raise InputError(f"{drive.bag.path} needs LiDAR odometry, but its clouds' clock leaps; split it there")
-    guidance = Guidance.of(drive)
-    track = follow_pieces(drive, drive.pieces(), space, guidance.hint)
+    aids = aids_of(drive)
+    guidance, track = aids.poses, follow_pieces(drive, drive.pieces(), space, aids)
     runs = [run for run in track.runs() if len(run) > 1]
     if len(guidance.rows):
         runs = [run for run in runs if ((guidance.times > run.times[0]) & (guidance.times < run.times[-1])).any()]
@@ -61,23 +61,23 @@ def navigate(drive: Drive, space: Workspace) -> Navigation:
             f"{drive.bag.path}: LiDAR odometry fails throughout: too little stands in sight, and the road has too "
             "little texture; give poses with --poses, however poor"
         )
-    return _Navigator(drive, guidance, runs).navigation(list(doubts.losses(runs, track.turn_times, drive.seconds)))
+    return _Navigator(drive, aids, runs).navigation(list(doubts.losses(runs, track.turn_times, drive.seconds)))
 
 
 class _Navigator:
     """It works in the body's frame as the mounts have it, and turns that forwards at the end."""
 
-    def __init__(self, drive: Drive, guidance: Guidance, runs: list[Track]) -> None:
-        self.drive, self.guidance, self.runs = drive, guidance, runs
-        self.inertia, self.levelled_by = Inertia.of(drive), "the ground"
-        self.forwards = Pose.turned(_forwards(runs) if drive.rig.footed else 0.0)
+    def __init__(self, drive: Drive, aids: Aids, runs: list[Track]) -> None:
+        self.drive, self.guidance, self.runs = drive, aids.poses, runs
+        self.inertia, self.levelled_by = aids.inertia, "the ground"
+        self.forwards = Pose.turned(_forwards(runs) if drive.motion.footed else 0.0)
         self.mounts = Pose(np.array([sensor.mount for sensor in drive.sensors.values()]))
         self.findings: list[Finding] = []
 
     def navigation(self, losses: list[Finding]) -> Navigation:
         rows, links, loops, misfit = list[Array](), list[tuple[object, ...]](), 0, 0.0
         for run in self.runs:
-            anchoring = Anchoring(run, self._ups(run), self.guidance, self.drive.rig.antenna)
+            anchoring = Anchoring(run, self._ups(run), self.guidance, self.drive.motion.antenna)
             if anchoring.guided:
                 self.findings += of_shape(*anchoring.ways, noise=float(np.median(self.guidance.errors[:, 0])))
             anchoring.solve()
@@ -95,23 +95,27 @@ class _Navigator:
 
     def _ups(self, run: Track) -> Ups:
         guidance, inertia, times = self.guidance, self.inertia, run.times
+        imu, by_the_road = self.drive.motion.imu, Ups(np.tile([0.0, 0.0, 1.0], (len(run), 1)), _ROAD_TILT)
         if guidance.oriented and abs(guidance.rows[:, 4:6]).max(initial=0) > 1e-6:
             self.levelled_by = "the poses"
             return Ups(_directions(times, guidance.times, guidance.poses.rotation[:, 2]), _IMU_TILT)
-        if inertia and inertia.times[0] < times[-1] and inertia.times[-1] > times[0]:
-            readings, oriented = inertia.ups @ self._imu().rotation.T, inertia.headings is not None
-            ups = (
-                _directions(times, inertia.times, readings) if oriented else _less_motion(run, inertia.times, readings)
-            )
-            if np.median(ups[:, 2]) > _IMU_ASTRAY:
-                self.levelled_by = f"the IMU on {self.drive.rig.imu}"
-                return Ups(ups, _IMU_TILT if oriented else _FORCE_TILT)
-            self.findings.append(Finding.of(Kind.IMU_ASTRAY, topic=self.drive.rig.imu))
-        return Ups(np.tile([0.0, 0.0, 1.0], (len(run), 1)), _ROAD_TILT)
+        if inertia and imu and inertia.times[0] < times[-1] and inertia.times[-1] > times[0]:
+            axes = self._imu().rotation
+            if inertia.turns:
+                ups = Ups(_directions(times, inertia.times, inertia.turns.rotation[:, 2] @ axes.T), _IMU_TILT)
+            elif inertia.forces is not None:
+                ups = Ups(_less_motion(run, inertia.times, inertia.forces @ axes.T), _FORCE_TILT)
+            else:
+                return by_the_road
+            if np.median(ups.directions[:, 2]) > _IMU_ASTRAY:
+                self.levelled_by = f"the IMU on {imu.topic}"
+                return ups
+            self.findings.append(Finding.of(Kind.IMU_ASTRAY, topic=imu.topic))
+        return by_the_road
 
     def _imu(self) -> Pose:
-        mount = self.drive.rig.imu_mount
-        return self.forwards if mount is None else Pose(mount)
+        imu = self.drive.motion.imu
+        return self.forwards if imu is None or imu.mount is None else Pose(imu.mount)
 
     def _in_its_world(self, run: Track, anchoring: Anchoring) -> Pose:
         poses = anchoring.poses.compose(self.forwards)
@@ -123,12 +127,12 @@ class _Navigator:
         error = max(anchoring.misfit[0], np.median(self.guidance.errors[:, 0]), 0.1)
         if self.guidance.oriented or np.ptp(poses.position[:, :2], axis=0).max() > _NORTH_SHOWN * error:
             return poses
-        if self.inertia is None or self.inertia.headings is None:
+        if self.inertia is None or self.inertia.turns is None:
             self.findings.append(Finding.of(Kind.NO_NORTH))
             return poses
         own = np.interp(self.inertia.times, run.times, np.unwrap(anchoring.poses.compose(self._imu()).heading()))
-        turn = Pose.turned(float(np.angle(np.exp(1j * (self.inertia.headings - own)).sum())))
-        middle = Pose.of(anchoring.poses.apply(self.drive.rig.antenna).mean(axis=0), np.eye(3))
+        turn = Pose.turned(float(np.angle(np.exp(1j * (self.inertia.turns.heading() - own)).sum())))
+        middle = Pose.of(anchoring.poses.apply(self.drive.motion.antenna).mean(axis=0), np.eye(3))
         return middle.compose(turn).compose(middle.between(poses))
 
     def _links(self, run: Track, loops: Sequence[Loop]) -> Iterator[tuple[object, ...]]:
@@ -144,10 +148,10 @@ class _Navigator:
             yield link_of([slot, slot], run.times[[one.earlier, one.later]].tolist(), on_sensor)
 
     def _source(self, loops: int) -> Finding:
-        lack, odometry = self.drive.lack or Lack.HEIGHT, {"levelled_by": self.levelled_by, "loops": loops}
-        if lack is Lack.POSES:
+        motion, odometry = self.drive.motion, {"levelled_by": self.levelled_by, "loops": loops}
+        if not motion.has_frame:
             return Finding.of(Kind.NO_POSES, odometry=odometry)
-        return Finding.of(Kind.GUIDED, lack=lack.value, odometry=odometry)
+        return Finding.of(Kind.GUIDED, lack=motion.reason, odometry=odometry)
 
     def _doubts(self, run: Track, anchoring: Anchoring, poses: Pose) -> Iterator[Finding]:
         yield from doubts.unsure_stretches(run, poses, anchoring.pinned)
@@ -199,7 +203,7 @@ def _directions(wanted: Array, times: Array, vectors: Array) -> Array:
 def _less_motion(run: Track, times: Array, forces: Array) -> Array:
     """Up, from an accelerometer less the odometry's acceleration, each over about a second."""
     forces = uniform_filter1d(forces, max(round(len(times) / (times[-1] - times[0] + 1)), 1), axis=0)
-    forces = _GRAVITY * _directions(run.times, times, forces)
+    forces = GRAVITY * _directions(run.times, times, forces)
     velocity = (run.poses.rotation @ run.fixes["twist"][:, :3, None])[..., 0]
     span = max(round(len(run) / (run.times[-1] - run.times[0])), 1)
     acceleration = uniform_filter1d(np.gradient(velocity, run.times, axis=0), span, axis=0)

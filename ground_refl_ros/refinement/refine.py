@@ -23,7 +23,9 @@ from ground_refl_ros.refinement.samples import gather_samples
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.poses import Convention
 from ground_refl_ros.store import files
+from ground_refl_ros.vehicle.motion_source import MotionSource
 
 _POSE_MARGIN = 3.0  # seconds of poses that are kept on either side of the clouds, for a clock that is off
 
@@ -121,6 +123,5 @@ def with_poses(drive: Drive, poses: Path, mounts: Array) -> Drive:
     """The drive with poses that are in the map's own conventions already, and these (S, 4, 4) mounts."""
     sensors = {name: replace(sensor, mount=mounts[sensor.slot]) for name, sensor in drive.sensors.items()}
     config = replace(drive.config, poses=Poses(max_gap=drive.config.poses.max_gap))
-    return replace(
-        drive, poses=read_pose_file(poses), sensors=sensors, config=config, refined=True, lack=None, levelling=None
-    )
+    drive = replace(drive, motion=MotionSource(), convention=Convention(), levelling=None, fix=None)
+    return replace(drive, poses=read_pose_file(poses), sensors=sensors, config=config, refined=True)

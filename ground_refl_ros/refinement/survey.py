@@ -9,9 +9,8 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.steps import Steps, find_steps
-from ground_refl_ros.sensing.lacks import is_flat
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.trajectory import TOLERANCE
+from ground_refl_ros.sensing.trajectory import TOLERANCE, is_flat
 
 KNOT = 0.2  # seconds between the corrections of the poses, which are joined by straight lines
 _LONGEST_SWEEP = 0.7  # seconds by which points may lie outside the stamps of the first and last cloud

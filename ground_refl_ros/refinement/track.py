@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.inertia import STATE, InertialFilter
+from ground_refl_ros.odometry.tracker import Fix, Odometry
+from ground_refl_ros.odometry.turns import RETURN, Turn, TurnGatherer
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.keyframes import primary_sensor
-from ground_refl_ros.refinement.odometry import Fix, Hint, Odometry
-from ground_refl_ros.refinement.turns import RETURN, Turn, TurnGatherer
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
 
@@ -24,6 +26,7 @@ FIX = np.dtype(
         ("twist", "f8", 6),
         ("covariance", "f8", (3, 3)),
         ("run", "i8"),
+        ("inertial", "f8", STATE),  # zeros if there is no IMU
         ("source", "i8", 3),  # the piece, and the turn's first and last row in that piece's file
     ]
 )
@@ -65,16 +68,17 @@ class Track:
 
     def fix(self, index: int) -> Fix:
         one = self.fixes[index]
-        return Fix(float(one["time"]), Pose(one["pose"]), one["twist"], one["covariance"], int(one["run"]))
+        inertial = InertialFilter.unpacked(one["inertial"])
+        return Fix(float(one["time"]), Pose(one["pose"]), one["twist"], one["covariance"], int(one["run"]), inertial)
 
 
-def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, hint: Hint) -> Track:
+def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, aids: Aids) -> Track:
     """Each piece goes on from what is kept of the one before, so a run that was killed gives the same."""
     jobs = [(drive, index, space.file(f"turns-{index}")) for index in pieces]
     parts, turn_times = [Track(np.zeros(0, FIX), space)], list[float]()
     for done, (index, (edges, times)) in enumerate(zip(pieces, space.run(_turns_of_piece, jobs), strict=True), 1):
         before = next((part for part in reversed(parts) if len(part)), parts[0])
-        fixes = kept(space.file(f"fixes-{index}"), functools.partial(_follow, before, index, edges, hint))
+        fixes = kept(space.file(f"track-{index}"), functools.partial(_follow, before, index, edges, aids))
         parts.append(Track(fixes, space))
         turn_times += times
         space.progress("Following the LiDAR's motion", done, len(jobs))
@@ -96,8 +100,8 @@ def _turns_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], li
     return [*starts.tolist(), len(times)], times[starts].tolist()
 
 
-def _follow(before: Track, piece: int, edges: list[int], hint: Hint) -> Array:
-    odometry, path = Odometry(hint), before.space.file(f"turns-{piece}")
+def _follow(before: Track, piece: int, edges: list[int], aids: Aids) -> Array:
+    odometry, path = Odometry(lambda: aids), before.space.file(f"turns-{piece}")
     odometry.resume([(before.turn(index), before.fix(index)) for index in range(len(before))[-_RESUMED:]])
     sources, fixes = {}, list[Fix]()
     for start, stop in pairwise(edges):
@@ -105,4 +109,11 @@ def _follow(before: Track, piece: int, edges: list[int], hint: Hint) -> Array:
         sources[turn.time] = piece, start, stop
         fixes += [fix for _, fix in odometry.add(turn)]
     fixes += [fix for _, fix in odometry.flush()]
-    return np.array([(f.time, f.pose.matrix, f.twist, f.covariance, f.run, sources[f.time]) for f in fixes], FIX)
+    states = (one.inertial.packed() if one.inertial else 0 for one in fixes)
+    return np.array(
+        [
+            (f.time, f.pose.matrix, f.twist, f.covariance, f.run, s, sources[f.time])
+            for f, s in zip(fixes, states, strict=True)
+        ],
+        FIX,
+    )

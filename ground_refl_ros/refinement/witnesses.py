@@ -6,11 +6,12 @@ import numpy as np
 
 from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.odometry.motion import PLANAR, SURPRISE, Motion, twist_of
+from ground_refl_ros.odometry.motion_search import likeliest_motion, motions_from_above
+from ground_refl_ros.odometry.turns import Turn, TurnGatherer
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.refinement.keyframes import primary_sensor
-from ground_refl_ros.refinement.motion import PLANAR, SURPRISE, Motion, twist_of
-from ground_refl_ros.refinement.motion_search import likeliest_motion, motions_from_above
-from ground_refl_ros.refinement.turns import Turn, TurnGatherer
 from ground_refl_ros.sensing.trajectory import Trajectory
 
 _APART, _FARTHEST = 0.25, 1.5  # seconds between the turns of a pair

@@ -7,11 +7,11 @@ driver sends it then, whichever end it stamps. On one clock all leads agree, but
 from ground_refl_ros.config import Poses
 from ground_refl_ros.errors import ClockError
 
-WEEK, GPS_EPOCH = 604_800.0, 315_964_800.0  # seconds
-KNOWN_OFFSETS = {18.0: "GPS time against UTC", 37.0: "TAI against UTC", 19.0: "TAI against GPS time"}
+HOUR, WEEK, GPS_EPOCH = 3600.0, 604_800.0, 315_964_800.0  # seconds
 _LEAPS = (1136073600, 1230768000, 1341100800, 1435708800, 1483228800)  # Unix times at which GPS gained a second
 _SECONDS_BEFORE_LEAPS = 13
-_SLACK = 1.6  # seconds by which leads may differ on one clock: a busy recorder is that late, and refinement mends it
+_LEAP_TODAY = float(_SECONDS_BEFORE_LEAPS + len(_LEAPS))
+SLACK = 1.6  # seconds by which leads may differ on one clock: a busy recorder is that late, and refinement mends it
 _LATENCY = 0.15  # seconds by which two drivers' latencies usually differ at most
 
 
@@ -39,29 +39,42 @@ def prefers_gps_time(cloud_lead: float, header_lead: float, gps_lead: float, set
     return abs(gps_lead - wanted) < abs(header_lead - wanted) + _LATENCY
 
 
-def check_clocks(cloud_lead: float, pose_lead: float, settings: Poses, now: float) -> None:
-    """The leads are before any offset. `now` is the clouds' stamp, which tells the leap seconds."""
-    needed = cloud_lead - pose_lead
-    if not settings.check_clock or abs(needed - settings.time_offset) < _SLACK:
-        return
-    exact, cause = _usual_offset(needed, now)
+def usual_offsets(now: float) -> dict[float, str]:
+    """The seconds between well-known clocks at about that Unix time, in either direction, and their names."""
+    leap = float(leap_seconds(now))
+    sizes = {19.0: "TAI against GPS time"}
+    for gps in (leap, _LEAP_TODAY):
+        sizes |= {gps: "GPS time against UTC", gps + 19: "TAI against UTC"}
+    return {sign * size: name for size, name in sizes.items() for sign in (-1, 1)}
+
+
+def name_of_offset(offset: float, now: float) -> str:
+    """Empty if no two well-known clocks are that far apart. GPS weeks and its epoch are whole hours too."""
+    size, epoch = abs(offset), GPS_EPOCH - leap_seconds(max(now, now - offset))
+    if size < HOUR / 2:
+        return usual_offsets(now).get(offset, "")
+    if size == epoch:
+        return "the GPS epoch of 1980 against the Unix epoch"
+    if (size - epoch) % WEEK == 0:
+        return "GPS seconds of the week against Unix time"
+    if size % HOUR == 0:
+        return "whole hours, as with seconds past the hour or a time zone"
+    return "whole hours, and GPS time against UTC" if (offset + GPS_EPOCH - epoch) % HOUR == 0 else ""
+
+
+def exact_offset(needed: float, now: float) -> float | None:
+    """The offset between two well-known clocks that a measured one is near, if any."""
+    exact = float(round(needed))
+    return exact if name_of_offset(exact, now) else None
+
+
+def clock_error(needed: float, now: float) -> ClockError:
+    """For poses that need about that offset."""
+    exact = exact_offset(needed, now)
     number = f"{needed:.2f}" if exact is None else f"{exact:.0f}"
-    raise ClockError(
-        f"the poses' clock is {number.lstrip('-')} s {'behind' if needed > 0 else 'ahead of'} the clouds' ({cause}); "
+    unknown = "another epoch" if abs(needed) > HOUR / 2 else "unsynchronized clocks"
+    return ClockError(
+        f"the poses' clock is {number.lstrip('-')} s {'behind' if needed > 0 else 'ahead of'} the clouds' "
+        f"({name_of_offset(round(needed), now) or unknown}); "
         f"set poses.time_offset to {number}, or poses.check_clock to false if the stamps are right"
     )
-
-
-def _usual_offset(needed: float, now: float) -> tuple[float | None, str]:
-    """The exact offset between two well-known clocks that this one is near, if any, and its name."""
-    size, epoch = abs(needed), GPS_EPOCH - leap_seconds(max(now, now - needed))
-    usual = {
-        round(size / 3600) * 3600.0: "whole hours, as with seconds past the hour or a time zone",
-        epoch + round((size - epoch) / WEEK) * WEEK: "GPS seconds of the week against Unix time",
-        epoch: "the GPS epoch of 1980 against the Unix epoch",
-        **KNOWN_OFFSETS,
-    }
-    for offset, cause in usual.items():
-        if offset and abs(size - offset) < 0.5:
-            return offset if needed > 0 else -offset, cause
-    return None, "another epoch" if size > 3000 else "unsynchronized clocks"

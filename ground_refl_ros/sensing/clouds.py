@@ -1,5 +1,7 @@
 """PointCloud2 messages to sweeps, whatever the driver's layout and time convention."""
 
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +15,23 @@ from ground_refl_ros.sensing.messages import FIELD_TYPES, frame_name, seconds
 
 _INTENSITY = ("reflectivity", "intensity", "i", "intensities", "reflectance", "remission")
 _RING = ("ring", "channel", "laser_id", "laser_number", "laser", "line")
-TIME_FIELDS = ("time", "t", "timestamp", "time_stamp", "timestamps", "offset_time", "time_offset")
+TIME_FIELDS = (
+    "time",
+    "t",
+    "timestamp",
+    "time_stamp",
+    "timestamps",
+    "offset_time",
+    "time_offset",
+    "gps_time",
+    "gpstime",
+)
 _NANOSECOND_FIELDS = ("t", "time_stamp", "offset_time")
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 TURN_SECONDS = 0.1  # of a turn that is timed by azimuth, until the stamps show another rate
+_LONGEST_SWEEP = 0.6  # seconds
 _PROBES = 257
+OWN_CLOCK = "has point times on another clock than its stamps, so only their differences are used"
 
 
 @dataclass(frozen=True)
@@ -36,6 +50,7 @@ class Sweep:
     notes: tuple[str, ...] = ()  # what had to be assumed
     received: float = 0.0  # live: when it was sent, on the node's steady clock
     ring_field: str = "ring"  # empty if the cloud names no lasers, so that its sensor's `Quirks` must tell them apart
+    origin: tuple[float, ...] = ()  # from which x, y and z count, if they are a grid's coordinates
 
     def sample(self, most: int) -> tuple[Array, Array]:
         """(N, 3) float64 places of some of the real returns, and their indices."""
@@ -47,10 +62,20 @@ class Sweep:
 
 
 def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: float = 180.0) -> Sweep:
-    columns = _Columns(message, topic)
-    stamp, notes = seconds(message.header.stamp), []
+    stamp, frame = seconds(message.header.stamp), frame_name(message.header.frame_id)
+    return _decode(_Columns.of_message(message, topic), frame, stamp, point_time, seam)
+
+
+def decode_points(points: Array, topic: str, frame: str, stamp: float, point_time: str, seam: float) -> Sweep:
+    """From a structured array."""
+    fields = {name: functools.partial(points.__getitem__, name) for name in points.dtype.names or ()}
+    return _decode(_Columns(topic, (1, len(points)), fields), frame, stamp, point_time, seam)
+
+
+def _decode(columns: "_Columns", frame: str, stamp: float, point_time: str, seam: float) -> Sweep:
+    topic, notes = columns.topic, []
     with np.errstate(all="ignore"):
-        x, y, z = (columns.required(axis).astype(np.float32).ravel() for axis in "xyz")
+        (x, y, z), origin = _places([columns.required(axis) for axis in "xyz"])
         intensity = columns.required(*_INTENSITY).astype(np.float32).ravel()
         if ring_field := columns.find(*_RING) or "":
             ring = _checked_rings(columns.required(ring_field), x, topic)
@@ -62,13 +87,24 @@ def decode_cloud(message: Any, topic: str, point_time: str = "field", seam: floa
         if point_time == "azimuth":
             time = (-TURN_SECONDS * ((np.degrees(np.arctan2(y, x)) - seam) / 360 % 1)).astype(np.float32)
         elif point_time == "field":
-            name = columns.find(*TIME_FIELDS)
-            time = _relative_times(columns.required(name).flatten(), x, name, stamp, topic) if name else None
+            if name := columns.find(*TIME_FIELDS):
+                time, anchored = _relative_times(columns.required(name).flatten(), x, name, stamp, topic)
+                notes += [OWN_CLOCK] * (not anchored)
             if time is None and len(x):
                 notes.append("has no point times, so it is not corrected for motion (see sensors.point_time)")
     time = np.zeros(len(x), np.float32) if time is None else time
-    frame = frame_name(message.header.frame_id)
-    return Sweep(topic, frame, stamp, x, y, z, intensity, ring, time, tuple(notes), ring_field=ring_field)
+    return Sweep(
+        topic, frame, stamp, x, y, z, intensity, ring, time, tuple(notes), ring_field=ring_field, origin=origin
+    )
+
+
+def _places(columns: list[Array]) -> tuple[list[Array], tuple[float, ...]]:
+    """As float32, about an origin near them if that type could not resolve them otherwise."""
+    wide = [one[np.isfinite(one)] for one in columns if one.itemsize == 8]
+    origin = tuple(float(np.round(np.median(one), -4)) for one in wide if len(one))
+    if len(origin) < len(columns) or not any(origin):
+        return [one.astype(np.float32).ravel() for one in columns], ()
+    return [(one - shift).astype(np.float32).ravel() for one, shift in zip(columns, origin, strict=True)], origin
 
 
 def intensity_max(sweep: Sweep) -> float:
@@ -78,23 +114,40 @@ def intensity_max(sweep: Sweep) -> float:
     return 0.0 if top <= 0 else 1.0 if top <= 1.5 else 255.0 if top <= 256 else 65535.0
 
 
+@dataclass(frozen=True)
 class _Columns:
-    """Views of a cloud's fields, built from its own offsets and steps."""
+    """A cloud's fields. Only those that are used need be sound."""
 
-    def __init__(self, message: Any, topic: str) -> None:
-        self.message, self.topic = message, topic
-        self.fields = {field.name.lower(): field for field in message.fields}
-        self.shape = height, width = message.height, message.width
-        if height * width > limits.POINTS_PER_CLOUD:
-            raise InputError(
-                f"{topic}: {height * width} points in a cloud is over the limit of {limits.POINTS_PER_CLOUD}"
-            )
-        packed = width * message.point_step
+    topic: str
+    shape: tuple[int, int]
+    fields: Mapping[str, Callable[[], Array]]
+
+    def __post_init__(self) -> None:
+        if (count := self.shape[0] * self.shape[1]) > limits.POINTS_PER_CLOUD:
+            raise InputError(f"{self.topic}: {count} points in a cloud is over the limit of {limits.POINTS_PER_CLOUD}")
+
+    @classmethod
+    def of_message(cls, message: Any, topic: str) -> "_Columns":
+        """As views, built from its own offsets and steps."""
+        height, width, packed = message.height, message.width, message.width * message.point_step
         # row_step is believed only when the data is as long as it says: drivers send 0, or a stale value.
         padded = message.row_step > packed and len(message.data) >= height * message.row_step
-        self.strides = (message.row_step if padded else packed, message.point_step)
+        strides = message.row_step if padded else packed, message.point_step
+
+        def view(field: Any) -> Array:
+            if field.datatype not in FIELD_TYPES:
+                raise InputError(f"{topic}: the field {field.name} has the unknown type {field.datatype}")
+            dtype = np.dtype("<>"[bool(message.is_bigendian)] + FIELD_TYPES[field.datatype])
+            if field.offset + dtype.itemsize > message.point_step:
+                raise InputError(f"{topic}: the field {field.name} lies outside the point's {message.point_step} bytes")
+            return np.ndarray((height, width), dtype, message.data, field.offset, strides)
+
+        columns = cls(
+            topic, (height, width), {one.name.lower(): functools.partial(view, one) for one in message.fields}
+        )
         if len(message.data) < height * packed:
             raise InputError(f"{topic}: a cloud has {len(message.data)} bytes where its size needs {height * packed}")
+        return columns
 
     def find(self, *names: str) -> str | None:
         return next((name for name in names if name in self.fields), None)
@@ -106,13 +159,7 @@ class _Columns:
         if name is None:
             wanted, fault = ("intensity", NoReflectivityError) if len(names) > 1 else (names[0], InputError)
             raise fault(f"{self.topic}: the cloud has no {wanted} field, only: {', '.join(self.fields)}")
-        field = self.fields[name]
-        if field.datatype not in FIELD_TYPES:
-            raise InputError(f"{self.topic}: the field {name} has the unknown type {field.datatype}")
-        dtype = np.dtype("<>"[bool(self.message.is_bigendian)] + FIELD_TYPES[field.datatype])
-        if field.offset + dtype.itemsize > self.message.point_step:
-            raise InputError(f"{self.topic}: the field {name} lies outside the point's {self.message.point_step} bytes")
-        return np.ndarray(self.shape, dtype, self.message.data, field.offset, self.strides)
+        return self.fields[name]()
 
 
 def _checked_rings(column: Array, x: Array, topic: str) -> Array:
@@ -142,24 +189,29 @@ def probe_times(time: Array, x: Array) -> Array:
     return np.sort(probes[np.isfinite(probes)])
 
 
-def _relative_times(column: Array, x: Array, name: str, stamp: float, topic: str) -> Array | None:
+def _relative_times(column: Array, x: Array, name: str, stamp: float, topic: str) -> tuple[Array | None, bool]:
+    """And whether they are tied to the stamp. If they are on another clock, they are made to end there."""
     probes = probe_times(column, x)
     if not len(probes):
-        return None
+        return None, True
     low, middle, high = probes[len(probes) // 20], probes[len(probes) // 2], probes[-1 - len(probes) // 20]
     if low == high == 0:
-        return None
+        return None, True
     whole = column.dtype.kind != "f"
-    for unit in _UNITS[3:] if whole and name in _NANOSECOND_FIELDS else _UNITS[whole:]:
-        if (high - low) * unit > 0.6:
-            continue
-        if abs(middle * unit - stamp) < min(0.6, abs(middle * unit)) and stamp > 0.25:
+    units = _UNITS[3:] if whole and name in _NANOSECOND_FIELDS else _UNITS[whole:]
+    units = tuple(unit for unit in units if (high - low) * unit <= _LONGEST_SWEEP)
+    for unit in units:
+        if abs(middle * unit - stamp) < min(_LONGEST_SWEEP, abs(middle * unit)) and stamp > 0.25:
             if column.itemsize < 8 and not whole and stamp > 1e4:
                 break  # float32 cannot resolve such a time.
-            return (column.astype(np.float64) * unit - stamp).astype(np.float32)
+            return (column.astype(np.float64) * unit - stamp).astype(np.float32), True
         # A sweep's points spread over about as long as they lie from its stamp.
-        if abs(middle * unit) < 0.6 and (high - low > 1e-3 * abs(middle) or unit == 1):
-            return column.astype(np.float32, copy=False) if unit == 1 else column.astype(np.float32) * np.float32(unit)
+        if abs(middle * unit) < _LONGEST_SWEEP and (high - low > 1e-3 * abs(middle) or unit == 1):
+            times = column.astype(np.float32, copy=False)
+            return times if unit == 1 else times * np.float32(unit), True
+    if units and column.itemsize == 8:
+        last = column[column <= high + (high - low)].max()
+        return ((column.astype(np.float64) - last) * units[0]).astype(np.float32), False
     raise InputError(
         f"{topic}: the field {name} (about {middle:.6g}) fits no time convention for the stamp {stamp:.3f}; "
         "set sensors.point_time to azimuth or none"

@@ -15,7 +15,7 @@ from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.textfiles import read_yaml
 
 Lookup = Callable[[str, str], Array | None]  # (target frame, source frame) -> target from source
-_DEFAULT_BASE = "base_link"
+_USUAL_BASES = ("base_link", "body", "base_footprint")
 
 
 class FrameTree:
@@ -46,6 +46,9 @@ class FrameTree:
                 except (KeyError, TypeError, ValueError, AttributeError) as error:
                     raise ConfigError(f"{path} in sensors.mount_files is not a TransformStamped in YAML") from error
 
+    def knows(self, frame: str) -> bool:
+        return frame in self.links or any(parent == frame for parent, _ in self.links.values())
+
     def ancestors(self, frame: str) -> list[str]:
         """The frame, its parent, and so on to the root."""
         chain = [frame]
@@ -66,19 +69,18 @@ class FrameTree:
         return np.linalg.inv(from_target) @ from_source
 
 
-def base_frame(config: Config, tree: FrameTree, sensor_frame: str) -> str:
-    """The body frame, where the poses name none: as set, else a usual name that the sensor hangs from."""
-    chain = tree.ancestors(sensor_frame)
-    usual = next((frame for frame in (_DEFAULT_BASE, "body", "base_footprint") if frame in chain), _DEFAULT_BASE)
-    return frame_name(config.base_frame_id) or usual
+def base_frame(config: Config, lookup: Lookup, sensor_frame: str) -> str:
+    """The body frame, where the poses name none: as set, else a usual name that the sensor is joined to."""
+    joined = (frame for frame in _USUAL_BASES if lookup(frame, sensor_frame) is not None)
+    return frame_name(config.base_frame_id) or next(joined, _USUAL_BASES[0])
 
 
-def find_mount(frame: str, base: str, config: Config, *lookups: Lookup) -> Array:
-    """The forward-left-up body from the sensor: from the settings, else from the first lookup that knows."""
+def find_mount(frame: str, base: str, config: Config, lookup: Lookup) -> Array:
+    """The forward-left-up body from the sensor: from the settings, else from tf."""
     if frame in config.mounts:
         mount = rigid.transform(config.mounts[frame])
     else:
-        found = next((known for lookup in lookups if (known := lookup(base, frame)) is not None), None)
+        found = np.eye(4) if frame == base else lookup(base, frame)
         if found is None:
             files = ", nor does any file that sensors.mount_files matches" if config.sensors.mount_files else ""
             raise NoMountError(

@@ -1,6 +1,7 @@
 """Pose messages to rows of t x y z qx qy qz qw: seconds on the clouds' clock, world z up, body forward-left-up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clocks import unix_from_gps
 from ground_refl_ros.sensing.geodesy import Georeference
-from ground_refl_ros.sensing.layouts import FIXES, GEODETIC
+from ground_refl_ros.sensing.layouts import FIXES, GEODETIC, SEPTENTRIO_INS
 from ground_refl_ros.sensing.messages import frame_name, seconds
 from ground_refl_ros.sensing.receivers import geodetic_pose
+
+RADIANS = 180 / np.pi  # in degrees
+_UNTURNED, _CONJUGATE = (0.0, 0.0, 0.0, 1.0), np.array([-1.0, -1.0, -1.0, 1.0])
 
 
 def gps_stamp(message: Any) -> float:
@@ -32,9 +36,12 @@ def raw_pose(message: Any, kind: str, *, by_gps_time: bool = False, ned: bool = 
 
 
 def frames_of(message: Any, kind: str) -> tuple[str, str]:
-    """The world and body frames that a pose message names; empty where it names none. A fix's body is its antenna."""
+    """The world and body frames that a pose message names; empty where it names none.
+
+    A fix's body is its antenna. NovAtel's INS names its antenna too, but reports the IMU's centre.
+    """
     if kind in GEODETIC:
-        return "", frame_name(message.header.frame_id) if kind in FIXES else ""
+        return "", frame_name(message.header.frame_id) if kind in (*FIXES, SEPTENTRIO_INS) else ""
     return frame_name(message.header.frame_id), frame_name(getattr(message, "child_frame_id", ""))
 
 
@@ -55,37 +62,111 @@ class Levelling:
         return np.column_stack([rows[:, 0], rows[:, 1:4] @ rigid.transform([0, 0, 0, *self.world])[:3, :3].T, turns])
 
 
+class Places(Enum):
+    """What the second to fourth columns of a raw row are."""
+
+    METRES = "x, y and z"
+    DEGREES = "latitude, longitude and height"
+    SWAPPED_DEGREES = "longitude, latitude and height"
+    EARTH = "earth-centred"
+
+
+class Angles(Enum):
+    """What the last four are."""
+
+    XYZW = "a quaternion with w last"
+    WXYZ = "a quaternion with w first"
+    EULER = "roll, pitch and yaw"
+    EARTH = "a quaternion in the earth-centred frame"
+    NONE = "no orientation"
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How raw rows are meant, beside what the settings say of their axes."""
+
+    places: Places = Places.METRES
+    angles: Angles = Angles.XYZW
+    compass: bool = False  # whether the angles are a forward-right-down body's in north-east-down, whatever the places
+    angle_unit: float = 1.0  # degrees
+    length_unit: float = 1.0  # metres
+    inverted: bool = False  # whether they are the world's poses in the body
+    world: tuple[float, ...] = _UNTURNED  # quaternions: the map's axes from the world's, and the body's from ours
+    body: tuple[float, ...] = _UNTURNED
+
+    @property
+    def geodetic(self) -> bool:
+        return self.places is not Places.METRES
+
+    def on_the_globe(self, raw: Array) -> Array:
+        """(N, 3) latitude, longitude and height of geodetic rows."""
+        if self.places is Places.EARTH:
+            import pyproj
+
+            return np.column_stack(pyproj.Transformer.from_crs(4978, 4979).transform(*raw[:, 1:4].T.tolist()))
+        places: Array = raw[:, [1, 2, 3] if self.places is Places.DEGREES else [2, 1, 3]]
+        return places
+
+    def quaternions(self, raw: Array) -> Array:
+        """(N, 4), in the local level frame."""
+        if self.angles is Angles.EULER:
+            return rigid.from_euler(*np.radians(self.angle_unit * raw[:, 4:7].T))
+        turns: Array = np.roll(raw[:, 4:], -1, axis=1) if self.angles is Angles.WXYZ else raw[:, 4:].copy()
+        turns[~turns.any(axis=1) | (self.angles is Angles.NONE)] = _UNTURNED  # An orientation was never filled in.
+        if self.angles is Angles.EARTH:
+            latitude, longitude, _ = self.on_the_globe(raw).T
+            level = rigid.from_euler(np.radians(90 - latitude), 0.0, np.radians(90 + longitude))
+            turns = rigid.multiply(level * _CONJUGATE, turns)
+        return turns
+
+
+GEODETIC_ROWS = Convention(Places.DEGREES, Angles.EULER, compass=True)  # as `raw_pose` gives a receiver's
+
+
 @dataclass(frozen=True)
 class PoseConverter:
     """Takes raw rows to the map's conventions."""
 
     settings: Poses
-    georeference: Georeference | None = None  # given when the raw rows are geodetic
+    convention: Convention = Convention()
+    georeference: Georeference = field(default_factory=Georeference)  # for geodetic rows
     levelling: Levelling | None = None
 
     def __call__(self, raw: Array | list[list[float]]) -> Array:
         """(N, 8) rows, less those that cannot be poses."""
+        rows = self.all_rows(raw)
+        usable: Array = rows[np.isfinite(rows[:, 0])]
+        return usable
+
+    def all_rows(self, raw: Array | list[list[float]]) -> Array:
+        """Those that cannot be poses are NaN."""
         rows: Array = np.array(raw, np.float64).reshape(-1, 8)
-        rows = rows[np.isfinite(rows).all(axis=1)]
-        rows[:, 0] += self.settings.time_offset
-        geodetic = self.georeference is not None
-        if self.georeference is not None:
-            roll, pitch, heading = np.radians(rows[:, 4:7].T)
-            rows[:, 1:4], north = self.georeference.project(rows[:, 1], rows[:, 2], rows[:, 3])
-            rows[:, 4:] = rigid.from_euler(roll, pitch, heading - north)
-        else:
-            rows[~rows[:, 4:].any(axis=1), 7] = 1.0  # An orientation that was never filled in.
-            if self.settings.world == "ned":
-                rows[:, 1:4] = rows[:, [2, 1, 3]] * [1, 1, -1]
-        with np.errstate(over="ignore", invalid="ignore"):
-            if geodetic or self.settings.world == "ned":
-                rows[:, 4:] = rigid.multiply(rigid.ENU_FROM_NED, rows[:, 4:])
-            if geodetic or self.settings.body == "frd":
-                rows[:, 4:] = rigid.multiply(rows[:, 4:], rigid.FLU_FROM_FRD)
-            length = np.sqrt((rows[:, 4:] ** 2).sum(axis=1))
-        usable = (abs(length - 1) < 0.1) & (abs(rows[:, 1:4]).max(axis=1) <= limits.COORDINATE_METRES)
-        rows[usable, 4:] /= length[usable, None]
-        return self.levelling(rows[usable]) if self.levelling else np.asarray(rows[usable])
+        with np.errstate(all="ignore"):
+            places, turns = self._places_and_turns(rows)
+            length = np.linalg.norm(turns, axis=1)
+            rows = np.column_stack([rows[:, 0] + self.settings.time_offset, places, turns / length[:, None]])
+            rows = self.levelling(rows) if self.levelling else rows
+        usable = (abs(length - 1) < 0.1) & (abs(places).max(axis=1) <= limits.COORDINATE_METRES)
+        rows[~(usable & np.isfinite(rows).all(axis=1))] = np.nan
+        return rows
+
+    def _places_and_turns(self, raw: Array) -> tuple[Array, Array]:
+        convention, settings = self.convention, self.settings
+        places, turns = raw[:, 1:4] * convention.length_unit, convention.quaternions(raw)
+        if convention.inverted:
+            turns = turns * _CONJUGATE
+            places = -rigid.rotate(turns, places)
+        if convention.compass or settings.world == "ned":
+            turns = rigid.multiply(rigid.ENU_FROM_NED, turns)
+        if convention.compass or settings.body == "frd":
+            turns = rigid.multiply(turns, rigid.FLU_FROM_FRD)
+        if convention.geodetic:
+            places, north = self.georeference.project(*convention.on_the_globe(raw).T)
+            turns = rigid.multiply(rigid.from_euler(0.0, 0.0, north), turns)
+        elif settings.world == "ned":
+            places = places[:, [1, 0, 2]] * [1, 1, -1]
+        world, body = np.array(convention.world), np.array(convention.body)
+        return rigid.rotate(world, places), rigid.multiply(world, rigid.multiply(turns, body))
 
 
 UNUSABLE = (

@@ -17,9 +17,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max
 from ground_refl_ros.sensing.ground import split_returns
 from ground_refl_ros.sensing.lasers import Lasers, find_lasers
-from ground_refl_ros.sensing.pose import Pose
 
-_WORLD_FRAMES = ("odom", "map", "world", "camera_init")
 CORRECTED = "is corrected for motion already, so its point times are not used"
 _NEAR, _FAR = 2.5, 12.0  # metres, between which a shift shows most
 _BIN, _BROAD = math.radians(0.1), 20  # of the elevation's sine; bins that are wider than the gaps between lasers
@@ -34,13 +32,14 @@ _ZIGZAG = 0.015  # of the range, between neighbours in a ring. One laser's noise
 @dataclass(frozen=True)
 class Quirks:
     time_scale: float = 1.0  # for the points' times; 0 if they are corrected for motion already
+    time_shift: float = 0.0  # seconds that are then added to them
     lasers: Lasers | None = None  # how they are told apart, if the clouds do not name them
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)  # of those lasers
     notes: tuple[str, ...] = ()
 
     def mended(self, sweep: Sweep) -> Sweep:
-        if self.time_scale != 1:
-            sweep = replace(sweep, time=sweep.time * np.float32(self.time_scale))
+        if self.time_scale != 1 or self.time_shift:
+            sweep = replace(sweep, time=sweep.time * np.float32(self.time_scale) + np.float32(self.time_shift))
         if self.lasers:
             sweep = replace(sweep, ring=self.lasers.rings(*_about(sweep, self.centre)))
         return sweep
@@ -78,7 +77,7 @@ def with_time_quirks(quirks: Quirks, sweeps: Sequence[Sweep], mount: Array, poin
         return replace(quirks, time_scale=round(period, 3) / TURN_SECONDS)
     centre = np.array(quirks.centre)
     if point_time == "field" and quirks.time_scale and any(is_corrected(one, mount, centre) for one in sweeps):
-        return replace(quirks, time_scale=0.0, notes=(*quirks.notes, CORRECTED))
+        return replace(quirks, time_scale=0.0, time_shift=0.0, notes=(*quirks.notes, CORRECTED))
     return quirks
 
 
@@ -144,18 +143,3 @@ def check_reflectivity(sweep: Sweep, settings: Sensors) -> None:
     raise NoReflectivityError(
         f"{sweep.topic}: the intensity field holds no reflectivity: {held}; record the driver's own topic"
     )
-
-
-def is_world_frame(frame: str, world: str, body: str) -> bool:
-    """Whether clouds in that frame have been registered already. `world` and `body` are the poses' frames."""
-    return frame != body and bool(frame) and (frame == world or frame.rpartition("/")[2] in _WORLD_FRAMES)
-
-
-def moved_back(sweep: Sweep, pose: Pose, body: str) -> Sweep:
-    """A cloud that was registered in the world, seen from the pose at its stamp."""
-    back = pose.inverse()
-    with np.errstate(all="ignore"):
-        x, y, z = (back.rotation @ np.array([sweep.x, sweep.y, sweep.z]) + back.position[:, None]).astype(np.float32)
-    notes = [note for note in sweep.notes if "point times" not in note]
-    notes.append(f"is in the world's frame '{sweep.frame}', so it is moved back by the poses")
-    return replace(sweep, frame=body, x=x, y=y, z=z, time=np.zeros_like(sweep.time), notes=tuple(notes))

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from ground_refl_ros.sensing import layouts
+from ground_refl_ros.sensing.messages import seconds
 
 _APPLANIX_ALIGNED = (3, 4)
 _NOVATEL_ALIGNED = (2, 3, 6, 7)  # high variance, good, free of GNSS, alignment complete
@@ -29,7 +30,11 @@ def geodetic_pose(message: Any, kind: str, *, ned: bool = False) -> list[float] 
         pose = [message.latitude, message.longitude, _or_zero(message.altitude), *NO_ORIENTATION]
     elif kind == layouts.SBG_FIX:
         usable = message.status.position_valid
-        pose = [message.latitude, message.longitude, message.altitude + message.undulation, *NO_ORIENTATION]
+        if position := getattr(message, "position", None):  # before release 3.0 of the driver
+            latitude, longitude, altitude = position.x, position.y, position.z
+        else:
+            latitude, longitude, altitude = message.latitude, message.longitude, message.altitude
+        pose = [latitude, longitude, altitude + message.undulation, *NO_ORIENTATION]
     else:
         usable, angles = not message.error, NO_ORIENTATION
         if kind == layouts.SEPTENTRIO_INS:
@@ -56,3 +61,12 @@ def stated_errors(message: Any, kind: str) -> tuple[float, float]:
 
 def _or_zero(value: float) -> float:
     return float(value) if math.isfinite(value) else 0.0
+
+
+def imu_row(message: Any) -> list[float]:
+    """Its stamp, force, rates and quaternion. A part whose covariance begins with -1 is unknown, and becomes zeros."""
+    row = [seconds(message.header.stamp)]
+    for name, axes in (("linear_acceleration", "xyz"), ("angular_velocity", "xyz"), ("orientation", "xyzw")):
+        known = getattr(message, f"{name}_covariance")[0] >= 0
+        row += [_or_zero(getattr(getattr(message, name), axis)) if known else 0.0 for axis in axes]
+    return row

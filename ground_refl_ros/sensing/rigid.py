@@ -25,6 +25,13 @@ def multiply(a: Array, b: Array) -> Array:
     ).T
 
 
+def rotate(quaternion: Array, points: Array) -> Array:
+    """(N, 3), by one unit quaternion or by one each."""
+    axis, cosine = quaternion[..., :3], quaternion[..., 3:]
+    turned: Array = points + 2 * np.cross(axis, np.cross(axis, points) + cosine * points)
+    return turned
+
+
 def from_euler(roll: Any, pitch: Any, yaw: Any) -> Array:
     """Radians about the fixed x, y and z axes, in that order."""
     half = np.array(np.broadcast_arrays(roll, pitch, yaw)) / 2
@@ -98,14 +105,3 @@ def transform(pose: Sequence[float] | Array) -> Array:
 def components(position: Any, rotation: Any) -> list[float]:
     """x y z qx qy qz qw of a message's point or vector and its quaternion."""
     return [position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w]
-
-
-def compose(chain: Sequence[Sequence[float] | Array]) -> Array:
-    """x y z qx qy qz qw of a frame, from its pose in its parent, that one's in its own, and so on.
-
-    For poses that are not checked yet: a `Pose` would hide a quaternion of the wrong length.
-    """
-    pose = np.array(chain[0], np.float64)
-    for outer in chain[1:]:
-        pose = np.concatenate([transform(outer)[:3] @ [*pose[:3], 1.0], multiply(np.array(outer[3:]), pose[3:])])
-    return pose

@@ -111,3 +111,23 @@ def _interpolate(rows: Array, times: Array, max_gap: float, out: Array) -> bool:
             after = -rows[low + 1, j] if j >= 4 and dot < 0 else rows[low + 1, j]
             out[k, j - 1] = rows[low, j] + share * (after - rows[low, j])
     return True
+
+
+def find_gaps(rows: Array, first: float, last: float, max_gap: float) -> Array:
+    """(N, 2): the ends of each gap in the poses between those stamps."""
+    ends = np.column_stack([rows[:-1, 0], rows[1:, 0]])
+    gaps: Array = ends[(ends[:, 1] - ends[:, 0] > max_gap) & (ends[:, 1] > first) & (ends[:, 0] < last)]
+    return gaps
+
+
+def find_holes(times: Array, first: float, last: float) -> Array:
+    """(N, 2): the ends of each pause in rising times, or at either end of them, that is long for their usual rate."""
+    longest = max(1.0, 2.5 * float(np.median(np.diff(times))))
+    ends = np.column_stack([np.append(first, times), np.append(times, last)])
+    holes: Array = ends[ends[:, 1] - ends[:, 0] > longest]
+    return holes
+
+
+def is_flat(rows: Array) -> bool:
+    """As wheel odometry is."""
+    return bool(len(rows) > 1 and np.ptp(rows[:, 3]) < 1e-6 and abs(rows[:, 4:6]).max() < 1e-6)

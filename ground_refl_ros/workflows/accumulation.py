@@ -10,7 +10,8 @@ from ground_refl_ros.jobs import Runner
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.sharpness import Meter
 from ground_refl_ros.progress import Progress
-from ground_refl_ros.recordings.drive import PIECE, SECOND, Drive
+from ground_refl_ros.recordings.drive import PIECE, Drive
+from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.records import PieceFacts

@@ -9,9 +9,9 @@ import numpy as np
 from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.jobs import Runner
 from ground_refl_ros.progress import Progress
-from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.sensing.intake import NO_POSE
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.store.catalog import digest
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
@@ -46,7 +46,8 @@ class Addition:
         try:
             for drive in drives:
                 self._begin(drive, known.get(drive.identity, DriveRecord()))
-            accumulate(self.folder, [one for one, _ in self._begun.values() if not one.lack], self.run, self.progress)
+            posed = [one for one, _ in self._begun.values() if not one.motion.by_lidar]
+            accumulate(self.folder, posed, self.run, self.progress)
         except InputError:
             for identity in self._begun.keys() - known.keys():
                 self.folder.forget(identity)
@@ -119,7 +120,8 @@ class Addition:
         folder, others = self.folder, self._other_pieces()
         mode = drive.config.mapping.refine
         mode = "never" if drive.leaps and mode == "auto" else mode
-        if not drive.lack:
+        written, gaps = [], False
+        if not drive.motion.by_lidar:
             written = pieces_of(folder, drive.identity)
             gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
             own, shared = self._measure(written), self._measure(written, others)
@@ -131,18 +133,16 @@ class Addition:
         from ground_refl_ros.workflows.mending import Trial
 
         mender = self._mender(drive, record)
-        if drive.lack:
-            best = mender.navigated(drive)
-        else:
-            best = mender.bridged(Trial(drive, folder, written)) if gaps else Trial(drive, folder, written)
+        best = mender.first_trial(drive) if drive.motion.by_lidar else Trial(drive, folder, written)
+        best, measured = mender.bridged(best) if gaps else best, best.odometry is not None
         _check_adds_something(drive, best.pieces)
         own = self._measure(best.pieces) if best.refinement else own
-        if _should_refine("always" if drive.lack and mode == "auto" else mode, own):
+        if _should_refine("always" if measured and mode == "auto" else mode, own):
             best, own = mender.refined(best, own)
-        if not drive.lack:
+        if not measured:
             mender.judge(best, stamps_in_doubt(best.pieces, own))
         shared = self._measure(best.pieces, others)
-        adrift = drive.lack is Lack.POSES and bool(others)
+        adrift = not drive.motion.has_frame and bool(others)
         if adrift or self._should_align(mode, others, shared):
             self.update_tiles(MapReport())
             best = mender.aligned(drive, best, others, None if self.align or adrift else shared)

@@ -14,6 +14,7 @@ from ground_refl_ros.export.layer import Layer, Region
 from ground_refl_ros.export.settings_file import write_calibration
 from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.progress import Progress, silent
+from ground_refl_ros.recordings.bag import WHOLE, Span
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement import findings
 from ground_refl_ros.refinement.refine import Refinement, refine, survey_of
@@ -32,16 +33,22 @@ _PICTURE = np.array([-18.0, -13.0, 18.0, 13.0])  # metres about its middle
 
 
 def calibrate(
-    recording: Path, out: Path, config: Config, *, poses: Path | None = None, progress: Progress = silent
+    recording: Path,
+    out: Path,
+    config: Config,
+    *,
+    poses: Path | None = None,
+    span: Span = WHOLE,
+    progress: Progress = silent,
 ) -> DriveReport:
     """Writes `out`, and the picture beside it."""
     if out.suffix.lower() not in (".yaml", ".yml"):
         raise ConfigError(f"--out must be a .yaml file, not {out}")
-    drive = open_drive(recording, config, poses).placed_on(None)
+    drive = open_drive(recording, config, poses, span).placed_on(None)
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         space = Workspace(Path(scratch), run, progress)
         mender = Mender(MapFolder(space.path, Description()), space)
-        given = mender.navigated(drive) if drive.lack else mender.accumulated(drive, "given")
+        given = mender.first_trial(drive)
         if not any(piece.blocks for piece in given.pieces):
             raise InputError(f"{recording} cannot be calibrated: no sweep has both poses and ground")
         refinement = refine(given.drive, survey_of(given.drive), space, given.odometry)
@@ -55,8 +62,8 @@ def calibrate(
             if refinement.certainty and not before.blurred:
                 certainty = refinement.certainty.as_given(refinement.estimate.calibration.vector)
             refinement, trial, after = Refinement(survey, survey.unchanged(), certainty), given, before
-        if drive.lack:
-            found.append(Finding.of(Kind.ONLY_RELATIVE, lack=drive.lack.value))
+        if given.odometry is not None:
+            found.append(Finding.of(Kind.ONLY_RELATIVE, lack=drive.motion.reason))
             refinement = replace(refinement, certainty=refinement.certainty and refinement.certainty.relative())
         write_calibration(drive, refinement, out)
         region = _pictured(refinement, [before, after])

@@ -15,6 +15,7 @@ from ground_refl_ros.mapping.changes import View, find_changes
 from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.mapping.surfaces import on_one_level
 from ground_refl_ros.progress import Progress, silent
+from ground_refl_ros.recordings.bag import WHOLE, Span
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.workspace import Workspace
@@ -48,6 +49,7 @@ def export_changes(
     config: Config,
     *,
     poses: Path | None = None,
+    span: Span = WHOLE,
     progress: Progress = silent,
 ) -> ChangeReport:
     suffix_of(out, MASK_FORMATS)
@@ -57,7 +59,7 @@ def export_changes(
         raise MapError(
             f"{map_path} was made by '{method}'; 'ground-refl reconstruct --method fused' makes it comparable"
         )
-    drive = open_drive(recording, config, poses).placed_on(folder.description.georeference)
+    drive = open_drive(recording, config, poses, span).placed_on(folder.description.georeference)
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         visit = _mapped_alone(drive, Mender(folder, Workspace(Path(scratch), run, progress)))
         comparison = _Comparison(folder, visit)
@@ -68,7 +70,7 @@ def export_changes(
 
 def _mapped_alone(drive: Drive, mender: Mender) -> MapFolder:
     """In the map's frame, and mended as `map` would mend it."""
-    best = mender.navigated(drive) if drive.lack else mender.accumulated(drive, "given")
+    best = mender.first_trial(drive)
     sharpness = measure_drive(best.pieces, mender.folder.resolution, mender.space.run)
     if drive.config.mapping.refine != "never" and sharpness.poor:
         best, sharpness = mender.refined(best, sharpness)

@@ -8,7 +8,7 @@ from ground_refl_ros.errors import log
 from ground_refl_ros.findings import PROBLEM, WARNING, Finding, Kind, at_level
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.sensing.lacks import find_holes
+from ground_refl_ros.sensing.trajectory import find_holes
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.workflows.accumulation import dropped_sweeps
@@ -26,6 +26,7 @@ _KINDS = (
 )
 _FEW, _ENDS = 0.02, 4  # sweeps that may be left out: a share, or else those at the ends that poses often miss
 _STANDING = 2.0  # metres, within which the lasers' rings do not fill the ground between them
+_SKIPPED = 5.0  # times the usual way from one sweep to the next
 _STOPPED, _STOP = 0.3, 1.0  # m/s, and seconds of that
 _CHECKS = 8  # places of each kind at which the poses are held against the LiDAR
 
@@ -77,9 +78,10 @@ def _coverage(record: DriveRecord, pieces: Sequence[Piece], lost: Sequence[tuple
     if len(way) < 2:
         return
     first, last = way[[0, -1], 0]
+    usual = np.median(np.hypot(*np.diff(way[:, 1:], axis=0).T))  # Keyframes are even in their way, and not in time.
     for start, end in find_holes(way[:, 0], 0.0 if many else first, record.seconds if many else last):
         places = np.transpose([np.interp([start, end], way[:, 0], column) for column in way.T[1:]])
-        moved = start < first or end > last or np.linalg.norm(places[1] - places[0]) > _STANDING
+        moved = start < first or end > last or np.linalg.norm(places[1] - places[0]) > max(_STANDING, _SKIPPED * usual)
         if moved and all(end < span[0] or start > span[1] for span in lost):
             yield Finding.of(Kind.HOLE, (start, end), places.mean(axis=0))
 

@@ -7,19 +7,18 @@ import numpy as np
 
 from ground_refl_ros.mapping.sharpness import Agreement, Meter
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.recordings.pose_sources import TopicPoses
 from ground_refl_ros.refinement.steps import find_steps
-from ground_refl_ros.sensing.lacks import Lack, is_flat
+from ground_refl_ros.sensing.trajectory import is_flat
 from ground_refl_ros.workflows.sharpness import Sharpness, Stretch
 from ground_refl_ros.workflows.workers import runner
 
 
-def navigation_of(drive: Drive, file: str) -> str:
-    if drive.lack is Lack.POSES:
+def navigation_of(drive: Drive) -> str:
+    motion = drive.motion
+    if not motion.has_frame:
         return "none: LiDAR odometry, so the map has no georeference"
-    source = drive.poses.topic if isinstance(drive.poses, TopicPoses) else file
-    source += f", geodetic from {drive.fix.tolist()}" if drive.fix is not None else ""
-    return f"{source}; {drive.lack.value}, so they guide LiDAR odometry" if drive.lack else source
+    source = motion.poses + (f", geodetic from {drive.fix.tolist()}" if drive.fix is not None else "")
+    return f"{source}; {motion.reason}, so they guide LiDAR odometry" if motion.by_lidar else source
 
 
 def foresee(drive: Drive) -> tuple[Sharpness | None, list[str]]:
@@ -30,8 +29,8 @@ def foresee(drive: Drive) -> tuple[Sharpness | None, list[str]]:
             stretches += [Stretch(str(piece), one) for one in found[0]]
             dropped, used = dropped + found[1], used + found[2]
     problems = [*drive.notes, *(f"{why}: {count} of its sweeps" for why, count in dropped.most_common(5))]
-    if drive.lack:
-        return None, [*problems, f"{drive.lack.value}; LiDAR odometry makes up for that"]
+    if drive.motion.by_lidar:
+        return None, [*problems, f"{drive.motion.reason}; LiDAR odometry makes up for that"]
     sharpness = Sharpness(stretches)
     problems += [f"it is blurred as given ({sharpness}); map tries to mend that"] * sharpness.blurred
     problems += ["no sweep has both poses and ground"] * (not used)
@@ -40,7 +39,7 @@ def foresee(drive: Drive) -> tuple[Sharpness | None, list[str]]:
 
 def _read(drive: Drive, piece: int) -> tuple[list[Agreement], Counter[str], int]:
     meter, dropped, used = Meter(), Counter[str](), 0
-    if drive.lack:
+    if drive.motion.by_lidar:
         return [], dropped, sum(1 for _ in drive.sweeps(piece, dropped=dropped))
     for points in drive.ground_of_piece(piece, dropped):
         meter.add(points)
@@ -57,4 +56,4 @@ def _faults_of_poses(drive: Drive, sharpness: Sharpness) -> Iterator[str]:
         size = np.linalg.norm(steps.moves, axis=1).max()
         yield f"the poses step {len(steps.times)} times, by up to {size:.2f} m; map takes the steps out"
     if sharpness.poor and is_flat(rows):
-        yield f"{Lack.HEIGHT.value}; map tries LiDAR odometry in their place"
+        yield f"{drive.motion.reason}; map tries LiDAR odometry in their place"

@@ -12,11 +12,12 @@ from ground_refl_ros.config import Config, changed_settings
 from ground_refl_ros.errors import GroundReflError, InputError, MapError
 from ground_refl_ros.findings import NOTE, WARNING, Finding, Kind, at_level
 from ground_refl_ros.mapping.perspectives import TILE
-from ground_refl_ros.recordings.bag import Bag
-from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.bag import WHOLE, Bag, Span
+from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
 from ground_refl_ros.recordings.preparation import prepare_drive
 from ground_refl_ros.recordings.probing import probe_sensor, probe_sensors
+from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.sensing.clouds import intensity_max
 from ground_refl_ros.sensing.lasers import find_lasers
 from ground_refl_ros.sensing.layouts import CLOUD, SWEEPS
@@ -50,8 +51,8 @@ class Inspection:
         return {**self.verdict.to_json(), "drives": drives, "sections": self.sections, "settings": self.settings}
 
 
-def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> Inspection:
-    bag, found = Bag(path), Inspection()
+def inspect_recording(path: Path, config: Config, poses: Path | None = None, span: Span = WHOLE) -> Inspection:
+    bag, found = Bag(path, span), Inspection()
     counts = Counter(record.topic for record in bag.records(bag.topics))
     seconds = (bag.end - bag.start) / SECOND
     found.sections["Recording"] = [("Messages", "ROS 1" if bag.ros1 else "ROS 2"), ("Length", f"{seconds:.2f} s")]
@@ -63,7 +64,7 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
         except InputError as error:
             found.sections[topic] = [("Unusable", str(error))]
     try:
-        _describe_use(prepare_drive(bag, config, poses), str(poses), found)
+        _describe_use(prepare_drive(bag, config, poses).placed_on(None), found)
     except InputError as error:
         found.problems.append(str(error))
         with suppress(InputError):
@@ -72,15 +73,19 @@ def inspect_recording(path: Path, config: Config, poses: Path | None = None) -> 
     return found
 
 
-def _describe_use(drive: Drive, pose_file: str, found: Inspection) -> None:
+def _describe_use(drive: Drive, found: Inspection) -> None:
     sharpness, problems = foresee(drive)
-    used = [("Poses", navigation_of(drive, pose_file))] + [("IMU", drive.rig.imu)] * bool(drive.rig.imu)
+    used, motion = [("Poses", navigation_of(drive))], drive.motion
+    if motion.wheels:
+        used.append(("Wheels", motion.wheels))
+    if motion.imu and motion.by_lidar:
+        used.append(("IMU", motion.imu.topic))
     for name, sensor in drive.sensors.items():
         place = " ".join(f"{value:.2f}" for value in sensor.mount[:3, 3])
         used.append((name, f"mounted at {place} m, {'canted' if sensor.canted else 'level'}"))
     found.sections["Would be used"] = used + [("Sharpness as given", str(sharpness))] * bool(sharpness)
     found.problems += problems
-    if isinstance(drive.poses, TopicPoses):
+    if isinstance(drive.poses, TopicPoses) and not motion.wheels:
         found.settings["poses.topic"] = drive.poses.topic
     found.settings["sensors.topics"] = list(drive.sensors)
 
@@ -90,15 +95,15 @@ def _suggest_mounts(bag: Bag, config: Config, found: Inspection) -> None:
     tree, probes = frame_tree(bag), probe_sensors(bag, config)[0]
     tree.add_files(config.sensors.mount_files, bag.path.parent)
     found.settings["sensors.topics"] = list(probes)
-    for frame in (probe.sweeps[0].frame for probe in probes.values()):
-        if frame not in config.mounts and tree.lookup(base_frame(config, tree, frame), frame) is None:
+    for frame in (probe.frame for probe in probes.values()):
+        if frame not in config.mounts and tree.lookup(base_frame(config, tree.lookup, frame), frame) is None:
             found.settings[f"mounts.{frame}"] = None
             if f"mounts.{frame}" not in found.problems[-1]:
                 found.problems.append(f"no mount for the frame '{frame}'; with full poses, set mounts.{frame}")
 
 
 def _describe_sensor(bag: Bag, topic: str, config: Config, found: Inspection) -> None:
-    sweep = max(probe_sensor(bag, topic, config).sweeps, key=lambda one: len(one.x))
+    sweep = max(probe_sensor(bag, topic, config).first, key=lambda one: len(one.x))
     real = np.isfinite(sweep.x) & ((sweep.x != 0) | (sweep.y != 0))
     first, last = time_span(sweep)
     rows = [("Frame", sweep.frame), ("Points", f"{len(sweep.x)} a message, {real.sum()} with a return")]

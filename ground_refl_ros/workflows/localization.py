@@ -19,9 +19,11 @@ from ground_refl_ros.localization.accuracy import Errors, compare
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.localizer import Localizer
 from ground_refl_ros.progress import Progress, silent
-from ground_refl_ros.recordings.drive import SECOND, Drive
+from ground_refl_ros.recordings.bag import WHOLE, Span
+from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.recordings.preparation import open_drive
+from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.sensing.intake import Arrival
 from ground_refl_ros.sensing.poses import PoseConverter
@@ -42,15 +44,16 @@ class LocalizationReport:
 
 def localize_recording(
     recording: Path, map_path: Path, out: Path, config: Config, *,
-    poses: Path | None = None, reference: Path | None = None, progress: Progress = silent,
+    poses: Path | None = None, span: Span = WHOLE, reference: Path | None = None, progress: Progress = silent,
 ) -> LocalizationReport:  # fmt: skip
-    folder, drive = MapFolder.open(map_path), open_drive(recording, config, poses)
+    folder, drive = MapFolder.open(map_path), open_drive(recording, config, poses, span)
     true = None
     if reference is not None:
         file = read_pose_file(reference, drive.stamp)
-        fix = file.rows[0, 1:4] if file.geodetic else None
-        georeference = None if fix is None else choose_georeference(folder.description.georeference, Poses(), fix)
-        true = PoseConverter(Poses(), georeference)(file.rows)
+        georeference = folder.description.georeference
+        if file.convention.geodetic:
+            georeference = choose_georeference(georeference, Poses(), file.rows[0, 1:4])
+        true = PoseConverter(Poses(), file.convention, georeference)(file.rows)
     files.write_bytes(out / "settings.yaml", [yaml.safe_dump(as_dict(config), sort_keys=False).encode()])
     estimates, milliseconds, findings = [], [], list[str]()
     for estimate, spent, _ in follow(drive, folder, progress, findings):
@@ -101,7 +104,7 @@ def follow(
     are followed, and only near the given poses.
     """
     drive = drive if drive.refined else drive.placed_on(folder.description.georeference)
-    if drive.lack:
+    if drive.motion.by_lidar:
         drive = _navigated(drive, progress)
     localizer = Localizer(folder, drive.config.localization, len(drive.sensors), anywhere=near is None)
     if lacks := folder.lacks():
@@ -135,7 +138,7 @@ def _navigated(drive: Drive, progress: Progress) -> Drive:
         write_poses(navigation.rows, path := Path(scratch) / "poses.tum")
         notes = (
             *drive.notes,
-            f"{drive.lack and drive.lack.value}, so LiDAR odometry stands in for an INS",
+            f"{drive.motion.reason}, so LiDAR odometry stands in for an INS",
             *(one.advice for one in at_level(navigation.findings, WARNING, PROBLEM)),
         )
         return replace(with_poses(drive, path, navigation.mounts), notes=notes)

@@ -7,9 +7,9 @@ from pathlib import Path
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import ConfigError
 from ground_refl_ros.progress import Progress, silent
+from ground_refl_ros.recordings.bag import WHOLE, Span
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.preparation import open_drive
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.store.catalog import Catalog
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
 from ground_refl_ros.workflows.addition import Addition, update_tiles
@@ -24,6 +24,7 @@ def build_map(
     config: Config,
     *,
     poses: Path | None = None,
+    span: Span = WHOLE,
     align: bool = False,
     workers: int = 0,
     scheduler: str = "",
@@ -32,7 +33,7 @@ def build_map(
     if not recordings:
         raise ConfigError("name at least one recording")
     out = out.absolute()
-    drives = sorted((open_drive(path, config, poses) for path in recordings), key=_turn)
+    drives = sorted((open_drive(path, config, poses, span) for path in recordings), key=_turn)
     _place(drives, out, config)  # Every check is passed before the folder is so much as made.
     report = MapReport()
     with runner(workers, scheduler) as run, locked(out, WRITER), locked(out, SOLVER):
@@ -98,7 +99,7 @@ def _identity(folder: MapFolder, name: str) -> str:
 
 def _turn(drive: Drive) -> tuple[bool, float, int]:
     """The first drive defines the map's frame, so one with poses goes first. Of two copies, the longer does."""
-    return drive.lack is Lack.POSES, drive.stamp, -drive.bag.end
+    return not drive.motion.has_frame, drive.stamp, -drive.bag.end
 
 
 def _place(drives: list[Drive], out: Path, config: Config) -> tuple[MapFolder, list[Drive]]:

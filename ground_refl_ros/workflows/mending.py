@@ -24,7 +24,6 @@ from ground_refl_ros.refinement.navigation import Navigation, navigate
 from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses, write_poses
 from ground_refl_ros.refinement.witnesses import contradictions
 from ground_refl_ros.refinement.workspace import Workspace, kept
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
@@ -61,8 +60,10 @@ class Mender:
     space: Workspace
     findings: list[Finding] = field(default_factory=list)
 
-    def navigated(self, drive: Drive) -> Trial:
-        """The drive with the LiDAR's own poses."""
+    def first_trial(self, drive: Drive) -> Trial:
+        """The drive with the poses that its source of motion gives."""
+        if not drive.motion.by_lidar:
+            return self.accumulated(drive, "given")
         navigation = navigate(drive, self.space)
         self.findings += navigation.findings
         return replace(self._posed(drive, navigation.rows, navigation.mounts, "navigated"), odometry=navigation.links)
@@ -136,7 +137,7 @@ class Mender:
                 self.space.file(name), lambda: find_matches(best.drive, self.folder, self.space.progress, near)
             )
         except InputError as error:
-            if given.lack is Lack.POSES:
+            if not given.motion.has_frame:
                 raise InputError(
                     f"{given.bag.path} has no poses, and is not found on the map; set "
                     "localization.initial_pose to where it starts, or map it into a new folder"

@@ -80,7 +80,7 @@ def _warm_up_refinement() -> None:
 
 
 def warm_up_odometry() -> None:
-    from ground_refl_ros.refinement import ground_speed
+    from ground_refl_ros.odometry import ground_speed
 
     ground_speed.warm_up()
 

@@ -17,6 +17,7 @@ import forms
 from ground_refl_ros import build_map, load_config
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import GSOF
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import new, odometry_message, transform_message, write_bag
 from ground_refl_ros.store.folder import MapFolder
 from helpers import ROOT, assert_same_map, simulation
@@ -109,13 +110,15 @@ def test_a_timed_lookup_of_map_to_base_link(graph, launch, tmp_path, survey, sur
         messages[0] = *messages[0][:2], new("tf2_msgs/TFMessage", [mount])
     if poses == "another clock":
         settings = "poses.time_offset: 1000000.0"
+        moved = Pose.from_columns([40, -7, 0, 0, 0, 0.6, 0.8])
         on_tf = lambda row: row - np.eye(8)[0] * 1e6  # noqa: E731
     if poses.startswith("GSOF"):
         pytest.importorskip("applanix_msgs")
         survey_map = shutil.copytree(survey_map, tmp_path / "map")
         file = survey_map / "map.json"
         file.write_text(file.read_text().replace('"origin": []', f'"origin": {list(forms.ORIGIN)}'))
-        on_tf = lambda row: np.r_[row[0], rigid.compose([row[1:], [40, -7, 0, 0, 0, 0.6, 0.8]])]  # noqa: E731
+        moved = Pose.from_columns([40, -7, 0, 0, 0, 0.6, 0.8])
+        on_tf = lambda row: np.r_[row[0], moved.compose(Pose.from_columns(row[1:])).columns()]  # noqa: E731
     tf = forms.with_poses(
         messages,
         lambda row: new("tf2_msgs/TFMessage", [transform_message(on_tf(row)[0], "odom", "base_link", on_tf(row)[1:])]),

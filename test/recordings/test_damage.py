@@ -14,9 +14,10 @@ from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.sensing.layouts import CLOUD, PACKETS
-from ground_refl_ros.sensing.live import LiveFeed, Vehicle
 from ground_refl_ros.sensing.rigid import transform
 from ground_refl_ros.simulation.drive import POINT
+from ground_refl_ros.vehicle.buffering import Topic
+from ground_refl_ros.vehicle.live import LiveFeed
 from helpers import damaged, damages
 
 
@@ -29,10 +30,10 @@ def test_damaged_clouds(short, kind, damage, head):
         forms.velodyne_scan(stamp, points) if kind == PACKETS else forms.cloud_message(stamp, "a", points[::9])
     )
     broken = damaged(data[:200], damage) + data[200:] if head else damaged(data, damage)
-    feed = LiveFeed(Config(), Vehicle(lambda frame: transform(simulated.mounts["velodyne_0"]), None), mapping=True)
-    feed.add_poses(simulated.truth)
+    feed = LiveFeed(Config(), lambda base, frame: transform(simulated.mounts["velodyne_0"]), mapping=True)
+    feed.add_rows(Topic(), simulated.truth, simulated.truth[:, 0])
     for one in (data, broken):
-        feed.add_message("/a", kind, one, 0.0, stamp)
+        feed.add_message("/a", kind, one, stamp)
     accumulator = Accumulator(0.1)
     for ground in feed.ready():
         assert np.isfinite(ground.xyz).all()

@@ -18,11 +18,11 @@ from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing import layouts
 from ground_refl_ros.sensing.geodesy import Georeference
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.messages import deserialize, seconds
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.poses import PoseConverter, raw_pose
+from ground_refl_ros.sensing.poses import GEODETIC_ROWS, PoseConverter, raw_pose
 from ground_refl_ros.simulation.drive import POINT, header, new, write_bag
+from ground_refl_ros.vehicle.motion_source import Lack
 from helpers import assert_same_map, ok, refused
 
 MOUNTED = "--set", "mounts.velodyne=[1.1,0.35,1.9,0.4,-0.6,3]"
@@ -48,10 +48,12 @@ def test_receivers_are_read_with_and_without_their_definitions(tmp_path, short, 
     )
     drive = open_drive(receivers.write(tmp_path / "bag", few), Config()).placed_on(Georeference(forms.ORIGIN))
     rows, data = drive.all_poses(), receivers.STORE.serialize_cdr(receivers.receiver_message(kind, row), kind)
-    bare = PoseConverter(Config().poses, Georeference(forms.ORIGIN))([raw_pose(deserialize(data, kind), kind)])
-    assert drive.lack is (Lack.ORIENTATION if kind in layouts.FIXES else None)
+    bare = PoseConverter(Config().poses, GEODETIC_ROWS, Georeference(forms.ORIGIN))(
+        [raw_pose(deserialize(data, kind), kind)]
+    )
+    assert drive.motion.lack is (Lack.ORIENTATION if kind in layouts.FIXES else None)
     for found in (rows[5], bare[0]):
-        true, columns = truth[abs(truth[:, 0] - found[0]).argmin()], 4 if drive.lack else 8
+        true, columns = truth[abs(truth[:, 0] - found[0]).argmin()], 4 if drive.motion.lack else 8
         assert abs(found[:columns]) == pytest.approx(abs(true[:columns]), abs=1e-3)
 
 
@@ -124,8 +126,7 @@ def test_a_damaged_file_in_a_folder_is_left_out(tmp_path, short):
     assert "10 Hz" in bag.notes[0]
     assert "damaged" in bag.warnings[0]
     (tmp_path / "times.txt").write_text("0\n1\n")
-    with pytest.raises(InputError, match="2 times for 4 clouds"):
-        Bag(tmp_path)
+    assert "2 times for 4 clouds, so it is set aside" in Bag(tmp_path).notes[0]
 
 
 def test_poses_and_mounts_in_a_second_recording(tmp_path, short, short_map):
@@ -202,7 +203,7 @@ def test_ros_1s_older_tf_message(tmp_path, short, short_map):
 def test_a_tf_of_mounts_alone_is_no_source_of_poses(tmp_path, short):
     mounts = [(at, "/tf", short[1][0][2]) for at, _, _ in short[1][::20]]
     write_bag(tmp_path / "bag", in_order(mounts, without(short[1], "odom", "tf")))
-    assert open_drive(tmp_path / "bag", Config()).lack is Lack.POSES
+    assert open_drive(tmp_path / "bag", Config()).motion.lack is Lack.POSES
 
 
 def test_other_makers_packets_are_named(tmp_path, short):

@@ -10,12 +10,12 @@ from street import in_order, with_xyz, without, xyz_of
 import forms
 import ground_refl_ros as gr
 from ground_refl_ros.jobs import in_turn
+from ground_refl_ros.odometry.tracker import Odometry
+from ground_refl_ros.odometry.turns import TurnGatherer
 from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.loops import find_loops
-from ground_refl_ros.refinement.odometry import Odometry
 from ground_refl_ros.refinement.track import FIX, Track
-from ground_refl_ros.refinement.turns import TurnGatherer
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.pose import Pose
@@ -177,7 +177,7 @@ def test_a_loop_is_closed_only_on_the_same_ground(tmp_path, later, closed):
         pose = Pose.of(second * (np.array([5.0, 3.0, 0.5]) - true.rotation[:, 0] * later), np.eye(3)).compose(true)
         kept(space.file(f"turns-{index}"), lambda turn=turn: turn.returns)
         fixes.append(
-            (index / 10 + 60 * second, pose.matrix, np.eye(6)[0] * 8, np.eye(3), 1, (index, 0, len(turn.returns)))
+            (index / 10 + 60 * second, pose.matrix, np.eye(6)[0] * 8, np.eye(3), 1, 0, (index, 0, len(turn.returns)))
         )
     away = (30.0, Pose.of(np.array([0.0, 200.0, 0.0]), np.eye(3)).matrix, *fixes[0][2:])
     track = Track(np.array([*fixes[:24], away, *fixes[24:]], FIX), space)

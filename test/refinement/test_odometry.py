@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from street import in_order, without
 
 from field_drives import distance, find_drives
-from ground_refl_ros.refinement.fitting import robust_level_fit
-from ground_refl_ros.refinement.guidance import Guidance
-from ground_refl_ros.refinement.motion import Travel, move_along, twist_of
-from ground_refl_ros.refinement.odometry import Odometry, no_hint
-from ground_refl_ros.refinement.turns import TurnGatherer
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.fitting import robust_level_fit
+from ground_refl_ros.odometry.guidance import Guidance
+from ground_refl_ros.odometry.motion import move_along, twist_of
+from ground_refl_ros.odometry.tracker import Odometry
+from ground_refl_ros.odometry.turns import TurnGatherer
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.rigid import transform
@@ -26,9 +27,9 @@ from helpers import ok, simulation
 LORRIES = [([-7, 2.2, -1.4], [9, 4.7, 2]), ([-9, -4.7, -1.4], [5, -2.2, 2]), ([6, -1.2, -1.4], [18, 1.2, 2])]
 
 
-def followed(drive, revolutions, change=lambda points: points, hint=no_hint):
+def followed(drive, revolutions, change=lambda points: points, aids=Aids):
     """The fixes, and how far they lie from the truth."""
-    gatherer, odometry, fixes = TurnGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch), Odometry(hint), []
+    gatherer, odometry, fixes = TurnGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch), Odometry(aids), []
     for revolution in revolutions:
         stamp, points = drive.sweep(0, revolution)
         fixes += [
@@ -37,6 +38,12 @@ def followed(drive, revolutions, change=lambda points: points, hint=no_hint):
     times = drive.epoch + np.array([fix.time for fix in fixes])
     true = np.transpose([np.interp(times, drive.truth[:, 0], column) for column in drive.truth.T[1:4]])
     return fixes, distance(np.array([fix.pose.position for fix in fixes]), true)
+
+
+def wheels_at(speed):
+    times = np.arange(-1, 4, 0.1)
+    aids = Aids(wheels=Guidance(np.outer(times, [1, speed, 0, 0, 0, 0, 0, 0]) + np.eye(8)[7]))
+    return lambda: aids
 
 
 def among_lorries(points):
@@ -81,13 +88,13 @@ def test_a_pattern_that_moves_with_the_vehicle_does_not_overrule_the_shapes():
 
 
 def test_lorries_that_keep_pace_do_not_outvote_a_good_speed():
-    fixes, metres = followed(simulation("urban"), range(20), among_lorries, lambda _: Travel(9.0, 0.0, 0.3, 0.1))
+    fixes, metres = followed(simulation("urban"), range(20), among_lorries, wheels_at(9.0))
     assert len(fixes) == 20
     assert metres < 0.1
 
 
 def test_a_wrong_speed_does_not_outvote_good_shapes():
-    fixes, metres = followed(simulation("urban"), range(20), hint=lambda _: Travel(18.0, 0.0, 0.4, 0.1))
+    fixes, metres = followed(simulation("urban"), range(20), aids=wheels_at(18.0))
     assert len(fixes) == 20
     assert metres < 0.02
 

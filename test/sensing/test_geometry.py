@@ -17,7 +17,7 @@ from ground_refl_ros.sensing.layouts import PLAIN_POSES
 from ground_refl_ros.sensing.messages import deserialize, plain_pose, typestore
 from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.poses import PoseConverter, raw_pose
+from ground_refl_ros.sensing.poses import GEODETIC_ROWS, PoseConverter, raw_pose
 from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.sensor import BANDS, ground_points, make_sensor, time_span
 from ground_refl_ros.sensing.trajectory import Trajectory
@@ -38,7 +38,9 @@ def test_rigid_motions_agree_with_scipy(seed):
     random = np.random.default_rng(seed)
     a, b, angles = random_pose(random), random_pose(random), random.uniform(-1.5, 1.5, 3)
     assert np.allclose(rigid.transform(a)[:3, :3], Rotation.from_quat(a[3:]).as_matrix())
-    assert np.allclose(rigid.transform(rigid.compose([b, a])), rigid.transform(a) @ rigid.transform(b))
+    a_unit = np.divide(a[3:], np.linalg.norm(a[3:]))
+    composed = [*rigid.rotate(a_unit, np.array(b[:3])) + a[:3], *rigid.multiply(a_unit, np.array(b[3:]))]
+    assert np.allclose(rigid.transform(composed), rigid.transform(a) @ rigid.transform(b))
     turns = Rotation.from_quat(np.vstack([random.normal(size=(8, 4)), np.eye(4)]))
     found = Pose.of(a[:3], turns.as_matrix()).columns()
     assert np.allclose(found[:, :3], a[:3])
@@ -122,14 +124,16 @@ def test_frames_are_chained_both_ways(seed):
 def test_geodetic_poses_become_east_north_up():
     rows = np.array([[0, 300, -200, 4, *Rotation.from_euler("xyz", [0.02, -0.05, 2.0]).as_quat()]])
     raw = np.column_stack([[0], forms.geodetic(rows), [0]])
-    found = PoseConverter(Poses(), Georeference(forms.ORIGIN))(raw)
+    found = PoseConverter(Poses(), GEODETIC_ROWS, Georeference(forms.ORIGIN))(raw)
     assert np.allclose(found[0, 1:4], rows[0, 1:4], atol=[1e-3, 1e-3, 0.02])
     assert (Rotation.from_quat(found[0, 4:]).inv() * Rotation.from_quat(rows[0, 4:])).magnitude() < 1e-4
 
 
 def test_utm_north_is_not_true_north():
     """3 degrees west of the central meridian at 45 north, true north lies 2.12 degrees clockwise of the grid's."""
-    found = PoseConverter(Poses(), Georeference(projected="EPSG:32617"))([[0, 45.0, -84.0, 0, 0, 0, 0, 0]])
+    found = PoseConverter(Poses(), GEODETIC_ROWS, Georeference(projected="EPSG:32617"))(
+        [[0, 45.0, -84.0, 0, 0, 0, 0, 0]]
+    )
     assert np.degrees(rigid.yaw_of(found[0, 4:])) == pytest.approx(90 - 2.122, abs=0.005)
 
 

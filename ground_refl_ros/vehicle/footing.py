@@ -30,12 +30,11 @@ def find_footing(sweeps: Sequence[Sweep]) -> Array | None:
     return rigid.transform([0, 0, usual[3], *_upright(usual[:3])])
 
 
-def level_sensor_poses(sweeps: Sequence[Sweep], rows: Array) -> Levelling | None:
-    """For poses of a sensor that is tilted: the turns to a level body at the same place.
+def level_sensor_poses(mount: Array | None, rows: Array) -> Levelling | None:
+    """For poses of a sensor whose footing is tilted: the turns to a level body at the same place.
 
     SLAM starts its world from the sensor's first pose, so the world may be tilted too.
     """
-    mount = find_footing(sweeps)
     if mount is None or not _STEEPEST < mount[2, 2] < _TILTED:
         return None
     given, body = Pose.from_columns(rows[:, 1:]), Pose(mount).inverse()

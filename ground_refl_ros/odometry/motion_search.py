@@ -7,20 +7,15 @@ is registered, and they are weighed by the points that only one of them explains
 import functools
 from collections.abc import Iterator, Sequence
 
-import cv2
 import numpy as np
 
-from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.motion import Motion, Observation, twist_of
-from ground_refl_ros.refinement.scan_matching import Registered, Surfaces, register
-from ground_refl_ros.refinement.turns import LOW, STANDING, Turn
+from ground_refl_ros.odometry.motion import Motion, Observation, twist_of
+from ground_refl_ros.odometry.scan_matching import Registered, Surfaces, register
+from ground_refl_ros.odometry.turns import LOW, STANDING, Turn
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
+from ground_refl_ros.sensing.uprights import CELL, TURN_STEP, possible_moves
 
-_CELL = 0.5  # metres, of the uprights from above
-_TURN_STEP = np.radians(1.5)
-_VIEW, _FASTEST, _SHARPEST = 40.0, 45.0, np.radians(45)  # metres that are compared; m/s; radians a second
-_PEAKS, _WIDTH = 3, 4  # that are tried; cells to either side of one
-_START = np.array([_CELL, _CELL, 0.1, 0.01, 0.01, _TURN_STEP])  # standard deviations of a move from which to register
+_START = np.array([CELL, CELL, 0.1, 0.01, 0.01, TURN_STEP])  # standard deviations of a move from which to register
 _MAJORITY = 3.0  # twice the points make a motion 2 to this power times as likely
 _CHANCE = 0.005  # the share of the points that any motion explains and another does not
 
@@ -49,36 +44,6 @@ def motions_from_above(before: Turn, turn: Turn) -> Iterator[Motion]:
     """Those that lay the uprights on each other. Each is a start for registration, and no knowledge of the motion."""
     known, seen = (one.of(STANDING)["xyz"] for one in (before, turn))
     seconds = turn.time - before.time
-    reach, turning = min(_FASTEST * seconds, _VIEW), min(_SHARPEST * seconds, np.pi / 2)
-    for _, (x, y, heading) in best_overlays(known, seen, _VIEW, reach, turning):
+    for x, y, heading in possible_moves(known, seen, seconds):
         move = Pose.shifted(x, y).compose(Pose.turned(heading))
         yield Motion(twist_of(move, seconds), np.diag((_START / seconds) ** 2))
-
-
-def best_overlays(
-    known: Array, seen: Array, view: float, reach: float, turning: float
-) -> Iterator[tuple[float, Array]]:
-    """The shifts and turns, as x y heading, that lay most of the seen points on the known ones from above.
-
-    Each comes with the share of the seen cells that it covers. They are found within `reach` metres and `turning`.
-    """
-    image = cv2.GaussianBlur(cv2.dilate(_from_above(known, view + reach), np.ones((2, 2))), (0, 0), 1.0)
-    steps = round(turning / _TURN_STEP)
-    turns = np.arange(-steps, steps + 1) * _TURN_STEP
-    templates = (_from_above(Pose.turned(turn).apply(seen), view) for turn in turns)
-    fits = np.array([cv2.matchTemplate(image, one, cv2.TM_CCORR) / (one.sum() + 1) for one in templates])
-    middle = (fits.shape[1] - 1) / 2
-    for _ in range(_PEAKS):
-        turn, row, column = np.unravel_index(fits.argmax(), fits.shape)
-        if fits[turn, row, column] < 1e-3:
-            return
-        yield float(fits[turn, row, column]), np.array([(column - middle) * _CELL, (row - middle) * _CELL, turns[turn]])
-        fits[:, max(row - _WIDTH, 0) : row + _WIDTH + 1, max(column - _WIDTH, 0) : column + _WIDTH + 1] = 0
-
-
-def _from_above(xyz: Array, reach: float) -> Array:
-    side = 2 * round(reach / _CELL)
-    image, cells = np.zeros((side, side), np.float32), np.floor(xyz[:, :2] / _CELL).astype(int) + side // 2
-    columns, rows = cells[((cells >= 0) & (cells < side)).all(axis=1)].T
-    image[rows, columns] = 1
-    return image

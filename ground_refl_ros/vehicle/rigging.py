@@ -1,6 +1,6 @@
-"""Where things sit on a vehicle whose LiDAR has to do the navigating. Nothing need be known of it."""
+"""Where things sit on a vehicle. If its LiDAR does the navigating, nothing need be known of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -8,9 +8,8 @@ import numpy as np
 
 from ground_refl_ros.errors import InputError, NoMountError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.footing import find_footing
 from ground_refl_ros.sensing.mounts import Lookup
+from ground_refl_ros.vehicle.probe import SensorProbe
 
 FOOTED = "has no mount, so its height and tilt are taken from the ground"
 
@@ -25,13 +24,14 @@ class Rigging:
     footed: tuple[str, Array] | None = None  # that sensor's frame and mount
     _any_given: bool = False
 
-    def sensor_mount(self, frame: str, sweeps: Sequence[Sweep]) -> Array:
+    def sensor_mount(self, sensor: SensorProbe) -> Array:
+        frame = sensor.frame
         try:
             return self.mount(frame)
         except NoMountError:
             if self.footed or self._any_given or not self.may_foot:
                 raise
-        if (mount := find_footing(sweeps)) is None:
+        if (mount := sensor.footing) is None:
             raise InputError(f"no ground is in sight of '{frame}', so its tilt is unknown; set mounts.{frame}")
         self.footed = frame, mount
         return mount

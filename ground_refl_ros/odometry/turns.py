@@ -7,10 +7,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.keyframes import LEAST_POINTS, REVOLUTION, one_a_voxel, thinned
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.ground import UPRIGHT, split_returns
 from ground_refl_ros.sensing.sensor import time_span
+from ground_refl_ros.sensing.thinning import LEAST_POINTS, REVOLUTION, one_a_voxel, thinned
 
 LOW, STANDING, EVEN, ODD = range(
     4

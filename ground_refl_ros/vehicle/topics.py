@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
-from ground_refl_ros.errors import InputError, NoPosesError
+from ground_refl_ros.errors import InputError
 from ground_refl_ros.sensing.layouts import OUSTER_PACKETS, POSES, RECEIVERS, SWEEPS, TF
 
 NO_POSES = "none"  # as poses.topic
@@ -31,18 +31,18 @@ def choose_sensors(available: Mapping[str, str], wanted: Sequence[str]) -> list[
     raise InputError(f"no clouds: there is no PointCloud2 or VelodyneScan topic among: {_listed(sorted(available))}")
 
 
-def choose_poses(available: Mapping[str, str], wanted: str) -> str:
-    """The wanted topic; else the only pose topic; else /tf; else the only one of the best kind of receiver."""
-    usable = {name: kind for name, kind in sorted(available.items()) if not is_request(name) and not is_static(name)}
-    ranks = [[kind for kind in POSES if kind not in RECEIVERS], [TF], *([kind] for kind in RECEIVERS)]
-    ranked = [[name for name, kind in usable.items() if kind in rank] for rank in ranks]
-    if wanted == NO_POSES or not (wanted or any(ranked)):
-        raise NoPosesError("no poses: there is no pose, INS or GNSS topic, and no /tf")
-    if wanted:
-        return _named(wanted, [*chain(*ranked)], "poses.topic")
-    if len(best := next(filter(None, ranked))) > 1:
-        raise InputError(f"there are several pose topics; set poses.topic to one of: {_listed(best)}")
-    return best[0]
+def rank_poses(available: Mapping[str, str], wanted: str) -> list[str]:
+    """The wanted topic; else pose topics, then /tf, then receivers by their kind."""
+    usable = [name for name in sorted(available) if not is_request(name) and not is_static(name)]
+    ranked = sorted(
+        (name for name in usable if available[name] in (TF, *POSES)), key=lambda name: rank(available[name])
+    )
+    return [] if wanted == NO_POSES else [_named(wanted, ranked, "poses.topic")] if wanted else ranked
+
+
+def rank(kind: str) -> int:
+    """Lower is better."""
+    return (TF, *RECEIVERS).index(kind) + 1 if kind in (TF, *RECEIVERS) else 0
 
 
 def is_static(name: str) -> bool:

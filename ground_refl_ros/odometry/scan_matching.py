@@ -11,10 +11,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.keyframes import one_a_voxel, voxel_keys
-from ground_refl_ros.refinement.motion import SURPRISE, Motion, move_along
-from ground_refl_ros.refinement.turns import LOW, STANDING, Turn, deskewed
+from ground_refl_ros.odometry.motion import SURPRISE, Motion, move_along
+from ground_refl_ros.odometry.turns import LOW, STANDING, Turn, deskewed
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.thinning import one_a_voxel, voxel_keys
 
 _POINTS = {LOW: 1000, STANDING: 2000}  # Most of a sweep is road, which says least.
 _SPACING = 1.0  # metres. Denser, near things would outweigh far ones, and a small error in range would scale the way.

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
-from ground_refl_ros.refinement.motion import SURPRISE, Motion, Observation
-from ground_refl_ros.refinement.turns import EVEN, ODD, Turn, deskewed
+from ground_refl_ros.odometry.motion import SURPRISE, Motion, Observation
+from ground_refl_ros.odometry.turns import EVEN, ODD, Turn, deskewed
 from ground_refl_ros.sensing.pose import Pose
 
 _WINDOW, _LEAST_TURNS = 0.75, 7  # seconds

@@ -6,31 +6,24 @@ from street import UTM, without
 
 import forms
 from ground_refl_ros import load_config
-from ground_refl_ros.errors import NoMountError
-from ground_refl_ros.refinement.live_navigation import LiveNavigator
-from ground_refl_ros.sensing.lacks import Lack
 from ground_refl_ros.sensing.layouts import CLOUD
-from ground_refl_ros.sensing.live import LiveFeed, Vehicle
+from ground_refl_ros.vehicle.buffering import Topic
+from ground_refl_ros.vehicle.live import LiveFeed
+from ground_refl_ros.vehicle.motion_source import Lack
 
 
 def last_ground(street, messages, mounted=True, **settings):
-    def mount(frame):
-        if not mounted:
-            raise NoMountError(frame)
-        return np.eye(4) if frame == base else street.mount
+    def lookup(base, frame):
+        return street.mount if mounted else None
 
-    def navigator(lack, sensor):
-        return LiveNavigator(lack, sensor, np.zeros(3), mapping=True)
-
-    base = next((one.child_frame_id for _, topic, one in messages if "odom" in topic), "base_link")
-    vehicle = Vehicle(mount, navigator, frames=lambda: ("odom", base))
-    feed, found, stamp = LiveFeed(load_config(overrides={"poses": settings}), vehicle, mapping=True), [], np.nan
-    for _, topic, message in without(messages, "tf"):
+    feed, found = LiveFeed(load_config(overrides={"poses": settings}), lookup, mapping=True), []
+    for at, topic, message in without(messages, "tf"):
         if "odom" in topic:
-            feed.add_poses(row := forms.row_of(message)[None])
-            stamp = row[0, 0]
+            feed.add_rows(
+                Topic(world="odom", body=message.child_frame_id), forms.row_of(message)[None], np.array([at / 1e9])
+            )
         else:
-            feed.add_message(topic, CLOUD, forms.serialized(message), 0.0, stamp)
+            feed.add_message(topic, CLOUD, forms.serialized(message), at / 1e9)
         found += feed.ready()
     assert not feed.fault
     return feed, {round(10 * (one.stamp - street.simulation.epoch)): one for one in found}
@@ -58,7 +51,7 @@ def test_the_ground_ends_up_in_its_place(street, true, case, lack, error):
     feed, found = last_ground(street, getattr(street, case)())
     ours, shift = found[27], UTM[1:3] * (case == "float32_utm")
     _, own, theirs = np.intersect1d(ours.source[1], true.source[1], return_indices=True)
-    assert feed.poses.lack is lack
+    assert feed.vehicle.motion.lack is lack
     assert len(own) > 0.85 * len(true.xyz)
     assert np.quantile(np.hypot(*(ours.xyz[own, :2] - shift - true.xyz[theirs, :2]).T), 0.9) < error
 

@@ -1,6 +1,5 @@
 """Faults that would give a wrong map in silence. Each check raises with the setting that cures it."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,17 +11,6 @@ from ground_refl_ros.sensing.ground import split_returns
 
 LITTLE_GROUND = "sees next to no ground, as indoors, so it adds little to a map"
 _CELL, _LEAST_GROUND = 0.1, 250  # metres; cells in a sweep, where a VLP-16 on a road sees some thousands
-
-
-def check_upright(rows: Array) -> None:
-    """The body's z axis must point up in the world."""
-    up = float(np.median(1 - 2 * (rows[:, 4] ** 2 + rows[:, 5] ** 2)))
-    if up < math.cos(math.radians(40)):
-        raise InputError(
-            f"the poses have the vehicle {'upside down' if up < -0.5 else 'on its side'}; "
-            "check poses.world (enu or ned) and poses.body (flu or frd), "
-            "and that they are poses of the vehicle and not of a camera"
-        )
 
 
 def check_ground_somewhere(sweeps: Sequence[Sweep], mount: Array, max_range: float) -> list[str]:

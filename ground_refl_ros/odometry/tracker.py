@@ -1,4 +1,4 @@
-"""LiDAR odometry: a filter on the twist, to which shapes, the road's texture and any guidance add what they know."""
+"""LiDAR odometry: a filter on the twist, to which shapes, the road's texture and any aids add what they know."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -8,13 +8,15 @@ from typing import TypeVar
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.ground_speed import GroundSpeed
-from ground_refl_ros.refinement.keyframes import one_a_voxel
-from ground_refl_ros.refinement.motion import PLANAR, SURPRISE, Motion, Observation, Travel, move_along
-from ground_refl_ros.refinement.motion_search import likeliest_motion, motions_from_above
-from ground_refl_ros.refinement.scan_matching import Registered, Surfaces, register
-from ground_refl_ros.refinement.turns import VOXELS, Turn, deskewed
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.ground_speed import GroundSpeed
+from ground_refl_ros.odometry.inertia import InertialFilter
+from ground_refl_ros.odometry.motion import PLANAR, SURPRISE, Motion, Observation, move_along
+from ground_refl_ros.odometry.motion_search import likeliest_motion, motions_from_above
+from ground_refl_ros.odometry.scan_matching import Registered, Surfaces, register
+from ground_refl_ros.odometry.turns import VOXELS, Turn, deskewed
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
+from ground_refl_ros.sensing.thinning import one_a_voxel
 
 _LOST_AFTER = 1.6  # seconds with no turn placed, after which a new run begins
 _WARM_UP = 0.75  # seconds of turns that are placed twice, because the first time their speed is unknown
@@ -28,11 +30,6 @@ _REVIEW_EVERY = 1.0  # seconds between hearings of the sources that contradict t
 _SWERVE = 0.005  # the chance that a motion is nothing like the one before, as when a sweep has the wrong stamp
 
 _Usual = TypeVar("_Usual", float, Array)
-Hint = Callable[[float], Travel | None]  # what other sensors say at a time
-
-
-def no_hint(time: float) -> None:
-    """For a LiDAR on its own."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +39,13 @@ class Fix:
     twist: Array  # since the turn before
     covariance: Array  # (3, 3) of the twist's planar parts
     run: int  # rises each time that the odometry was lost
+    inertial: InertialFilter | None = None
 
 
 class Odometry:
-    def __init__(self, hint: Hint = no_hint) -> None:
-        self._hint = hint
+    def __init__(self, aids: Callable[[], Aids] = Aids) -> None:
+        """`aids` gives them as they are so far."""
+        self._aids = aids
         self._tracker: _Tracker | None = None
         self._waiting: list[Turn] = []
         self._runs = 0
@@ -67,7 +66,7 @@ class Odometry:
             return []
         motion = Motion.unknown()
         for _ in range(2):
-            tracker = _Tracker(turns[0], _fix(turns[0], IDENTITY, motion, self._runs + 1), self._hint, turns)
+            tracker = _Tracker(turns[0], _fix(turns[0], IDENTITY, motion, self._runs + 1), self._aids, turns)
             placed = [(turns[0], tracker.last)]
             placed += [(turn, fix) for turn in turns[1:] if (fix := tracker.place(turn))]
             if len(placed) < max(len(turns) / 2, 2) or not tracker.sure:
@@ -81,7 +80,7 @@ class Odometry:
         if placed:
             self._runs = placed[-1][1].run
             first, *later = [(turn, fix) for turn, fix in placed if fix.run == self._runs]
-            self._tracker = _Tracker(*first, self._hint)
+            self._tracker = _Tracker(*first, self._aids)
             for turn, fix in later:
                 self._tracker.accept(turn, fix)
 
@@ -89,8 +88,8 @@ class Odometry:
 class _Tracker:
     """One run. `nearby` are turns from about its start, against which to tell what travels with the vehicle."""
 
-    def __init__(self, turn: Turn, fix: Fix, hint: Hint, nearby: Sequence[Turn] = ()) -> None:
-        self.last, self._last_turn, self._hint = fix, turn, hint
+    def __init__(self, turn: Turn, fix: Fix, aids: Callable[[], Aids], nearby: Sequence[Turn] = ()) -> None:
+        self.last, self._last_turn, self._aids = fix, turn, aids
         self._keyframes, self._ground = _Keyframes(turn, fix.pose, fix.twist), GroundSpeed()
         self._ground.add(turn, fix.pose, fix.twist)
         self._recent = deque(nearby, maxlen=_RECENT)
@@ -110,9 +109,9 @@ class _Tracker:
 
     def place(self, turn: Turn) -> Fix | None:
         seconds = turn.time - self.last.time
-        expected = self.motion.widened((_LEAST_CHANGE**2 + self._usual_change) * seconds)
+        expected, inertial = self._predicted(turn.time)
         review = self._review_is_due(turn.time)
-        travel = self._hint(turn.time - seconds / 2)
+        travel = self._aids().travel(turn.time - seconds / 2)
         heard = [travel and travel.observation(expected), self._ground.observe(self.motion, wide=review)]
         observations = [one for one in heard if one]
 
@@ -126,7 +125,18 @@ class _Tracker:
 
         self._usual_fit = _blended(self._usual_fit or found.fit, found.fit)
         pose = self.last.pose.compose(move_along(found.motion.twist, seconds))
-        return self.accept(turn, _fix(turn, pose, found.motion, self.last.run))
+        fix = _fix(turn, pose, found.motion, self.last.run)
+        return self.accept(turn, replace(fix, inertial=inertial and inertial.corrected(found.motion)))
+
+    def _predicted(self, time: float) -> tuple[Motion, InertialFilter | None]:
+        """By the IMU if there is one, and else as a twist that goes on."""
+        seconds, felt = time - self.last.time, self._aids().felt(self.last.time, time)
+        change, inertial = (_LEAST_CHANGE**2 + self._usual_change) * seconds, self.last.inertial
+        if felt is None and inertial is None:
+            return self.motion.widened(change), None
+        felt = np.full((2, 3), np.nan) if felt is None else felt
+        inertial = (inertial or InertialFilter.start(self.motion, felt)).predicted(felt, seconds, change)
+        return inertial.motion, inertial
 
     def accept(self, turn: Turn, fix: Fix) -> Fix:
         """The turn before may now become a keyframe, because its motion is known from both sides."""

@@ -1,0 +1,41 @@
+"""Whatever a vehicle has beside its LiDAR, as the odometry asks for it."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.odometry.guidance import Guidance
+from ground_refl_ros.odometry.inertia import GRAVITY, Inertia
+from ground_refl_ros.odometry.motion import Travel
+
+_ASTRAY = math.cos(math.radians(30))  # between an IMU's usual force and the body's up, on any road
+
+
+@dataclass(frozen=True)
+class Aids:
+    poses: Guidance = field(default_factory=Guidance)  # an INS's that do not serve as they are, or fixes
+    wheels: Guidance = field(default_factory=Guidance)
+    inertia: Inertia | None = None
+    imu_axes: Array = field(default_factory=lambda: np.eye(3))  # the body's from the IMU's
+
+    def travel(self, time: float) -> Travel | None:
+        """Wheels know the speed better than differences of fixes do."""
+        return self.wheels.travel(time) or self.poses.travel(time)
+
+    def felt(self, start: float, end: float) -> Array | None:
+        """As `Inertia.felt`, in the body's axes."""
+        if self.inertia is None or self._astray:
+            return None
+        felt: Array = self.inertia.felt(start, end) @ self.imu_axes.T
+        return felt if np.isfinite(felt).any() else None
+
+    @functools.cached_property
+    def _astray(self) -> bool:
+        """Some drivers take gravity out, and then it cannot be told."""
+        if self.inertia is None or self.inertia.forces is None:
+            return False
+        usual = self.imu_axes @ np.median(self.inertia.forces, axis=0)
+        return bool(np.linalg.norm(usual) > GRAVITY / 2 and usual[2] < _ASTRAY * np.linalg.norm(usual))

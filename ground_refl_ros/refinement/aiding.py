@@ -1,0 +1,45 @@
+"""What a recording holds that aids its LiDAR odometry. Times are seconds from its first cloud."""
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.guidance import Guidance
+from ground_refl_ros.odometry.inertia import Inertia
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.recordings.pose_files import PoseFile
+from ground_refl_ros.recordings.stamps import SECOND
+from ground_refl_ros.sensing.receivers import imu_row
+from ground_refl_ros.sensing.trajectory import Trajectory
+
+_MARGIN = 3.0  # seconds
+
+
+def aids_of(drive: Drive) -> Aids:
+    motion, wheels = drive.motion, np.zeros((0, 8))
+    if drive.wheels and motion.wheel_converter:
+        raw = drive.wheels.rows if isinstance(drive.wheels, PoseFile) else drive.wheels.all_rows(drive.bag)
+        wheels = _within(drive, Trajectory(0.0, motion.wheel_converter(raw)).rows)
+    inertia = None
+    if imu := motion.imu:
+        margin = round(_MARGIN * SECOND)
+        messages = drive.bag.messages(imu.topic, max(drive.bag.start - margin, 0), drive.bag.end + margin)
+        rows = np.fromiter((imu_row(message) for _, message in messages), (float, 11))
+        inertia = Inertia.of(rows, imu.time_offset - drive.stamp)
+    return Aids(_guidance(drive), Guidance(wheels), inertia, motion.imu_axes)
+
+
+def _guidance(drive: Drive) -> Guidance:
+    rows = _within(drive, drive.all_poses())
+    stated = drive.poses.errors if isinstance(drive.poses, PoseFile) else drive.poses.stated_errors(drive.bag)
+    stated, errors = stated[np.argsort(stated[:, 0])], np.zeros((len(rows), 2))
+    if len(stated):
+        own = np.searchsorted(stated[:, 0] - drive.stamp, rows[:, 0] - drive.config.poses.time_offset - 1e-4)
+        errors = stated[own.clip(0, len(stated) - 1), 1:]
+    return Guidance(rows, errors, drive.motion.oriented)
+
+
+def _within(drive: Drive, rows: Array) -> Array:
+    rows = rows - np.eye(8)[0] * drive.stamp
+    inside: Array = rows[(rows[:, 0] > -_MARGIN) & (rows[:, 0] < drive.seconds + _MARGIN)]
+    return inside

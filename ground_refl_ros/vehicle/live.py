@@ -1,0 +1,270 @@
+"""Live messages to ground points. The vehicle is set up as a recording's is, again and again until that is settled."""
+
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import (
+    ClockError,
+    GroundReflError,
+    InputError,
+    NoMountError,
+    NoPosesError,
+    NoReflectivityError,
+    ReadingError,
+    log,
+)
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.guidance import Guidance
+from ground_refl_ros.odometry.inertia import Inertia
+from ground_refl_ros.odometry.streaming import LiveNavigator
+from ground_refl_ros.sensing.clouds import Sweep
+from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
+from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.messages import deserialize
+from ground_refl_ros.sensing.mounts import Lookup
+from ground_refl_ros.sensing.packets import decode_sweep
+from ground_refl_ros.sensing.poses import PoseConverter
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
+from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.vehicle.buffering import Buffers, Topic
+from ground_refl_ros.vehicle.judge import SURE
+from ground_refl_ros.vehicle.registered import Registration
+from ground_refl_ros.vehicle.setup import Vehicle, set_up
+
+Place = Callable[[Array | None], Georeference]  # the map's, for the first geodetic fix; for None if there is none
+_HELD = 30  # sweeps kept while the vehicle cannot be set up, and for if it has to be set up otherwise
+_PASSING = (NoMountError, NoPosesError, ClockError, ReadingError)  # faults that later messages may cure
+_JUMP = 1.0  # seconds
+_REASONS = 50
+_MOVING, _TRIES = 1.0, 12  # m/s; set-ups at that speed after which the LiDAR is not waited for any longer
+
+
+@dataclass
+class Stream:
+    """One topic's rate and gaps."""
+
+    count: int = 0
+    missed: int = 0
+    stamp: float = np.nan
+    heard: float = -np.inf  # steady seconds
+    _steps: deque[float] = field(default_factory=lambda: deque(maxlen=15))
+
+    @property
+    def rate(self) -> float:
+        """Messages a second of stamp time."""
+        steps = sorted(self._steps.copy())
+        return 1 / steps[len(steps) // 2] if steps else 0.0
+
+    def note(self, stamp: float) -> None:
+        if 0 < (step := stamp - self.stamp) < 60:
+            self.missed += max(round(step * self.rate) - 1, 0) if len(self._steps) > 3 else 0
+            self._steps.append(step)
+        self.count, self.stamp, self.heard = self.count + 1, stamp, time.monotonic()
+
+
+class LiveFeed:
+    """A map keeps every sweep and refuses poses that do not fit. A localizer skips to the newest, and mends them.
+
+    One thread feeds it. Others may read its attributes.
+    """
+
+    def __init__(
+        self, config: Config, lookup: Lookup, place: Place | None = None,
+        on_navigated: Callable[[Array, float], None] = lambda rows, sent: None, *, mapping: bool,
+    ) -> None:  # fmt: skip
+        self._config, self._mapping, self._on_navigated = config, mapping, on_navigated
+        self._place = place or (lambda fix: choose_georeference(None, config.poses, fix))
+        self.buffers = Buffers(config, lookup)
+        self.vehicle: Vehicle | None = None
+        self.converter: PoseConverter | None = None  # for the poses that it uses
+        self.navigator: LiveNavigator | None = None
+        self.restarts = 0  # how often all the ground so far has turned out to be wrongly placed
+        self.streams: dict[str, Stream] = {}
+        self.dropped, self.unusable_poses = Counter[str](), 0
+        self.left_out: dict[str, str] = {}  # why, for each topic that was not asked for and cannot be used
+        self.awaited = -np.inf  # the pose stamp at which there is work again
+        self.intake = self._new_intake()
+        self._faults: dict[str, GroundReflError] = {}  # why each topic's sweeps are not being used; "" for the set-up
+        self._held, self._used = deque[Sweep](), deque[Sweep](maxlen=_HELD * mapping)
+        self._due, self._tries, self._said = False, 0, set[str]()
+
+    @property
+    def settled(self) -> bool:
+        return self.buffers.frozen
+
+    @property
+    def sensors(self) -> Mapping[str, Sensor]:
+        return self.vehicle.sensors if self.vehicle else {}
+
+    @property
+    def fault(self) -> str:
+        """Why some topic's sweeps are refused, if they are."""
+        faults = [str(error) for error in self._faults.copy().values() if not isinstance(error, NoPosesError)]
+        return next(iter(faults or ([] if self.sensors else self.left_out.copy().values())), "")
+
+    def drop(self, reason: str, count: int = 1) -> None:
+        known = reason in self.dropped or len(self.dropped) < _REASONS
+        self.dropped[reason if known else "other faults"] += count
+
+    def skip(self, topic: str, reason: str) -> None:
+        """A sweep that came, and is not even decoded."""
+        self.streams.setdefault(topic, Stream()).note(math.nan)
+        self.drop(reason)
+
+    def add_rows(self, topic: Topic, rows: Array, received: Array) -> None:
+        """Raw poses, or `imu_row`s."""
+        before = self.buffers.rows(topic.name)[-1:, 0]
+        self._note_steps(np.diff(np.append(before, rows[:, 0])))
+        self.buffers.add_rows(topic, rows, received)
+        self._due |= self._awaits_set_up()
+        if self.vehicle and self.converter and topic.name == self.vehicle.motion.poses:
+            self._take_poses(self.converter, rows)
+
+    def add_message(self, topic: str, kind: str, data: bytes, received: float) -> None:
+        try:
+            sweep = replace(decode_sweep(deserialize(data, kind), kind, topic, self._config.sensors), received=received)
+        except GroundReflError as error:
+            if isinstance(error, NoReflectivityError) and not self._config.sensors.topics:
+                self.left_out[topic] = str(error)
+                self._say([f"left out {error}"])
+            else:
+                self._faults[topic] = error
+                self.drop(str(error))
+            return
+        stream = self.streams.setdefault(topic, Stream())
+        self._note_steps(np.array([sweep.stamp - stream.stamp]))
+        stream.note(sweep.stamp)
+        self._held.append(sweep)
+        unknown = topic not in self.sensors and (topic not in self.left_out or stream.count % _HELD == 0)
+        self._due |= self.buffers.add_sweep(sweep) or (unknown if self.vehicle else self._awaits_set_up())
+
+    def ready(self) -> Iterator[GroundPoints]:
+        if self._due and self._held:
+            self._due = False
+            self._set_up()
+        for _ in range(len(self._held)):
+            sweep = self._held.popleft()
+            try:
+                self._admit(sweep)
+            except GroundReflError as error:
+                if isinstance(error, _PASSING) and len(self._held) < _HELD:
+                    self._held.append(sweep)
+                else:
+                    self.drop(str(error))
+        yield from self.intake.ready()
+        self.awaited = self.intake.awaited
+
+    def _awaits_set_up(self) -> bool:
+        """Only a new pair of sweeps can change how the poses are read."""
+        return self.vehicle is None and not isinstance(self._faults.get(""), ReadingError)
+
+    def _note_steps(self, steps: Array) -> None:
+        """A delay passes by itself. A wrong clock is cured by a jump, and what came before that must not be used."""
+        if isinstance(doubt := self._faults.get(""), ClockError) and self._held and (abs(steps) > _JUMP).any():
+            self.drop(str(doubt), len(self._held))
+            self._held.clear()
+
+    def _set_up(self) -> None:
+        earlier = self.vehicle
+        try:
+            vehicle = self._judged()
+            if earlier is None or vehicle.meaning != earlier.meaning:
+                self._start(vehicle)
+        except GroundReflError as error:
+            self._faults[""] = error
+            if earlier and isinstance(error, ReadingError) and not self.settled:
+                self._start(None)
+            return
+        self.vehicle = vehicle
+        self._faults.pop("", None)
+        self.left_out = {
+            topic: why for topic, why in (self.left_out | vehicle.left_out).items() if topic not in vehicle.sensors
+        }
+        self._say([*vehicle.notes])
+        self._tries += self.intake.trajectory.speed > _MOVING
+        if vehicle.witnesses >= SURE or self._tries >= _TRIES:
+            self.buffers.frozen = True
+            self._used = deque(maxlen=0)
+
+    def _judged(self) -> Vehicle:
+        probe, config = self.buffers.probe(fresh=self.vehicle is None), self._config
+        try:
+            return set_up(probe, config, self.vehicle)
+        except ReadingError:
+            if self._mapping:
+                raise
+        return set_up(probe, replace(config, poses=replace(config.poses, check_heading=False)), self.vehicle)
+
+    def _start(self, vehicle: Vehicle | None) -> None:
+        """The latest sweeps are used again, if they were placed otherwise."""
+        converter = vehicle.converter(self._place(vehicle.reading.fix)) if vehicle and vehicle.reading else None
+        self.restarts += self.vehicle is not None
+        self._held.extendleft(reversed(self._used))
+        self._used.clear()
+        self.vehicle, self.converter, self.navigator, self.intake = vehicle, converter, None, self._new_intake()
+        if vehicle and converter:
+            self._take_poses(converter, self.buffers.rows(vehicle.motion.poses))
+            if vehicle.motion.by_lidar:
+                self._say([f"{vehicle.motion.reason}, so they only guide LiDAR odometry; a recording maps better"])
+
+    def _new_intake(self) -> Intake:
+        max_gap, max_range = self._config.poses.max_gap, self._config.sensors.max_range
+        return Intake(Trajectory(max_gap), max_range, self.dropped, skip_stale=not self._mapping)
+
+    def _take_poses(self, converter: PoseConverter, raw: Array) -> None:
+        rows = converter(raw)
+        self.unusable_poses += len(raw) - len(rows)
+        if self.vehicle and not self.vehicle.motion.by_lidar:
+            self.intake.add_poses(rows)
+
+    def _say(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self._said and len(self._said) < _REASONS:
+                self._said.add(note)
+                log.warning("%s", note)
+
+    def _admit(self, given: Sweep) -> None:
+        vehicle, sensor = self.vehicle, self.sensors.get(given.topic)
+        if vehicle is None or sensor is None:
+            if vehicle and given.topic in self.left_out:
+                return
+            raise self._faults.get("", NoPosesError("the vehicle is not set up yet")).with_traceback(None)
+        sweep = given
+        if vehicle.reading and sweep.frame in vehicle.registered:
+            raw = self.buffers.rows(vehicle.motion.poses)
+            sweep = Registration.of(vehicle.registered, vehicle.base, vehicle.reading, raw).undone(sweep)
+        self._faults.pop(sweep.topic, None)
+        if vehicle.motion.by_lidar and sensor.slot == 0:
+            self._navigate(vehicle, sensor.quirks.mended(sweep), sensor.mount)
+        self._used.append(given)
+        self.intake.add_sweep(sweep, sensor)
+
+    def _navigate(self, vehicle: Vehicle, sweep: Sweep, mount: Array) -> None:
+        motion = vehicle.motion
+        if self.navigator is None:
+            self.navigator = LiveNavigator(mount, motion.antenna if motion.has_frame else None, mapping=self._mapping)
+
+        def guidance(topic: str, converter: PoseConverter | None, oriented: bool) -> Guidance:
+            rows = Trajectory(0.0, converter(self.buffers.rows(topic)) if converter else None).rows
+            return Guidance(rows, oriented=oriented)
+
+        imu = Inertia.of(self.buffers.rows(motion.imu.topic), motion.imu.time_offset) if motion.imu else None
+        poses, wheels = (
+            guidance(motion.poses, self.converter, motion.oriented),
+            guidance(motion.wheels, motion.wheel_converter, True),
+        )
+        try:
+            rows = self.navigator.add(sweep, Aids(poses, wheels, imu, motion.imu_axes))
+        except InputError as error:
+            self._faults[sweep.topic] = error
+            raise
+        if len(rows):
+            self.intake.add_poses(rows)
+            self._on_navigated(rows, sweep.received)

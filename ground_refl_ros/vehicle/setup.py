@@ -1,0 +1,227 @@
+"""The one set-up of a vehicle, for recordings and nodes alike: its sensors, their mounts, and its source of motion."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ground_refl_ros.config import Config
+from ground_refl_ros.errors import InputError, NoMountError, NoPosesError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.sensing import clocks
+from ground_refl_ros.sensing.clouds import OWN_CLOCK, Sweep
+from ground_refl_ros.sensing.geodesy import Georeference
+from ground_refl_ros.sensing.layouts import FIXES
+from ground_refl_ros.sensing.mounts import base_frame, find_mount
+from ground_refl_ros.sensing.poses import UNUSABLE, Levelling, PoseConverter
+from ground_refl_ros.sensing.quirks import check_reflectivity, find_quirks, with_time_quirks
+from ground_refl_ros.sensing.sensor import Sensor, make_sensor, time_span
+from ground_refl_ros.vehicle import checks, registered, topics
+from ground_refl_ros.vehicle.choice import Choice, choose_poses
+from ground_refl_ros.vehicle.footing import LEVELLED, level_sensor_poses
+from ground_refl_ros.vehicle.judge import Judge
+from ground_refl_ros.vehicle.motion_source import Imu, Lack, MotionSource, find_lack
+from ground_refl_ros.vehicle.probe import Probe, SensorProbe
+from ground_refl_ros.vehicle.readings import Reading
+from ground_refl_ros.vehicle.rigging import FOOTED, Rigging
+
+
+@dataclass(frozen=True)
+class Vehicle:
+    sensors: dict[str, Sensor]  # by topic
+    motion: MotionSource
+    reading: Reading | None  # of its poses, if it has any
+    levelling: Levelling | None
+    base: str  # the frame whose poses they are
+    registered: frozenset[str]  # the frames of clouds that are in the poses' world already
+    left_out: dict[str, str]  # why, for topics of clouds that cannot be used
+    notes: tuple[str, ...]  # what had to be assumed
+    witnesses: int  # that vouch for the poses
+
+    @property
+    def meaning(self) -> tuple[object, ...]:
+        """Equal for two set-ups that put the same ground in the same place."""
+        return self.reading and self.reading.meaning, self.motion.lack, self.motion.wheels, self.registered
+
+    def converter(self, georeference: Georeference) -> PoseConverter:
+        assert self.reading is not None
+        return replace(self.reading.converter, georeference=georeference, levelling=self.levelling)
+
+
+def set_up(probe: Probe, config: Config, earlier: Vehicle | None = None) -> Vehicle:
+    """With more in the probe it may decide otherwise. If it does not, what it measured `earlier` is kept."""
+    return _SetUp(probe, config).vehicle(earlier)
+
+
+def usable_sensors(probe: Probe, config: Config) -> tuple[dict[str, SensorProbe], dict[str, str]]:
+    """And why each other is left out: it holds no reflectivity, as a camera's, or is on another clock."""
+    sensors, left_out, faults, settings = {}, {}, [], config.sensors
+    for topic, sensor in probe.sensors.items():
+        try:
+            check_reflectivity(max(sensor.first, key=lambda one: len(one.x)), settings)
+            sensors[topic] = sensor
+        except InputError as error:
+            left_out[topic] = str(error)
+            faults.append(error)
+    if faults and (settings.topics or not sensors):
+        raise faults[0]
+    if not settings.topics:
+        topics.check_distinct({topic: one.frame for topic, one in sensors.items()})
+    leads = [one.lead + config.poses.time_offset for one in probe.sources if one.lead is not None]
+    usual = min((one.lead for one in sensors.values()), key=lambda lead: abs(lead - next(iter(leads), 0.0)))
+    for topic, sensor in list(sensors.items()):
+        if config.poses.check_clock and abs(sensor.lead - usual) > clocks.SLACK:
+            left_out[topic] = (
+                f"{topic}: its clock is {sensor.lead - usual:+.1f} s off the other sensors'; "
+                "synchronize it, or have its driver stamp with the time of receipt"
+            )
+            del sensors[topic]
+    return sensors, left_out
+
+
+class _SetUp:
+    def __init__(self, probe: Probe, config: Config) -> None:
+        self.probe, self.config, self.notes = probe, config, list[str]()
+        self.sensors, self.left_out = usable_sensors(probe, config)
+        self.registered = registered.find_frames(self.sensors, probe, config)
+        if self.registered:
+            self.sensors = registered.moved_back(self.sensors, self.registered, probe, config)
+        # A canted sensor sees little but the road.
+        self.witness = max(self.sensors.values(), key=lambda one: len(self.sensors) > 1 and _is_level(one))
+
+    def vehicle(self, earlier: Vehicle | None) -> Vehicle:
+        witness = replace(self.witness, pairs=[]) if self.registered else self.witness  # Those would fit by design.
+        judge = Judge(witness, self._witness_mount, self.probe.span)
+        choice = choose_poses(self.probe.sources, self.config, judge, self.notes)
+        reading = choice.reading
+        motion = MotionSource(self._lack(reading), reading.source.name if reading else "")
+        if choice.wheels:
+            motion = replace(motion, wheels=choice.wheels.source.name, wheel_converter=choice.wheels.converter)
+        found = Vehicle({}, motion, reading, None, self._base(reading), self.registered, self.left_out, (), judge.heard)
+        if earlier and earlier.meaning != found.meaning:
+            earlier = None
+        rigging = Rigging(
+            lambda frame: self._mount(frame, reading, not motion.oriented),
+            self.probe.lookup,
+            self.probe.may_foot and not motion.oriented,
+        )
+        rigging.footed = earlier.motion.footed if earlier else None
+        mounts = {topic: rigging.sensor_mount(one) for topic, one in self.sensors.items()}
+        levelling = earlier.levelling if earlier else self._levelling(reading, motion, mounts)
+        sensors = dict(earlier.sensors if earlier else {})
+        for topic, mount in mounts.items():
+            if rigging.footed and rigging.footed[0] == self.sensors[topic].frame:
+                self.notes.append(f"{topic} {FOOTED}")
+            sensors[topic] = self._sensor(topic, levelling.mount(mount) if levelling else mount, sensors)
+        if motion.by_lidar:
+            motion = replace(motion, antenna=self._antenna(reading, rigging), footed=rigging.footed)
+        motion = replace(motion, imu=self._imu(choice, rigging))
+        notes = tuple(dict.fromkeys([*(f"left out {why}" for why in self.left_out.values()), *self.notes]))
+        return replace(found, sensors=sensors, motion=motion, levelling=levelling, notes=notes)
+
+    def _lack(self, reading: Reading | None) -> Lack | None:
+        if reading is None:
+            return Lack.POSES
+        if not (stretches := reading.stretches()):
+            raise NoPosesError(f"no poses are usable: they have {UNUSABLE}")
+        return find_lack(np.concatenate(reading.raw()), stretches, reading.converter)
+
+    def _base(self, reading: Reading | None) -> str:
+        """The poses are of the frame that they name, whatever base_frame_id says. A receiver's must be on tf."""
+        usual = base_frame(self.config, self.probe.lookup, self.witness.frame)
+        if reading is None or reading.source.kind in FIXES or not reading.source.body:
+            return usual
+        named = reading.source.body
+        if reading.source.convention.geodetic:
+            joined = self.probe.lookup(named, self.witness.frame) is not None
+            return named if joined and self.witness.frame not in self.config.mounts else usual
+        return named
+
+    def _mount(self, frame: str, reading: Reading | None, may_foot: bool) -> Array:
+        config = replace(self.config, poses=reading.settings) if reading else self.config
+        if reading and reading.own:
+            given = replace(reading, own=False)
+            on_witness: Array = np.linalg.solve(self._witness_mount(given), self._mount(frame, given, may_foot))
+            return on_witness
+        if self.probe.nameless and len(config.mounts) == 1 and not self.registered:
+            frame = next(iter(config.mounts))
+        try:
+            return find_mount(frame, self._base(reading), config, self.probe.lookup)
+        except NoMountError:
+            if reading and reading.source.mount is not None:
+                return reading.source.mount
+            if not self.probe.nameless or may_foot:
+                raise
+        return np.eye(4)
+
+    def _witness_mount(self, reading: Reading) -> Array:
+        """Poses with an orientation need one, and the set-up says so in the end."""
+        with suppress(NoMountError):
+            return self._mount(self.witness.frame, reading, may_foot=False)
+        if self._lack(reading) is not Lack.ORIENTATION and not reading.says:
+            self._mount(self.witness.frame, reading, may_foot=False)
+        return np.eye(4) if self.witness.footing is None else self.witness.footing
+
+    def _levelling(
+        self, reading: Reading | None, motion: MotionSource, mounts: Mapping[str, Array]
+    ) -> Levelling | None:
+        """Where the poses are a tilted sensor's own, a level body is put in its place."""
+        topic = next((topic for topic, mount in mounts.items() if np.allclose(mount, np.eye(4))), None)
+        if reading is None or topic is None or not motion.oriented:
+            return None
+        if self.probe.nameless and not (self.config.mounts or self.registered):
+            frame = self.sensors[topic].frame
+            self.notes.append(f"the poses are taken to be the sensor's own; if they are not, set mounts.{frame}")
+        levelling = level_sensor_poses(self.sensors[topic].footing, np.concatenate(reading.stretches()))
+        self.notes += [f"{topic} {LEVELLED}"] * bool(levelling)
+        return levelling
+
+    def _sensor(self, topic: str, mount: Array, known: Mapping[str, Sensor]) -> Sensor:
+        probe, settings = self.sensors[topic], self.config.sensors
+        sweeps = probe.scattered
+        if sensor := known.get(topic):  # What was done to the point times shows only in motion.
+            quirks = with_time_quirks(sensor.quirks, sweeps[-1:], mount, settings.point_time, probe.period)
+            self.notes += [f"{topic} {note}" for note in quirks.notes]
+            return replace(sensor, quirks=quirks)
+        sweep = max(sweeps, key=lambda one: 2 * len(one.x) > max(len(other.x) for other in sweeps))
+        ground = checks.check_ground_somewhere(sweeps, mount, settings.max_range)
+        quirks = find_quirks([sweep, *sweeps], mount, settings.point_time, probe.period)
+        if OWN_CLOCK in sweep.notes and quirks.time_scale and _stamped_at_start(sweep, probe.lead):
+            quirks = replace(quirks, time_shift=-time_span(sweep)[0])
+        self.notes += [f"{topic} {note}" for note in (*sweep.notes, *quirks.notes, *ground)]
+        return make_sensor(len(known), probe.first[0], mount, settings, quirks)
+
+    def _antenna(self, reading: Reading | None, rigging: Rigging) -> Array:
+        named = reading.source.body if reading and reading.source.kind in FIXES else ""
+        if reading is None or not (named or rigging.footed):
+            return np.zeros(3)
+        name = named or self._base(reading)
+        if (known := rigging.mount_if_known(name)) is not None:
+            return known[:3, 3]
+        place = "at the sensor" if rigging.footed else "at the base frame"
+        self.notes.append(f"the positions are taken to be {place}, as nothing says where '{name}' is")
+        return rigging.footed[1][:3, 3] if rigging.footed else np.zeros(3)
+
+    def _imu(self, choice: Choice, rigging: Rigging) -> Imu | None:
+        """An INS stamps its IMU as it does its poses, and a LiDAR as it does its clouds."""
+        for topic, imu in sorted(self.probe.imus.items()):
+            needed = self.witness.lead - imu.lead
+            known = [choice.reading.settings.time_offset] if choice.reading else []
+            known += [0.0, clocks.exact_offset(needed, self.probe.span[0]) or 0.0]
+            offset = min(known, key=lambda one: abs(one - needed))
+            if abs(offset - needed) < clocks.SLACK or not self.config.poses.check_clock:
+                mount = None if self.probe.nameless else rigging.mount_if_known(imu.frame)
+                return Imu(topic, mount, offset)
+            if choice.reading is None or self._lack(choice.reading):
+                self.notes.append(f"{topic} is not used, as its clock is {-needed:+.1f} s off the clouds'")
+        return None
+
+
+def _is_level(sensor: SensorProbe) -> bool:
+    return sensor.footing is not None and not Sensor(0, "", "", sensor.footing, 0.0).canted
+
+
+def _stamped_at_start(sweep: Sweep, lead: float) -> bool:
+    """Of a sweep whose times are made to end at its stamp. A driver sends it only when it is whole."""
+    return lead < 0.9 * time_span(sweep)[0]
