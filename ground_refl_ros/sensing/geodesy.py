@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ground_refl_ros.config import Poses
-from ground_refl_ros.errors import ConfigError, MapError, one_line
+from ground_refl_ros.errors import ConfigError, MapError, log, one_line
 from ground_refl_ros.kernels import Array
 
 _EARTH_RADIUS = 6_378_137.0
+_MOST_DISTORTION = 0.005  # 10 cm at a range of 20 m. UTM zones and most national grids stay within it.
+_MOST_TYPICAL_DISTORTION = 0.05  # over a CRS's whole area. Those of continents, which serve in parts, stay within it.
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,61 @@ class Georeference:
     def longitude_latitude(self, xy: Array) -> Array:
         return np.column_stack(self._transformer.transform(xy[:, 0], xy[:, 1], direction="INVERSE"))
 
+    def _distortion(self, longitude: Array, latitude: Array) -> Array:
+        """The share by which a length in the map differs from that on the ground, in the worst direction."""
+        import pyproj
+
+        earth, metre = pyproj.Geod(ellps="WGS84"), np.ones(len(longitude))
+        ends = [earth.fwd(longitude, latitude, azimuth * metre, metre)[:2] for azimuth in (0, 90, 180, 270)]
+        here, *there = (self._transformer.transform(x.tolist(), y.tolist()) for x, y in [(longitude, latitude), *ends])
+        with np.errstate(invalid="ignore"):
+            steps = np.nan_to_num(np.subtract(there, here).T, posinf=0, neginf=0)
+        # One of the two pairs of steps may cross a seam, where the datum's shift changes.
+        scales = np.linalg.svd([steps[..., :2], steps[..., 2:]], compute_uv=False)
+        worst: Array = abs(scales - 1).max(axis=2).min(axis=0)
+        return worst
+
+    def _misfit_at(self, longitude: float, latitude: float) -> str:
+        """Why the CRS cannot serve there, and the cure. Empty if it can."""
+        (distortion,) = self._distortion(np.array([longitude]), np.array([latitude]))
+        if distortion <= _MOST_DISTORTION:
+            return ""
+        if not math.isfinite(longitude + latitude):
+            return f"the poses lie outside poses.crs '{self.projected}'; name the CRS that they are in"
+        zone = (32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)
+        return (
+            f"poses.crs '{self.projected}' distorts lengths by {distortion:.1%} where the drive is, so poses and "
+            f"clouds disagree; make a new map with poses.crs EPSG:{zone}, the UTM zone there, or with poses.origin, "
+            "and give poses in that frame or in latitude and longitude"
+        )
+
+    def _misfit_all_over(self) -> str:
+        """The same for an unknown place, judged coarsely over the area that the CRS is meant for."""
+        import pyproj
+
+        if (area := pyproj.CRS(self.crs).area_of_use) is None:
+            return ""
+        east = area.east + 360 * (area.east < area.west)
+        places = np.meshgrid(np.linspace(area.west, east, 20), np.linspace(area.south, area.north, 20))
+        if (typical := np.median(self._distortion(places[0].ravel(), places[1].ravel()))) <= _MOST_TYPICAL_DISTORTION:
+            return ""
+        return (
+            f"poses.crs '{self.projected}' distorts lengths by {typical:.0%} or more in half of its area, so poses "
+            "and clouds disagree; make a new map from poses in the drive's UTM zone, with poses.crs set to it, "
+            "or from poses in latitude and longitude, with poses.origin"
+        )
+
+    def check_scale(self, xy: Array) -> None:
+        """Refuse a CRS whose metres are not the ground's at this point of the map."""
+        if self.projected and (misfit := self._misfit_at(*self._transformer.transform(*xy, direction="INVERSE"))):
+            raise ConfigError(misfit)
+
+    def misfit(self, fix: Array | None) -> str:
+        """Why the CRS's scale cannot serve a drive with this geodetic fix, or with none. Empty if it can."""
+        if not self.projected:
+            return ""
+        return self._misfit_all_over() if fix is None else self._misfit_at(fix[1], fix[0])
+
 
 def choose_georeference(stored: Georeference | None, poses: Poses, fix: Array | None) -> Georeference:
     """Reconcile an existing map's georeference with the settings and the first geodetic fix, if poses are such."""
@@ -75,6 +132,8 @@ def choose_georeference(stored: Georeference | None, poses: Poses, fix: Array | 
     if asked.projected:
         _ = asked._transformer
     if stored is None:
+        if misfit := asked.misfit(fix):
+            raise ConfigError(misfit)
         return asked if asked or fix is None else Georeference(tuple(float(value) for value in fix))
     if asked and asked != stored:
         raise MapError(
@@ -94,4 +153,6 @@ def choose_georeference(stored: Georeference | None, poses: Poses, fix: Array | 
         east = ((fix[1] - stored.origin[1] + 180) % 360 - 180) * math.cos(math.radians(stored.origin[0]))
         if math.hypot(fix[0] - stored.origin[0], east) > 5:
             raise MapError(f"the poses lie over 500 km from {stored}; use a new map folder, or one made with poses.crs")
+    if misfit := stored.misfit(fix):
+        log.warning("%s", misfit)
     return stored

@@ -87,6 +87,8 @@ class MapFolder:
         first: Array | None = None,
     ) -> "MapFolder":
         """The map as these settings will leave it. `first` holds its first pose. Nothing is written until `save`."""
+        if not found and first is not None and len(first):
+            georeference.check_scale(first[0, 1:3])
         asked = config.mapping.resolution
         description = (
             replace(found.description, version=VERSION)
