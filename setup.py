@@ -47,7 +47,7 @@ setup(
     extras_require={
         "ros": ["ros-rclpy[fastrtps]==7.1.6", "ros-common-interfaces==5.3.6"],
         "cluster": ["dask[distributed]>=2024.1"],
-        # Later releases insist on an old rosbags. They work too, if installed with --no-deps.
+        # Later releases, which firmware 3.2's new profiles need, insist on an old rosbags. They work with --no-deps.
         "ouster": ["ouster-sdk>=0.12,<0.13"],
         "test": [
             "evo",

@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import re
 from collections.abc import Callable, Iterator, Set
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,9 @@ from ground_refl_ros.sensing.messages import cloud_of, header_of, typestore
 Messages = Callable[[str, int, int], Iterator[tuple[int, Any]]]  # a topic's, with their receive times, in a span
 _POINT = np.dtype([*((axis, "<f4") for axis in "xyz"), ("reflectivity", "<u2"), ("ring", "<u2"), ("t", "<u4")])
 _LONGEST_FRAME, _SAME_CLOCK = 250_000_000, 60 * 10**9  # nanoseconds
+_LAYOUT = re.compile(r'"(udp_profile_lidar|header_type)"\s*:\s*"(?!STANDARD")(\w+)"')
+_ENUMS = {"udp_profile_lidar": "UDPProfileLidar", "header_type": "HeaderType"}
+_IMU_PROFILE = re.compile(r'("udp_profile_imu"\s*:\s*)"\w+"')
 
 
 def sdk() -> Any:
@@ -27,12 +31,26 @@ def sdk() -> Any:
     return None
 
 
+def _sensor_info(library: Any, packets: str, metadata: str) -> Any:
+    """Some releases take a layout that they do not know for the oldest, in silence, so it is looked up first."""
+    for key, name in _LAYOUT.findall(metadata):
+        known = getattr(library, _ENUMS[key], None)
+        if not hasattr(known, name) and not hasattr(known, f"PROFILE_LIDAR_{name}"):
+            raise InputError(
+                f"the packets on {packets} have the {key} {name}, which the installed ouster-sdk does not know; "
+                "run 'pip install --upgrade --no-deps ouster-sdk' (with its dependencies it would break rosbags), "
+                "or play the bag through the maker's driver, and record the PointCloud2 that it publishes"
+            )
+    library.init_logger("off")  # It writes to standard output, where --json does.
+    return library.SensorInfo(_IMU_PROFILE.sub(r'\1"LEGACY"', metadata))  # The IMU's packets are not read.
+
+
 class OusterClouds(Part):
     def __init__(self, path: Path, packets: str, frame: str, metadata: str, messages: Messages) -> None:
         super().__init__(path)
         self._packets, self._frame, self._messages, self._sdk = packets, frame, messages, sdk()
         try:
-            self._info = self._sdk.SensorInfo(metadata)
+            self._info = _sensor_info(self._sdk, packets, metadata)
             self._format, self._places = self._sdk.PacketFormat.from_info(self._info), self._sdk.XYZLut(self._info)
         except (RuntimeError, ValueError) as error:
             raise InputError(f"the metadata of {packets} cannot be read: {one_line(error)}") from error
