@@ -24,12 +24,14 @@ setup(
         "coverage>=7.6.1",
         "dpkt>=1.9.7",
         "filelock>=3.12",
-        "gtsam>=4.2",
+        "gtsam>=4.2; python_version >= '3.11' or platform_machine != 'aarch64'",
+        # The only wheels there are pre-releases, which an old pip takes only if one is named.
+        "gtsam>=4.3a0; python_version < '3.11' and platform_machine == 'aarch64'",
         "lz4>=3.1",
         "matplotlib>=3.5",
         "numba>=0.59",
         "numpy>=1.22",
-        # GTSAM's only wheel for Python 3.10 crashes beside NumPy 2, and does not say so itself.
+        # GTSAM 4.2, its only release for Python 3.10, crashes beside NumPy 2, and does not say so itself.
         "numpy<2; python_version < '3.11'",
         "opencv-python-headless>=4.5",
         "pypcd4>=1.4",

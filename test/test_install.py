@@ -2,10 +2,15 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from importlib.metadata import requires
+from unittest import mock
 from xml.etree import ElementTree
+
+import pytest
+from packaging.requirements import Requirement
 
 from helpers import ROOT, ok
 
@@ -27,6 +32,17 @@ def test_every_rosdep_key_has_been_looked_up():
 
 def test_an_old_coverage_is_not_left_to_break_numba():
     assert any(re.fullmatch(r"coverage ?\(?>=7\.6\.1\)?", one) for one in requires("ground_refl_ros"))
+
+
+@pytest.mark.parametrize("machine", ["x86_64", "aarch64"])
+@pytest.mark.parametrize("python", ["3.10", "3.11", "3.12"])
+def test_a_pre_release_of_gtsam_is_named_just_where_there_is_no_other(machine, python):
+    with mock.patch.dict(sys.modules, setuptools=(setuptools := mock.Mock())):
+        runpy.run_path(ROOT / "setup.py")
+    listed = map(Requirement, setuptools.setup.call_args.kwargs["install_requires"])
+    platform = {"platform_machine": machine, "python_version": python}
+    (gtsam,) = (one for one in listed if one.name == "gtsam" and one.marker.evaluate(platform))
+    assert bool(gtsam.specifier.prereleases) == ((machine, python) == ("aarch64", "3.10"))
 
 
 def test_launching_needs_nothing_but_what_ros_brings():
