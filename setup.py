@@ -58,7 +58,7 @@ setup(
             "mcap",
             "mypy",
             "psutil",
-            "pytest",
+            "pytest>=7",
             "pytest-xdist",
             "ruff",
             "threadpoolctl",

@@ -45,6 +45,18 @@ def test_a_pre_release_of_gtsam_is_named_just_where_there_is_no_other(machine, p
     assert bool(gtsam.specifier.prereleases) == ((machine, python) == ("aarch64", "3.10"))
 
 
+def test_the_launch_plugins_of_ros_do_not_stop_pytest(tmp_path):
+    """These have the real entry points' names, and a hook that pytest does not know, as the real ones do."""
+    (tmp_path / "outdated.py").write_text("def pytest_launch_collect_makemodule(path): pass")
+    (info := tmp_path / "outdated-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: outdated\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[pytest11]\nlaunch_testing = outdated\nlaunch_ros = outdated\n")
+    (tmp_path / "test_nothing.py").write_text("def test_nothing(): pass")
+    command = [sys.executable, "-m", "pytest", "-c", ROOT / "setup.cfg", "--rootdir", tmp_path, "test_nothing.py"]
+    environment = {**os.environ, "PYTEST_ADDOPTS": ""}  # colcon names its own report there.
+    assert subprocess.run(command, cwd=tmp_path, env=environment).returncode == 0
+
+
 def test_launching_needs_nothing_but_what_ros_brings():
     """`ros2` is the system's Python. Here every other package is out of reach too."""
     script = """
