@@ -27,6 +27,7 @@ setup(
         "gtsam>=4.2; python_version >= '3.11' or platform_machine != 'aarch64'",
         # The only wheels there are pre-releases, which an old pip takes only if one is named.
         "gtsam>=4.3a0; python_version < '3.11' and platform_machine == 'aarch64'",
+        "laspy[lazrs]>=2.4",
         "lz4>=3.1",
         "matplotlib>=3.5",
         "numba>=0.59",
@@ -42,6 +43,7 @@ setup(
         "rosbags>=0.10.11",
         "scipy>=1.8",
         "small_gicp>=1.0.1",
+        "trimesh>=4.0",
         "typer>=0.16",
         "velodyne-decoder>=3.0",
         "zstandard>=0.19",
