@@ -2,6 +2,8 @@
 
 import logging
 
+from ground_refl_ros.printing import printable
+
 log = logging.getLogger("ground_refl_ros")
 
 
@@ -44,5 +46,6 @@ class MapError(GroundReflError):
 def one_line(error: BaseException) -> str:
     """The text of any exception, fit to be quoted inside a one-line message."""
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return " ".join(str(error).split()) or type(error).__name__
+        return printable(f"{error.strerror}: {error.filename}" if error.filename else error.strerror)
+    ours = isinstance(error, GroundReflError)  # A line break in one of these is a part of a name.
+    return printable(str(error) if ours else " ".join(str(error).split())) or type(error).__name__

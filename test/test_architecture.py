@@ -8,9 +8,9 @@ from helpers import ROOT
 
 # Each may import only from those before it.
 LAYERS = [
-    "limits", "process", "errors", "kernels", "progress", "jobs", "textfiles", "findings", "config", "sensing",
-    "odometry", "vehicle", "recordings", "mapping", "store", "localization", "refinement", "markings", "simulation",
-    "export", "workflows", "api", "cli", "nodes", "__init__", "__main__",
+    "limits", "process", "printing", "errors", "kernels", "progress", "jobs", "textfiles", "findings", "config",
+    "sensing", "odometry", "vehicle", "recordings", "mapping", "store", "localization", "refinement", "markings",
+    "simulation", "export", "workflows", "api", "cli", "nodes", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ground_refl_ros.findings import NOTE, Finding, Kind, at_level
+from ground_refl_ros.printing import encodable, printable
 from ground_refl_ros.progress import Progress
 
 if TYPE_CHECKING:
@@ -21,14 +22,12 @@ if TYPE_CHECKING:
 _LOG_EVERY = 10.0  # seconds between progress lines, when they go to a file
 _OF_A_KIND = 3
 
-
-def plain(text: str) -> str:
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+plain = printable
 
 
 def line(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    sys.stdout.write(plain(text).encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    sys.stdout.write(printable(text).encode(encoding, "backslashreplace").decode(encoding) + "\n")
     sys.stdout.flush()
 
 
@@ -41,7 +40,7 @@ def table(title: str, rows: Sequence[tuple[str, str]]) -> None:
 
 class Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        sys.stderr.write(f"warning: {plain(record.getMessage())}\n")
+        sys.stderr.write(f"warning: {printable(record.getMessage())}\n")
 
 
 class _Lines:
@@ -81,7 +80,7 @@ def progress() -> Iterator[Progress]:
     with bars.Progress(*columns, bars.TimeElapsedColumn(), console=Console(stderr=True), transient=True) as shown:
         bar = shown.add_task("Starting", total=None)
         with announcing_compilation(lambda words: shown.console.print(f"Note: {words}", highlight=False)):
-            yield lambda task, done, total: shown.update(bar, description=plain(task), completed=done, total=total)
+            yield lambda task, done, total: shown.update(bar, description=printable(task), completed=done, total=total)
 
 
 def mapping(report: "MapReport", path: Path) -> None:
@@ -119,7 +118,7 @@ def verdict(reached: "Verdict") -> None:
 
 
 def as_json(report: "MapReport | Inspection") -> None:
-    sys.stdout.write(json.dumps(report.to_json(), indent=1) + "\n")
+    sys.stdout.write(json.dumps(encodable(report.to_json()), indent=1) + "\n")
 
 
 def localization(report: "LocalizationReport") -> None:
@@ -154,4 +153,4 @@ def inspection(found: "Inspection", *, of_a_map: bool) -> None:
         line("A configuration to start from, for --config")
         for name, value in found.settings.items():
             missing = f"# {name}: [x, y, z, roll, pitch, yaw]  # metres and degrees in the base frame"
-            line(f"  {missing if value is None else f'{name}: {json.dumps(value, ensure_ascii=False)}'}")
+            line(f"  {missing if value is None else f'{name}: {json.dumps(encodable(value), ensure_ascii=False)}'}")

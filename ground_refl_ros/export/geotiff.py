@@ -1,10 +1,13 @@
 """GeoTIFF, written and read a tile at a time."""
 
 import functools
+import os
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import rasterio
@@ -26,6 +29,28 @@ _CACHED_TILES = 32
 def box_transform(box: Box, resolution: float) -> Affine:
     """From the column and row of its image, north up, to the map."""
     return Affine(resolution, 0, box.left * resolution, 0, -resolution, box.top * resolution)
+
+
+def _is_utf8(name: str) -> bool:
+    return os.fsencode(name) == name.encode(errors="replace")
+
+
+@contextmanager
+def _in_utf8(path: Path) -> Iterator[Path]:
+    """Rasterio takes no other paths, so one that is not is reached through links."""
+    if _is_utf8(str(path)):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch:
+        (folder := Path(scratch, "folder")).symlink_to(path.parent.absolute())
+        if _is_utf8(path.name):
+            yield folder / path.name
+            return
+        beside = {path.name, *(name for name in os.listdir(folder) if name.startswith(f"{path.stem}."))}  # world files
+        links = {name: Path(scratch, f"raster{quote(os.fsencode(name.removeprefix(path.stem)))}") for name in beside}
+        for name, link in links.items():
+            link.symlink_to(folder / name)
+        yield links[path.name]
 
 
 def _blocks(layer: Layer) -> Iterator[tuple[Box, list[Key]]]:
@@ -62,8 +87,9 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
     try:
         with (
             files.replacing(path) as partial,
+            _in_utf8(partial) as name,
             rasterio.Env(GDAL_CACHEMAX=64 * 2**20),
-            rasterio.open(partial, "w", **profile) as out,
+            rasterio.open(name, "w", **profile) as out,
         ):
             out.descriptions = tuple(bands)
             layers = [replace(one, load=functools.lru_cache(_CACHED_TILES)(one.load)) for one in bands.values()]
@@ -81,7 +107,7 @@ def reference_tiles(path: Path, resolution: float) -> Iterator[Callable[[Key], A
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     try:
-        with rasterio.open(path) as source:
+        with _in_utf8(path) as name, rasterio.open(name) as source:
 
             def load(key: Key) -> Array:
                 out, grid = np.full((TILE, TILE), np.nan, np.float32), box_transform(Box.of_tiles([key]), resolution)
@@ -92,5 +118,5 @@ def reference_tiles(path: Path, resolution: float) -> Iterator[Callable[[Key], A
                 return out[::-1]
 
             yield load
-    except RasterioError as error:
+    except (RasterioError, UnicodeDecodeError) as error:  # GDAL's message may quote a link's target.
         raise InputError(f"cannot read {path} as a raster: {one_line(error)}") from error

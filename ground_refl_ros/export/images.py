@@ -9,6 +9,7 @@ import yaml
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.export.layer import Layer, display_range, occupancy, shades
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.printing import printable_name
 from ground_refl_ros.store import files
 
 
@@ -25,7 +26,7 @@ def write_png(layer: Layer, path: Path, limits: tuple[float, float] | None = Non
 
 def write_nav2(layer: Layer, path: Path) -> None:
     """In raw mode, which alone keeps grey levels: 0..100 pass through, and 255 is unknown."""
-    raster, image = layer.raster(), path.with_suffix(".pgm")
+    raster, image = layer.raster(), path.with_name(printable_name(f"{path.stem}.pgm"))
     _write_image(occupancy(raster.values, display_range(raster.values)).view(np.uint8), image)
     content = {"image": image.name, "mode": "raw", "resolution": raster.resolution, "origin": [*raster.corner, 0.0]}
     content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.25}

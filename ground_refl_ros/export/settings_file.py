@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from ground_refl_ros.config import MOUNTS, changed_settings
 from ground_refl_ros.findings import AXES
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.printing import encodable
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.observability import Certainty
 from ground_refl_ros.refinement.refine import Refinement
@@ -57,4 +58,10 @@ def _text(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_text, value))}]"
     plain = isinstance(value, str) and "." in value and value.replace(".", "_").isidentifier()
-    return str(value) if plain else json.dumps(value, ensure_ascii=False)
+    return str(value) if plain else _quoted(value)
+
+
+def _quoted(value: object) -> str:
+    """On one line. YAML ends a line at more characters than JSON escapes, and has no surrogate pairs."""
+    text = json.dumps(encodable(value), ensure_ascii=False)
+    return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in text)

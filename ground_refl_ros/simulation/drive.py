@@ -1,6 +1,7 @@
 """A simulated drive as the messages that a real one would give, and as a bag with its truth."""
 
 import heapq
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.errors import ConfigError, MapError, one_line
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.printing import printable_name
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.sensing.messages import cloud_of, header_of, typestore
 from ground_refl_ros.simulation import lasers
@@ -192,13 +194,17 @@ def write_bag(path: Path, messages: Iterable[Message], storage: StoragePlugin = 
         raise MapError(f"{path} exists already; choose another --out")
     store, connections = typestore(), {}
     try:
-        with Writer(path, version=8, storage_plugin=storage) as bag:
-            for at, topic, message in messages:
-                kind = message.__msgtype__
-                if topic not in connections:
-                    qos = [_LATCHED] if topic == "/tf_static" else []
-                    connections[topic] = bag.add_connection(topic, kind, typestore=store, offered_qos_profiles=qos)
-                bag.write(connections[topic], at, store.serialize_cdr(message, kind))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:
+            made = Path(scratch, printable_name(path.name))  # Its file is named after it, in metadata.yaml too.
+            with Writer(made, version=8, storage_plugin=storage) as bag:
+                for at, topic, message in messages:
+                    kind = message.__msgtype__
+                    if topic not in connections:
+                        qos = [_LATCHED] if topic == "/tf_static" else []
+                        connections[topic] = bag.add_connection(topic, kind, typestore=store, offered_qos_profiles=qos)
+                    bag.write(connections[topic], at, store.serialize_cdr(message, kind))
+            made.rename(path)
     except OSError as error:
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
 

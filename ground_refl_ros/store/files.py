@@ -19,6 +19,7 @@ import zstandard
 
 from ground_refl_ros.errors import MapError, one_line
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.printing import encodable
 
 MAGIC = b"GREFL\r\n\x1a"
 PARTIAL = ".partial-"
@@ -49,11 +50,11 @@ def write_bytes(path: Path, chunks: Iterable[bytes]) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_bytes(path, [json.dumps(content, indent=1).encode(), b"\n"])
+    write_bytes(path, [json.dumps(encodable(content), indent=1).encode(), b"\n"])
 
 
 def write_packet(path: Path, header: dict[str, Any], body: Iterable[bytes]) -> None:
-    text = json.dumps(header, separators=(",", ":")).encode()
+    text = json.dumps(encodable(header), separators=(",", ":")).encode()
     write_bytes(path, [_PREFIX.pack(MAGIC, len(text), zlib.crc32(text)), text, *body])
 
 
