@@ -107,10 +107,11 @@ class Street:
     def no_orientation(self):
         return posed(self.messages, lambda row: np.r_[row[:4], 0, 0, 0, 1])
 
-    def step(self):
-        return posed(
-            self.messages, lambda row: row + (row[0] > self.truth[0, 0] + 2.2) * np.r_[0, 0.4, 0.6, np.zeros(5)]
-        )
+    def step(self, x=0.4, y=0.6):
+        return posed(self.messages, lambda row: row + (row[0] > self.truth[0, 0] + 2.2) * np.r_[0, x, y, np.zeros(5)])
+
+    def long_step(self):
+        return self.step(1.0, 0.5)
 
     def float32_utm(self):
         return posed(self.messages, lambda row: np.r_[row[0], np.float32((row + UTM)[1:4]), row[4:]])

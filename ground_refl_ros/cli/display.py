@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 _LOG_EVERY = 10.0  # seconds between progress lines, when they go to a file
 _OF_A_KIND = 3
 
-plain = printable
-
 
 def line(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"

@@ -363,5 +363,5 @@ def main() -> None:
     try:
         app()
     except (GroundReflError, OSError) as error:
-        sys.stderr.write(f"error: {display.plain(one_line(error))}\n")
+        sys.stderr.write(f"error: {one_line(error)}\n")
         sys.exit(1)

@@ -74,8 +74,9 @@ class Localizer:
         """An estimate, if this sweep completes a revolution."""
         if (revolution := self._gatherer.add(points)) is None:
             return None
+        after_a_jump = self._jumped
         jumped = self._predict(revolution)
-        outcome = self._match(jumped=jumped)
+        outcome = self._match(jumped=jumped, after_a_jump=after_a_jump)
         outcome = self._search(outcome)
         self._learn(revolution, outcome)
         return self._report(revolution, outcome)
@@ -121,9 +122,12 @@ class Localizer:
         )
         return jumped
 
-    def _match(self, *, jumped: bool) -> Outcome:
+    def _match(self, *, jumped: bool, after_a_jump: bool) -> Outcome:
         if jumped:  # Such a revolution may fit the map by the part before the jump, and vouch for the pose after.
+            self._tracker = Tracker(self.window)  # What was confirmed before it must not lower the bar now.
             return Outcome(Event.MISSED, JUMPED)
+        if after_a_jump:  # From so far off a match may stick on a ripple, so the search goes first.
+            return Outcome(Event.MISSED, "")
         if self._state == INITIALIZING or (self._state == LOST and self._confirmed_at == -math.inf):
             return Outcome(Event.MISSED, "")  # There is nothing to follow, and the search will say why.
         return self._tracker.follow(self._filter, self._patch, placed=self._placed, wary=self._state == LOST)

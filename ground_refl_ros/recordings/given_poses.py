@@ -128,7 +128,7 @@ class GivenPoses:
         @functools.cache
         def sampled(spare: float) -> tuple[list[Array], list[float]]:
             windows = self._windows("received", spare) if bag is self.bag else [(0.0, 0.0)]
-            return _sample(bag, reader, windows)
+            return _sample(bag, reader, [(bag.start / SECOND - _MARGIN - spare, windows[0][1]), *windows[1:]])
 
         if not (leads := sampled(0.0)[1]):
             raise NoPosesError(

@@ -12,7 +12,7 @@ _LEAPS = (1136073600, 1230768000, 1341100800, 1435708800, 1483228800)  # Unix ti
 _SECONDS_BEFORE_LEAPS = 13
 _LEAP_TODAY = float(_SECONDS_BEFORE_LEAPS + len(_LEAPS))
 SLACK = 1.6  # seconds by which leads may differ on one clock: a busy recorder is that late, and refinement mends it
-_LATENCY = 0.15  # seconds by which two drivers' latencies usually differ at most
+LATENCY = 0.15  # seconds by which two drivers' latencies usually differ at most
 
 
 def units_per_second(time: float) -> int:
@@ -36,7 +36,7 @@ def prefers_gps_time(cloud_lead: float, header_lead: float, gps_lead: float, set
     The header is kept where it is clearly the one on the clouds' clock, as on a computer that is not synchronized.
     """
     wanted = cloud_lead - settings.time_offset
-    return abs(gps_lead - wanted) < abs(header_lead - wanted) + _LATENCY
+    return abs(gps_lead - wanted) < abs(header_lead - wanted) + LATENCY
 
 
 def usual_offsets(now: float) -> dict[float, str]:

@@ -91,6 +91,7 @@ class FiringByFiring:
     """
 
     orders: tuple[tuple[Cone, ...], ...]
+    numbers: tuple[int, ...]  # of the cones, from the lowest
     told_by: str = "the order of the points, firing by firing"
 
     @classmethod
@@ -106,17 +107,22 @@ class FiringByFiring:
                 break
             orders.append(_learnt_order(start, returns[:, left[own]]))
             left = left[~own]
-        return cls(tuple(orders)) if orders else None
+        if not orders:
+            return None
+        # By the returns themselves: a cone's slope is uncertain where the height of its tip is.
+        lasers, cones = _lasers_of(returns, orders), [cone for order in orders for cone in order]
+        seen = (returns[0, lasers == index] for index in range(len(cones)))
+        slopes = [np.median(own) if len(own) else cone[0] for own, cone in zip(seen, cones, strict=True)]
+        return cls(tuple(orders), tuple(np.argsort(slopes).argsort().tolist()))
 
     def rings(self, x: Array, y: Array, z: Array) -> Array:
         real, ring = _real(x, y, z), np.zeros(len(x), np.uint8)
-        from_the_lowest = np.argsort([slope for order in self.orders for slope, _, _ in order]).argsort()
-        ring[real] = from_the_lowest[_lasers_of(_slope_and_nearness(x[real], y[real], z[real]), self.orders)]
+        ring[real] = np.take(self.numbers, _lasers_of(_slope_and_nearness(x[real], y[real], z[real]), self.orders))
         return ring
 
 
 def warm_up() -> None:
-    for lasers in (LaserByLaser(), FiringByFiring((((0.0, 0.0, 1.0),),))):
+    for lasers in (LaserByLaser(), FiringByFiring((((0.0, 0.0, 1.0),),), (0,))):
         lasers.rings(*np.ones((3, LEAST_LASERS * _MOST_IN_A_FIRING), np.float32))
 
 

@@ -62,12 +62,12 @@ def fix_message(stamp: float, frame: str, place: Array, error: float = 0.0, stat
     return new("sensor_msgs/NavSatFix", header(stamp, frame), quality, *place, covariance, 2 * bool(error))
 
 
-def imu_message(stamp: float, frame: str, turn: Array | None, force: Array) -> Any:
-    """From a quaternion, if it has one, and the specific force."""
-    still, known = new("geometry_msgs/Vector3", 0.0, 0.0, 0.0), np.zeros(9)
+def imu_message(stamp: float, frame: str, turn: Array | None, force: Array, rates: Array | None = None) -> Any:
+    """From a quaternion and the rates of turn, if it has them, and the specific force."""
+    known, gyro = np.zeros(9), new("geometry_msgs/Vector3", *(np.zeros(3) if rates is None else rates))
     orientation = new("geometry_msgs/Quaternion", *(np.zeros(4) if turn is None else turn)), known - (turn is None)
     return new(
-        "sensor_msgs/Imu", header(stamp, frame), *orientation, still, known, new("geometry_msgs/Vector3", *force), known
+        "sensor_msgs/Imu", header(stamp, frame), *orientation, gyro, known, new("geometry_msgs/Vector3", *force), known
     )
 
 

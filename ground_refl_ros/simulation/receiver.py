@@ -1,4 +1,4 @@
-"""A plain GNSS receiver and a cheap IMU, in place of a simulated drive's INS."""
+"""A plain GNSS receiver and two cheap IMUs, in place of a simulated drive's INS."""
 
 from collections.abc import Iterator
 
@@ -20,6 +20,8 @@ from ground_refl_ros.simulation.scenes import STEP
 
 ORIGIN = (42.2995, -83.2326, 180.0)  # latitude, longitude and height of the simulator's own
 ANTENNA = (-0.6, 0.3, 1.6)  # metres
+IMU_MOUNT = (0.2, 0, 0.4, 1, 0, 0, 0)  # upside down
+_GYRO_BIAS, _FORCE_BIAS = np.radians([0.3, -0.4, 0.5]), np.array([0.15, -0.1, 0.2])  # a second; m/s2
 _FIX_EVERY, _IMU_EVERY = 40, 4  # poses: 5 and 50 Hz
 _WANDER_SMOOTHING = 2.0  # seconds
 
@@ -37,7 +39,7 @@ def on_the_globe(places: Array, origin: tuple[float, ...] = ORIGIN) -> Array:
 def fixes_and_imu(simulation: Simulation, error: float, seed: int = 0) -> Iterator[Message]:
     """With the mounts. The fixes wander by `error` metres, and the IMU is tilted a little and has no north."""
     truth, random = simulation.truth, np.random.default_rng([seed, 31])
-    frames = {**simulation.given_mounts, "gps": (*ANTENNA, 0, 0, 0, 1), "imu": (0.2, 0, 0.4, 1, 0, 0, 0)}
+    frames = {**simulation.given_mounts, "gps": (*ANTENNA, 0, 0, 0, 1), "imu": IMU_MOUNT}
     mounts = [transform_message(truth[0, 0], "base_link", frame, pose) for frame, pose in frames.items()]
     yield received(truth[0, 0], 0), "/tf_static", new("tf2_msgs/TFMessage", mounts)
 
@@ -55,3 +57,17 @@ def fixes_and_imu(simulation: Simulation, error: float, seed: int = 0) -> Iterat
         yield received(stamp, 0.002), "/imu/data", imu_message(stamp, "imu", turn, forces[k] + random.normal(0, 0.1, 3))
         if k % _FIX_EVERY == 0:
             yield received(stamp, 0.004), "/gps/fix", fix_message(stamp, "gps", fixes[k], error)
+
+
+def raw_imu(simulation: Simulation, seed: int = 0) -> Iterator[Message]:
+    """In the frame `imu`. It has no orientation, and its rates and forces are biased and noisy."""
+    truth, random = simulation.truth, np.random.default_rng([seed, 37])
+    body = Rotation.from_quat(truth[:, 4:])
+    places, turns = truth[:, 1:4] + body.apply(IMU_MOUNT[:3]), body * Rotation.from_quat(IMU_MOUNT[3:])
+    # Each reading is the mean over its own period, as the chip's filter makes it.
+    places, turns, stamps, period = places[::_IMU_EVERY], turns[::_IMU_EVERY], truth[::_IMU_EVERY, 0], _IMU_EVERY * STEP
+    rates = (turns[:-2].inv() * turns[2:]).as_rotvec() / (2 * period) + _GYRO_BIAS
+    forces = turns[1:-1].inv().apply(np.diff(places, 2, axis=0) / period**2 + np.array([0, 0, 9.81])) + _FORCE_BIAS
+    for stamp, force, rate in zip(stamps[1:-1], forces, rates, strict=True):
+        message = imu_message(stamp, "imu", None, random.normal(force, 0.1), random.normal(rate, 0.002))
+        yield received(stamp, 0.002), "/imu/data", message

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ground_refl_ros.config import Sensors
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
@@ -13,7 +14,7 @@ LITTLE_GROUND = "sees next to no ground, as indoors, so it adds little to a map"
 _CELL, _LEAST_GROUND = 0.1, 250  # metres; cells in a sweep, where a VLP-16 on a road sees some thousands
 
 
-def check_ground_somewhere(sweeps: Sequence[Sweep], mount: Array, max_range: float) -> list[str]:
+def check_ground_somewhere(sweeps: Sequence[Sweep], mount: Array, max_range: float = Sensors.max_range) -> list[str]:
     """A drive may start in a garage, where no ground is in sight. A wrong mount is wrong everywhere.
 
     Returns a note if there is next to none.

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import clocks, rigid
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.poses import RADIANS, Angles, Convention, Places, PoseConverter
+from ground_refl_ros.vehicle.motion_source import Lack, find_lack
 from ground_refl_ros.vehicle.probe import PoseSource
 
 _EARTH_RADII = (6.35e6, 6.39e6)  # metres
@@ -46,12 +48,19 @@ _OF_METRES = {
 }
 
 
+class Whose(Enum):
+    BODY = ""
+    LIDAR = "the LiDAR's own poses"
+    # This is never chosen. Until the vehicle turns it fits wherever the one above does, which so proves nothing.
+    UNTURNED = "a mount whose angles are wrong"
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     source: PoseSource
     settings: Poses
     convention: Convention
-    own: bool = False  # whether they are the LiDAR's own poses, whatever the mounts say
+    whose: Whose = Whose.BODY
     says: tuple[str, ...] = ()  # how it departs from what was given
 
     @classmethod
@@ -61,7 +70,13 @@ class Reading:
     @property
     def meaning(self) -> tuple[object, ...]:
         """Equal for readings that make the same of the same rows."""
-        return self.source.name, self.settings, self.convention, self.own
+        return self.source.name, self.settings, self.convention, self.whose
+
+    @property
+    def way(self) -> tuple[object, ...]:
+        """Equal for readings that have the sensor go as far at the same times."""
+        convention = self.convention
+        return self.source, self.settings.time_offset, convention.places, convention.length_unit, self.whose
 
     def changed(self, says: str, **convention: Any) -> "Reading":
         return replace(self, convention=replace(self.convention, **convention), says=(*self.says, says))
@@ -86,6 +101,11 @@ class Reading:
         origin = () if self.fix is None else tuple(self.fix.tolist())
         return PoseConverter(self.settings, self.convention, Georeference(origin))
 
+    @functools.cached_property
+    def lack(self) -> Lack | None:
+        stretches = self.stretches()
+        return find_lack(np.concatenate(self.raw()), stretches, self.converter) if stretches else None
+
     def stretches(self, spare: float = 0.0) -> list[Array]:
         """Rows in the map's conventions."""
         return [rows for rows in map(self.converter, self.raw(spare)) if len(rows)]
@@ -109,7 +129,8 @@ def other_conventions(given: Reading) -> Iterator[Reading]:
 
 def positions_alone(given: Reading) -> Iterator[Reading]:
     """A receiver's places may come with an orientation that means nothing."""
-    return (one.changed(Angles.NONE.value, angles=Angles.NONE) for one in _other_places(given))
+    if given.settings.check_heading:
+        yield from (one.changed(Angles.NONE.value, angles=Angles.NONE) for one in _other_places(given))
 
 
 def _other_places(given: Reading) -> Iterator[Reading]:
@@ -145,31 +166,36 @@ def other_clocks(given: Reading, cloud_lead: float, span: tuple[float, float]) -
 
     A topic's receive times tell. A file has only its span.
     """
-    source, offset, (first, last) = given.source, given.settings.time_offset, span
-    if source.lead is not None:
-        needed: float | None = cloud_lead - source.lead
-        if needed is None or abs(needed - offset) < clocks.SLACK:
-            return [], None
-        offsets = list(filter(None, [clocks.exact_offset(needed, first)]))
+    offset, now = given.settings.time_offset, span[0]
+    if given.source.lead is None:
+        offsets, needed = _clocks_by_span(given.source.span, span, offset)
+    elif abs((needed := cloud_lead - given.source.lead) - offset) < clocks.SLACK:
+        offsets, needed = [], None
     else:
-        begin, end = source.span
-
-        def uncovered(shift: float) -> float:
-            return min(max(begin + shift - first, 0) + max(last - end - shift, 0), last - first + 1)
-
-        hours = range(
-            math.ceil((first - end) / clocks.HOUR - 0.02), math.floor((last - begin) / clocks.HOUR + 0.02) + 1
-        )
-        usual = (
-            hour * clocks.HOUR + more for hour in hours[:_MOST_HOURS] for more in [0, *clocks.usual_offsets(first)]
-        )
-        offsets = [one for one in usual if clocks.name_of_offset(one, first) and one != offset]
-        offsets = sorted((one for one in offsets if uncovered(one) < (last - first + 1) / 2), key=uncovered)
-        if uncovered(offset) > last - first:
-            needed = offsets[0] if offsets else first - begin
-        else:  # A file may end early. If it fits exactly when moved, that is unlikely to be why.
-            offsets = [one for one in offsets if abs(one - offset) < clocks.HOUR / 2]
-            snug = (one for one in offsets if end - begin < last - first + 2 * abs(one - offset))
-            needed = next((one for one in snug if uncovered(one) < 0.3 and uncovered(offset) > 1), None)
-    names = (f"poses.time_offset {one:.0f} ({clocks.name_of_offset(one, first)})" for one in offsets)
+        offsets = [] if (exact := clocks.exact_offset(needed, now)) is None else [exact]
+    if not given.settings.check_clock:
+        return [], None
+    names = (f"poses.time_offset {one:.0f} ({clocks.name_of_offset(one, now) or 'one clock'})" for one in offsets)
     return [given.with_settings(says, time_offset=one) for one, says in zip(offsets, names, strict=True)], needed
+
+
+def _clocks_by_span(
+    poses: tuple[float, float], clouds: tuple[float, float], given: float
+) -> tuple[list[float], float | None]:
+    (begin, end), (first, last) = poses, clouds
+
+    def uncovered(offset: float) -> float:
+        return min(max(begin + offset - first, 0) + max(last - end - offset, 0), last - first + 1)
+
+    apart = uncovered(given) > last - first
+    low, high = (round(seconds / clocks.HOUR) for seconds in ((first - end, last - begin) if apart else (given, given)))
+    hours = (hour * clocks.HOUR for hour in range(low, high + 1)[:_MOST_HOURS])
+    usual = [hour + more for hour in hours for more in (0.0, *clocks.usual_offsets(first))]
+    usual = [one for one in usual if one != given and (not one or clocks.name_of_offset(one, first))]
+    least = min([*map(uncovered, usual), uncovered(given), (last - first + 1) / 2])
+    offsets = sorted((one for one in usual if uncovered(one) < least + 2 * clocks.LATENCY), key=uncovered)
+    if apart:
+        return offsets, offsets[0] if offsets else first - begin
+    # A file may end early. If it fits snugly when moved, that is unlikely to be why.
+    snug = (one for one in offsets if end - begin < last - first + 2 * abs(one - given))
+    return offsets, next((one for one in snug if uncovered(one) < 2 * clocks.LATENCY and uncovered(given) > 1), None)

@@ -14,7 +14,6 @@ from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import PoseConverter
 from ground_refl_ros.sensing.trajectory import Trajectory
-from ground_refl_ros.vehicle.motion_source import find_lack
 from ground_refl_ros.vehicle.probe import PoseSource, Probe, SensorProbe
 from ground_refl_ros.vehicle.readings import Reading
 
@@ -65,12 +64,14 @@ def moved_back(
     sensors: Mapping[str, SensorProbe], frames: frozenset[str], probe: Probe, config: Config
 ) -> dict[str, SensorProbe]:
     reading = Reading.as_given(probe.sources[0], config.poses) if probe.sources else None
-    if reading is None or reading.convention.geodetic or _is_lacking(reading):
+    if reading is None or reading.convention.geodetic or reading.lack:
         raise InputError(
             f"the clouds are in the world's frame '{min(frames)}', and there are no full poses in that frame to "
             "move them back by; give those with --poses, or record the driver's own topic"
         )
-    registration = Registration.of(frames, _body(reading.source, probe, config, ""), reading, np.vstack(reading.raw()))
+    registration = Registration.of(
+        frames, _body(reading.source, probe, config, ""), reading, np.vstack([np.zeros((0, 8)), *reading.raw()])
+    )
 
     def covered(sweeps: Sequence[Sweep]) -> list[Sweep]:
         inside = [one for one in sweeps if registration.trajectory.at(np.array([one.stamp]))]
@@ -89,11 +90,6 @@ def moved_back(
 def _body(source: PoseSource | None, probe: Probe, config: Config, frame: str) -> str:
     named = source.body if source and not source.convention.geodetic else ""
     return named or base_frame(config, probe.lookup, frame)
-
-
-def _is_lacking(reading: Reading) -> bool:
-    stretches = reading.stretches()
-    return not stretches or find_lack(np.vstack(reading.raw()), stretches, reading.converter) is not None
 
 
 def _follow(sweeps: Sequence[Sweep], source: PoseSource, config: Config) -> bool:

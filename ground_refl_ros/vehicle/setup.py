@@ -1,30 +1,28 @@
 """The one set-up of a vehicle, for recordings and nodes alike: its sensors, their mounts, and its source of motion."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import InputError, NoMountError, NoPosesError
+from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import clocks
 from ground_refl_ros.sensing.clouds import OWN_CLOCK, Sweep
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.layouts import FIXES
-from ground_refl_ros.sensing.mounts import base_frame, find_mount
-from ground_refl_ros.sensing.poses import UNUSABLE, Levelling, PoseConverter
+from ground_refl_ros.sensing.poses import Levelling, PoseConverter
 from ground_refl_ros.sensing.quirks import check_reflectivity, find_quirks, with_time_quirks
 from ground_refl_ros.sensing.sensor import Sensor, make_sensor, time_span
 from ground_refl_ros.vehicle import checks, registered, topics
-from ground_refl_ros.vehicle.choice import Choice, choose_poses
+from ground_refl_ros.vehicle.choice import choose_poses
 from ground_refl_ros.vehicle.footing import LEVELLED, level_sensor_poses
 from ground_refl_ros.vehicle.judge import Judge
-from ground_refl_ros.vehicle.motion_source import Imu, Lack, MotionSource, find_lack
+from ground_refl_ros.vehicle.motion_source import Imu, Lack, MotionSource
 from ground_refl_ros.vehicle.probe import Probe, SensorProbe
 from ground_refl_ros.vehicle.readings import Reading
-from ground_refl_ros.vehicle.rigging import FOOTED, Rigging
+from ground_refl_ros.vehicle.rigging import Rigging
 
 
 @dataclass(frozen=True)
@@ -88,93 +86,45 @@ class _SetUp:
         if self.registered:
             self.sensors = registered.moved_back(self.sensors, self.registered, probe, config)
         # A canted sensor sees little but the road.
-        self.witness = max(self.sensors.values(), key=lambda one: len(self.sensors) > 1 and _is_level(one))
+        self.topic = max(self.sensors, key=lambda topic: len(self.sensors) > 1 and _is_level(self.sensors[topic]))
+        self.main = self.sensors[self.topic]
 
     def vehicle(self, earlier: Vehicle | None) -> Vehicle:
-        witness = replace(self.witness, pairs=[]) if self.registered else self.witness  # Those would fit by design.
-        judge = Judge(witness, self._witness_mount, self.probe.span)
-        choice = choose_poses(self.probe.sources, self.config, judge, self.notes)
-        reading = choice.reading
-        motion = MotionSource(self._lack(reading), reading.source.name if reading else "")
+        judged = replace(self.main, pairs=[]) if self.registered else self.main  # Those would fit by design.
+        choice = choose_poses(
+            self.probe.sources, self.config, Judge(judged, self._main_mount, self.probe.span), self.notes
+        )
+        reading, rigging = choice.reading, Rigging(self.probe, self.config, choice.reading, self.main)
+        motion = MotionSource(reading.lack, reading.source.name) if reading else MotionSource(Lack.POSES)
         if choice.wheels:
             motion = replace(motion, wheels=choice.wheels.source.name, wheel_converter=choice.wheels.converter)
-        found = Vehicle({}, motion, reading, None, self._base(reading), self.registered, self.left_out, (), judge.heard)
-        if earlier and earlier.meaning != found.meaning:
-            earlier = None
-        rigging = Rigging(
-            lambda frame: self._mount(frame, reading, not motion.oriented),
-            self.probe.lookup,
-            self.probe.may_foot and not motion.oriented,
-        )
-        rigging.footed = earlier.motion.footed if earlier else None
-        mounts = {topic: rigging.sensor_mount(one) for topic, one in self.sensors.items()}
-        levelling = earlier.levelling if earlier else self._levelling(reading, motion, mounts)
-        sensors = dict(earlier.sensors if earlier else {})
-        for topic, mount in mounts.items():
-            if rigging.footed and rigging.footed[0] == self.sensors[topic].frame:
-                self.notes.append(f"{topic} {FOOTED}")
+        found = Vehicle({}, motion, reading, None, rigging.base, self.registered, self.left_out, (), choice.witnesses)
+        if earlier and earlier.meaning == found.meaning:
+            rigging.footed, levelling, sensors = earlier.motion.footed, earlier.levelling, dict(earlier.sensors)
+            rigging.settle_main()
+        else:
+            self.notes += [f"{self.topic} {assumed}" for assumed in [rigging.settle_main()] if assumed]
+            levelling, sensors = self._levelling(rigging) if motion.oriented else None, {}
+        for topic, probe in self.sensors.items():
+            mount = rigging.mount(probe.frame)
             sensors[topic] = self._sensor(topic, levelling.mount(mount) if levelling else mount, sensors)
-        if motion.by_lidar:
-            motion = replace(motion, antenna=self._antenna(reading, rigging), footed=rigging.footed)
-        motion = replace(motion, imu=self._imu(choice, rigging))
+        motion = replace(motion, antenna=self._antenna(rigging), footed=rigging.footed, imu=self._imu(rigging, motion))
         notes = tuple(dict.fromkeys([*(f"left out {why}" for why in self.left_out.values()), *self.notes]))
         return replace(found, sensors=sensors, motion=motion, levelling=levelling, notes=notes)
 
-    def _lack(self, reading: Reading | None) -> Lack | None:
-        if reading is None:
-            return Lack.POSES
-        if not (stretches := reading.stretches()):
-            raise NoPosesError(f"no poses are usable: they have {UNUSABLE}")
-        return find_lack(np.concatenate(reading.raw()), stretches, reading.converter)
+    def _main_mount(self, reading: Reading) -> Array:
+        """Poses cannot be judged without the mount that they need."""
+        rigging = Rigging(self.probe, self.config, reading, self.main)
+        if not reading.says and reading.lack is not Lack.ORIENTATION:
+            rigging.settle_main()
+        return rigging.main_in_body()
 
-    def _base(self, reading: Reading | None) -> str:
-        """The poses are of the frame that they name, whatever base_frame_id says. A receiver's must be on tf."""
-        usual = base_frame(self.config, self.probe.lookup, self.witness.frame)
-        if reading is None or reading.source.kind in FIXES or not reading.source.body:
-            return usual
-        named = reading.source.body
-        if reading.source.convention.geodetic:
-            joined = self.probe.lookup(named, self.witness.frame) is not None
-            return named if joined and self.witness.frame not in self.config.mounts else usual
-        return named
-
-    def _mount(self, frame: str, reading: Reading | None, may_foot: bool) -> Array:
-        config = replace(self.config, poses=reading.settings) if reading else self.config
-        if reading and reading.own:
-            given = replace(reading, own=False)
-            on_witness: Array = np.linalg.solve(self._witness_mount(given), self._mount(frame, given, may_foot))
-            return on_witness
-        if self.probe.nameless and len(config.mounts) == 1 and not self.registered:
-            frame = next(iter(config.mounts))
-        try:
-            return find_mount(frame, self._base(reading), config, self.probe.lookup)
-        except NoMountError:
-            if reading and reading.source.mount is not None:
-                return reading.source.mount
-            if not self.probe.nameless or may_foot:
-                raise
-        return np.eye(4)
-
-    def _witness_mount(self, reading: Reading) -> Array:
-        """Poses with an orientation need one, and the set-up says so in the end."""
-        with suppress(NoMountError):
-            return self._mount(self.witness.frame, reading, may_foot=False)
-        if self._lack(reading) is not Lack.ORIENTATION and not reading.says:
-            self._mount(self.witness.frame, reading, may_foot=False)
-        return np.eye(4) if self.witness.footing is None else self.witness.footing
-
-    def _levelling(
-        self, reading: Reading | None, motion: MotionSource, mounts: Mapping[str, Array]
-    ) -> Levelling | None:
+    def _levelling(self, rigging: Rigging) -> Levelling | None:
         """Where the poses are a tilted sensor's own, a level body is put in its place."""
-        topic = next((topic for topic, mount in mounts.items() if np.allclose(mount, np.eye(4))), None)
-        if reading is None or topic is None or not motion.oriented:
+        if rigging.reading is None or not np.allclose(rigging.mount(self.main.frame), np.eye(4)):
             return None
-        if self.probe.nameless and not (self.config.mounts or self.registered):
-            frame = self.sensors[topic].frame
-            self.notes.append(f"the poses are taken to be the sensor's own; if they are not, set mounts.{frame}")
-        levelling = level_sensor_poses(self.sensors[topic].footing, np.concatenate(reading.stretches()))
-        self.notes += [f"{topic} {LEVELLED}"] * bool(levelling)
+        levelling = level_sensor_poses(self.main.footing, np.concatenate(rigging.reading.stretches()))
+        self.notes += [f"{self.topic} {LEVELLED}"] * bool(levelling)
         return levelling
 
     def _sensor(self, topic: str, mount: Array, known: Mapping[str, Sensor]) -> Sensor:
@@ -192,28 +142,28 @@ class _SetUp:
         self.notes += [f"{topic} {note}" for note in (*sweep.notes, *quirks.notes, *ground)]
         return make_sensor(len(known), probe.first[0], mount, settings, quirks)
 
-    def _antenna(self, reading: Reading | None, rigging: Rigging) -> Array:
+    def _antenna(self, rigging: Rigging) -> Array:
+        reading = rigging.reading
         named = reading.source.body if reading and reading.source.kind in FIXES else ""
         if reading is None or not (named or rigging.footed):
             return np.zeros(3)
-        name = named or self._base(reading)
+        name = named or rigging.base
         if (known := rigging.mount_if_known(name)) is not None:
             return known[:3, 3]
         place = "at the sensor" if rigging.footed else "at the base frame"
         self.notes.append(f"the positions are taken to be {place}, as nothing says where '{name}' is")
         return rigging.footed[1][:3, 3] if rigging.footed else np.zeros(3)
 
-    def _imu(self, choice: Choice, rigging: Rigging) -> Imu | None:
+    def _imu(self, rigging: Rigging, motion: MotionSource) -> Imu | None:
         """An INS stamps its IMU as it does its poses, and a LiDAR as it does its clouds."""
         for topic, imu in sorted(self.probe.imus.items()):
-            needed = self.witness.lead - imu.lead
-            known = [choice.reading.settings.time_offset] if choice.reading else []
+            needed = self.main.lead - imu.lead
+            known = [rigging.reading.settings.time_offset] if rigging.reading else []
             known += [0.0, clocks.exact_offset(needed, self.probe.span[0]) or 0.0]
             offset = min(known, key=lambda one: abs(one - needed))
             if abs(offset - needed) < clocks.SLACK or not self.config.poses.check_clock:
-                mount = None if self.probe.nameless else rigging.mount_if_known(imu.frame)
-                return Imu(topic, mount, offset)
-            if choice.reading is None or self._lack(choice.reading):
+                return Imu(topic, rigging.mount_if_known(imu.frame), offset)
+            if motion.by_lidar:
                 self.notes.append(f"{topic} is not used, as its clock is {-needed:+.1f} s off the clouds'")
         return None
 

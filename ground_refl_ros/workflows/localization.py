@@ -18,6 +18,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.accuracy import Errors, compare
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.localizer import Localizer
+from ground_refl_ros.printing import encodable
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.bag import WHOLE, Span
 from ground_refl_ros.recordings.drive import Drive
@@ -54,7 +55,7 @@ def localize_recording(
         if file.convention.geodetic:
             georeference = choose_georeference(georeference, Poses(), file.rows[0, 1:4])
         true = PoseConverter(Poses(), file.convention, georeference)(file.rows)
-    files.write_bytes(out / "settings.yaml", [yaml.safe_dump(as_dict(config), sort_keys=False).encode()])
+    files.write_bytes(out / "settings.yaml", [yaml.safe_dump(encodable(as_dict(config)), sort_keys=False).encode()])
     estimates, milliseconds, findings = [], [], list[str]()
     for estimate, spent, _ in follow(drive, folder, progress, findings):
         estimates.append(estimate)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import ConfigError
+from ground_refl_ros.printing import printable
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.bag import WHOLE, Span
 from ground_refl_ros.recordings.drive import Drive
@@ -90,7 +91,8 @@ def remove_drive(path: Path, name: str, *, progress: Progress = silent) -> MapRe
 
 def _identity(folder: MapFolder, name: str) -> str:
     drives = folder.drives()
-    named = [drive for drive, record in drives.items() if name == drive or record.name in (name, Path(name).name)]
+    names = printable(name), printable(Path(name).name)
+    named = [drive for drive, record in drives.items() if name == drive or printable(record.name) in names]
     if len(named) == 1:
         return named[0]
     choices = ", ".join(f"'{drives[drive].name}' ({drive})" for drive in named or drives) or "none"

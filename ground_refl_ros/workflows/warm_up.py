@@ -23,6 +23,7 @@ from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.store.tiles import Tile, write_tile
+from ground_refl_ros.vehicle.footing import find_footing
 
 _GROUND = np.random.default_rng(0).uniform(20, 60, (TILE // 2, TILE // 2)).astype(np.float32).repeat(2, 0).repeat(2, 1)
 
@@ -35,7 +36,9 @@ def _sweeps(count: int) -> Iterator[GroundPoints]:
     poses = np.array([[time, 20, 20, 0, 0, 0, 0, 1] for time in np.arange(count + 1) / 10], np.float64)
     intake, sensor = Intake(Trajectory(0.5, poses), 30.0), Sensor(0, "", "", rigid.transform([0, 0, 2, 0, 0, 0]), 255.0)
     for stamp in poses[1:, 0]:
-        intake.add_sweep(Sweep("", "", stamp, x, y, z, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x), sensor)
+        sweep = Sweep("", "", stamp, x, y, z, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x)
+        intake.add_sweep(sweep, sensor)
+    find_footing([sweep])
     Pose(sensor.mount).columns()  # as the nodes publish poses
     return intake.ready()
 

@@ -52,10 +52,10 @@ def test_a_pose_uses_only_the_data_up_to_its_stamp(tmp_path, short, short_bag, s
 
 def test_inspect_lists_every_problem_and_a_configuration_that_loads(tmp_path, short, short_bag):
     assert "No problems" in ok("inspect", short_bag).out
-    write_bag(tmp_path / "bag", forms.shifted(short[1][1:], 0, 18))
+    write_bag(tmp_path / "bag", forms.shifted(short[1][1:], 0, 30))
     said = ok("inspect", tmp_path / "bag").out
     assert "no mount" in said
-    assert "time_offset to -18" in said
+    assert "time_offset to -30" in said
     (tmp_path / "a.yaml").write_text(said.partition("--config\n")[2])
     assert ground_refl_ros.load_config(tmp_path / "a.yaml").sensors.topics == ("/velodyne_0/points",)
 

@@ -99,7 +99,8 @@ def test_a_simulated_bag_names_its_file(tmp_path):
     assert (tmp_path / ODD / described["relative_file_paths"][0]).is_file()
 
 
-def test_a_drive_is_removed_by_its_name(place, tmp_path):
+@pytest.mark.parametrize("name", [ODD, SHOWN], ids=["as it is", "as it is shown"])
+def test_a_drive_is_removed_by_its_name(place, tmp_path, name):
     copy = shutil.copytree(place / ODD, tmp_path / ODD)
-    run("remove", copy, f"{IN_JSON}.mcap")
+    run("remove", copy, f"{name}.mcap")
     assert not list(copy.glob("drives/*"))

@@ -15,6 +15,8 @@ from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.store.folder import MapFolder
 from helpers import ROOT, cli, ok, simulation
 
+UNJUDGED = "--set", "poses.check_heading=false"  # or the set-up would refuse such poses, or read them otherwise
+
 
 def problems_of(tmp_path, messages, *options):
     """By kind. `inspect` must find the same in the map, and so must a second run, which adds nothing."""
@@ -48,7 +50,7 @@ def test_frozen_poses_are_contradicted(tmp_path, street, last):
     frozen = posed(
         street.messages, lambda row: row if row[0] < street.truth[last, 0] else np.r_[row[0], street.truth[last, 1:]]
     )
-    assert "contradicted" in problems_of(tmp_path, frozen, "--set", "mapping.refine=never")
+    assert "contradicted" in problems_of(tmp_path, frozen, "--set", "mapping.refine=never", *UNJUDGED)
 
 
 def test_a_true_stop_and_poses_that_outlast_the_clouds_are_no_problem(tmp_path):
@@ -61,7 +63,10 @@ def test_a_true_stop_and_poses_that_outlast_the_clouds_are_no_problem(tmp_path):
 @pytest.mark.parametrize("mode", ["never", "auto"])
 def test_poses_in_feet(tmp_path, street, mode):
     feet = posed(street.messages, lambda row: row * np.r_[1, [3.28] * 3, [1] * 4])
-    assert problems_of(tmp_path, feet, "--set", f"mapping.refine={mode}").keys() & {"contradicted", "reshaped"}
+    assert problems_of(tmp_path, feet, "--set", f"mapping.refine={mode}", *UNJUDGED).keys() & {
+        "contradicted",
+        "reshaped",
+    }
 
 
 def test_a_blurred_map_says_where(tmp_path):

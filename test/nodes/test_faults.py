@@ -140,7 +140,7 @@ def test_a_blurred_map_points_to_calibrate(graph, tmp_path):
 def test_a_wrong_clock_or_a_missing_mount_is_named_and_maps_nothing(graph, tmp_path, short):
     mapper = graph.start("mapper_node", {"map": tmp_path / "map"})
     graph.advertise(short[1])
-    graph.play(forms.shifted(short[1], -100.0, -82.0))
+    graph.play(forms.shifted(short[1], -100.0, -70.0))
     graph.says(INPUTS, "ahead of the clouds'")  # By how much depends on which topic is delivered first.
     graph.play(forms.shifted(short[1], 50.0, 50.0))
     graph.says(INPUTS, "mounts.velodyne_0")

@@ -90,7 +90,9 @@ def test_an_intensity_that_is_no_reflectivity_is_refused(tmp_path, short, value)
     assert "holds no reflectivity" in ok("inspect", tmp_path / "bag").out
 
 
-@pytest.mark.parametrize(("case", "shift"), [("step", 0), ("float32_utm", UTM), ("corrected_already", 0)])
+@pytest.mark.parametrize(
+    ("case", "shift"), [("step", 0), ("long_step", 0), ("float32_utm", UTM), ("corrected_already", 0)]
+)
 def test_the_localizer_never_tracks_while_it_is_off(tmp_path, street, case, shift):
     write_bag(tmp_path / "bag", getattr(street, case)())
     _, x, y, *_ = start = street.truth[60]

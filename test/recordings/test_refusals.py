@@ -12,8 +12,11 @@ import forms
 from ground_refl_ros import limits
 from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, write_bag
+from ground_refl_ros.simulation.scenes import MOUNTS
 from ground_refl_ros.store.folder import MapFolder
 from helpers import assert_same_map, fingerprint, judged, ok, refused, simulation
+
+MOUNT = Rotation.from_euler("xyz", MOUNTS[0][3:], degrees=True)
 
 
 def posed(change):
@@ -39,6 +42,11 @@ def field(name, change):
     return lambda m: forms.with_clouds(m, rewrite)
 
 
+def bare(change):
+    """With nothing in sight but the ground, so that the LiDAR cannot tell how to read the poses."""
+    return lambda m: change(forms.with_clouds(m, lambda stamp, points: (stamp, points[:, :12])))
+
+
 def doubled(suffix):
     return lambda m: [
         (at, name, one)
@@ -52,12 +60,10 @@ FAULTS = {
     "no mount": (lambda m: m[1:], "no mount.*mounts.velodyne_0"),
     "two pose topics": (doubled("odom"), "poses.topic to one of: /ins/odom, /ins/odom_2"),
     "a copy of the clouds": (doubled("points"), "sensors.topics"),
-    "18 s": (lambda m: forms.shifted(m, 0, 18), "GPS time against UTC.*poses.time_offset to -18,"),
-    "37 s": (lambda m: forms.shifted(m, 37, 0), "TAI against UTC.*poses.time_offset to 37,"),
-    "GPS epoch": (lambda m: forms.shifted(m, 0, 18 - 315_964_800), "1980.*poses.time_offset to 315964782,"),
+    "18 s": (bare(lambda m: forms.shifted(m, 0, 18)), "GPS time against UTC.*poses.time_offset to -18,"),
+    "37 s": (bare(lambda m: forms.shifted(m, 37, 0)), "TAI against UTC.*poses.time_offset to 37,"),
+    "GPS epoch": (bare(lambda m: forms.shifted(m, 0, 18 - 315_964_800)), "1980.*poses.time_offset to 315964782,"),
     "past the hour": (lambda m: forms.shifted(m, -1_750_009_000, 0), "another epoch.*poses.time_offset"),
-    "NED taken for ENU": (lambda m: forms.with_mount(posed(forms.to_ned)(m), forms.FRD), "upside down.*poses.world"),
-    "body upside down": (turned("x", 180), "upside down.*poses.body"),
     "body on its side": (turned("x", 90), "on its side.*poses.body"),
     "mount sideways": (
         lambda m: forms.with_mount(m, Rotation.from_euler("x", 90, degrees=True)),
@@ -67,8 +73,7 @@ FAULTS = {
         lambda m: forms.with_mount(m, Rotation.from_euler("y", 90, degrees=True)),
         "mounts.velodyne_0",
     ),
-    "heading backwards": (turned("z", 180), "against the motion.*poses.check_heading"),
-    "heading sideways": (turned("z", 90), "against the motion.*poses.world"),
+    "heading askew": (turned("z", 135), "against the motion.*poses.world.*poses.check_heading"),
     "unaligned INS": (lambda m: forms.with_gsof(m, GSOF[0], alignment=lambda index: 1), "unaligned"),
     "geodetic poses on a plain map": (lambda m: forms.with_gsof(m, GSOF[0]), "no origin.*poses.topic"),
     "no intensity": (
@@ -85,6 +90,34 @@ FAULTS = {
         "no poses cover",
     ),
 }
+
+
+# One other reading fits each of these.
+READ_OTHERWISE = {
+    "18 s": (lambda m: forms.shifted(m, 0, 18), "time_offset -18 .GPS time against UTC"),
+    "37 s": (lambda m: forms.shifted(m, 37, 0), "time_offset 37 .TAI against UTC"),
+    "GPS epoch": (lambda m: forms.shifted(m, 0, 18 - 315_964_800), "time_offset 315964782 .*1980"),
+    "NED taken for ENU": (
+        lambda m: forms.with_mount(posed(forms.to_ned)(m), forms.FRD * MOUNT),
+        "poses.world ned and poses.body frd",
+    ),
+    "body upside down": (turned("x", 180), "a forward-right-down body"),
+    "heading backwards": (turned("z", 180), "x axis points backwards"),
+    "heading sideways": (turned("z", 90), "x axis points left"),
+    "heading sideways on a bare road": (bare(turned("z", 90)), "x axis points left"),
+}
+
+
+@pytest.mark.parametrize("name", READ_OTHERWISE)
+def test_a_fault_that_another_reading_cures(tmp_path, short, short_map, name):
+    change, words = READ_OTHERWISE[name]
+    messages = change(short[1])
+    if "NED" in name:
+        shift = messages[0][2].transforms[0].transform.translation
+        shift.y, shift.z = -shift.y, -shift.z
+    write_bag(tmp_path / "bag", messages)
+    assert re.search(words, ok("map", tmp_path / "bag", "--out", tmp_path / "map").err)
+    assert_same_map(tmp_path / "map", short_map, *(0.9, (0, 0), 0.1) * ("bare" in name))
 
 
 @pytest.fixture
@@ -141,6 +174,10 @@ def test_the_cure_that_is_offered_gives_a_good_map(tmp_path, short, short_map, n
     ok("map", tmp_path / "bag", "--out", tmp_path / "map", "--set", setting)
     if name == "unaligned INS":
         assert judged(tmp_path / "map", short[0]).decibels > judged(short_map, short[0]).decibels - 1
+    elif name in READ_OTHERWISE:
+        write_bag(tmp_path / "right", bare(list)(short[1]))
+        ok("map", tmp_path / "right", "--out", tmp_path / "right_map")
+        assert_same_map(tmp_path / "map", tmp_path / "right_map")
     else:
         assert_same_map(tmp_path / "map", short_map, 0.97, cover=0.95)
 
@@ -159,9 +196,10 @@ def test_a_map_of_another_origin(tmp_path, short, short_bag):
 @pytest.mark.parametrize(
     ("shift", "words"), [(18, "time_offset to -18"), (-37, "time_offset to 37"), (-1.7e9, "another epoch")]
 )
-def test_a_pose_file_on_another_clock(tmp_path, short, short_bag, existing, shift, words):
+def test_a_pose_file_on_another_clock(tmp_path, short, existing, shift, words):
     np.savetxt(tmp_path / "a.tum", short[0].truth + np.eye(8)[0] * shift)
-    assert words in refused("map", short_bag, "--out", existing, "--poses", tmp_path / "a.tum")
+    write_bag(tmp_path / "bag", bare(list)(short[1]))
+    assert words in refused("map", tmp_path / "bag", "--out", existing, "--poses", tmp_path / "a.tum")
 
 
 @pytest.mark.parametrize("shift", [0, 18, -37])
@@ -173,9 +211,10 @@ def test_a_long_pose_file_is_checked_against_the_motion(tmp_path, shift):
     before[:, 0], after[:, 0] = before[:, 0] - np.arange(500, 0, -1) / 5, after[:, 0] + np.arange(1, 501) / 5
     np.savetxt(tmp_path / "a.tum", np.vstack([before, drive.truth, after]) + np.eye(8)[0] * shift)
     command = "map", tmp_path / "bag", "--out", tmp_path / "map", "--poses", tmp_path / "a.tum"
-    if shift:
-        assert re.search(f"motion in the clouds.*time_offset to {-shift},", refused(*command))
-    assert "50 used" in ok(*command, "--set", f"poses.time_offset={-shift}").out
+    said = ok(*command)
+    assert "50 used" in said.out
+    assert re.findall(r"time_offset (\S+)", said.err) == [str(-shift)] * bool(shift)
+    assert judged(tmp_path / "map", drive).displacement < 0.02
 
 
 def test_mount_files_that_match_nothing_are_named(tmp_path, short):

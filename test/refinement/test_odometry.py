@@ -102,7 +102,7 @@ def test_a_wrong_speed_does_not_outvote_good_shapes():
 def test_a_leap_in_the_positions_says_nothing_of_the_speed():
     times = np.arange(0, 10, 0.1)
     rows = np.column_stack([times, 5 * times + 7 * (times > 5), np.zeros((len(times), 5)), np.ones(len(times))])
-    hints = [Guidance(rows, np.zeros((len(rows), 2)), oriented=False).hint(time) for time in times]
+    hints = [Guidance(rows, np.zeros((len(rows), 2)), oriented=False).travel(time) for time in times]
     assert all(abs(one.speed - 5) < 3 * one.speed_sigma for one in hints)
     assert hints[10].speed_sigma < 0.25
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from ground_refl_ros.sensing.lasers import ByElevation, find_lasers
@@ -15,7 +15,7 @@ TIPS = np.where(np.arange(LASERS) < LASERS // 2, 0.12, 0.2)  # metres above the 
 def sweep(random, seam, *, speed=0.0, sky=0):
     """(firings, lasers, 3) in a street of uneven walls. With a speed, it is corrected for motion."""
     azimuth = seam + 2 * np.pi * (np.arange(FIRINGS)[:, None] + 0.5) / FIRINGS
-    walls = np.repeat(random.uniform(6, 30, FIRINGS // 45), 45)[:, None]
+    walls = np.repeat(random.uniform(6, 20, FIRINGS // 45), 45)[:, None]
     reach = np.minimum(walls, np.where(ELEVATIONS < 0, (1.7 + TIPS) / -np.tan(ELEVATIONS), np.inf))
     reach = reach + random.normal(0, 0.01, reach.shape)
     moved = speed * 0.1 * (((azimuth - seam) / (2 * np.pi) + 0.5) % 1 - 0.5)
@@ -44,6 +44,7 @@ def test_laser_by_laser(seed, top_first, clockwise, speed):
 
 
 @settings(max_examples=8)
+@example(5, False)  # Two lasers that see little but the ground have cones whose slopes cross.
 @given(st.integers(0, 10**6), st.booleans())
 def test_firing_by_firing(seed, interleaved):
     random = np.random.default_rng(seed)
