@@ -27,6 +27,7 @@ class Kind(_Wording, Enum):
     GUIDED = NOTE, "{lack}, so they only guide {odometry}"
     BRIDGED = NOTE, "LiDAR odometry bridges the gap in the poses from {span}"
     STRAY_FIXES = NOTE, "{count} positions from {span} are outliers, up to {metres:.1f} m off, and are not used"
+    OWN_POSES = NOTE, "the poses are those of {frame} itself, not of the body that it is mounted on, and are read so"
     MOUNT = NOTE, "the mount of {frame} is corrected by {offsets}"
     CLOCK = NOTE, "the poses' clock is {lead} the clouds' (poses.time_offset {time_offset:.3f})"
     NOT_SHOWN = NOTE, "this drive cannot show, so it leaves as given: {names}"

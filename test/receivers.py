@@ -96,12 +96,27 @@ def livox_message(stamp, points):
     return make(layouts.LIVOX[0], header=header(stamp + first, "velodyne_0"), point_num=len(own), points=own)
 
 
-def write(path, messages):
+def write_old_sbg(path, messages):
+    """With each pose as a fix whose place is a Vector3."""
+    old = DEFINITIONS[layouts.SBG_FIX].replace(_fields("float64", "latitude longitude altitude"), "geometry_msgs/Vector3 position;")
+    store = get_typestore(Stores.ROS2_JAZZY)
+    for name, text in {"sbg_driver/msg/SbgEkfStatus": DEFINITIONS["sbg_driver/msg/SbgEkfStatus"], layouts.SBG_FIX: old}.items():
+        store.register(get_types_from_msg(text.replace(";", "\n"), name))
+
+    def fix(row):
+        values = vars(receiver_message(layouts.SBG_FIX, row))
+        position = store.types["geometry_msgs/msg/Vector3"](*map(values.pop, ("latitude", "longitude", "altitude")))
+        return store.types[layouts.SBG_FIX](position=position, **values)
+
+    return write(path, forms.with_poses([one for one in messages if "custom" not in one[1]], fix), store)
+
+
+def write(path, messages, store=STORE):
     """With the definitions inside."""
     connections = {}
     with rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin.MCAP) as bag:
         for at, topic, message in messages:
             if topic not in connections:
-                connections[topic] = bag.add_connection(topic, message.__msgtype__, typestore=STORE)
-            bag.write(connections[topic], at, STORE.serialize_cdr(message, message.__msgtype__))
+                connections[topic] = bag.add_connection(topic, message.__msgtype__, typestore=store)
+            bag.write(connections[topic], at, store.serialize_cdr(message, message.__msgtype__))
     return path

@@ -48,6 +48,11 @@ def test_files_as_people_save_them(tmp_path, data):
         ("a: &x\n  b: *x", "nested too deeply"),
         ("a: !!python/object/apply:os.getcwd []", "not valid YAML"),
         pytest.param("#" * 2**21, "over the limit", id="huge"),
+        pytest.param(
+            "a0: &a0 [1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}]\n" for k in range(12)),
+            "aliases written out",
+            id="nested aliases",
+        ),
     ],
 )
 def test_faults_are_named(tmp_path, text, words):

@@ -93,7 +93,8 @@ def _of_table(table: Table, path: Path, judged: bool) -> PoseFile:
     turn = _angle_names(columns)
     names = ["time", *(["latitude", "longitude"] if geodetic else ["x", "y"]), "z", *turn]
     # What is not there is 0, unless it may be there under an unknown name.
-    optional = () if table.unknown else ("z", "roll", "pitch")
+    optional = {"z"} if not table.unknown else set()
+    optional |= {"roll", "pitch"} if not table.unknown or columns.keys().isdisjoint({"roll", "pitch"}) else set()
     if missing := [name for name in names if name not in columns and name not in optional]:
         raise InputError(f"{path}: the header lacks {', '.join(missing)}; expected the columns {', '.join(names)}")
     rows = np.zeros((count, 8), order="F")

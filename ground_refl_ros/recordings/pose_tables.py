@@ -28,7 +28,7 @@ _ALIASES = {
     **{f"q{axis}": f"q{axis} quat{axis} orientation{axis}" for axis in "xyzw"},
     "latitude": "latitude lat",
     "longitude": "longitude lon long lng",
-    "roll": "roll",
+    "roll": "roll phi",  # Beside it, theta is no yaw, and the pitch is found to be missing.
     "pitch": "pitch",
     "yaw": "yaw theta",
     "heading": "heading azimuth",

@@ -9,9 +9,11 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.fitting import level_fit
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.refine import Refinement
+from ground_refl_ros.sensing.sensor import Sensor
 
 _NOTABLE = np.array([0.01] * 3 + [np.radians(0.03)] * 3)  # metres and radians
 _NOTABLE_CLOCK = 0.002  # seconds
+_ROUGH_MOUNT = 0.3  # metres
 _SIGMAS = 2.0  # by which a value must differ from the given one to be named
 _STEPS_NAMED = 5
 _WANDER, _DRIFT = 0.5, 0.015  # RMS by which working poses may depart from the true way: metres, and a share of it
@@ -28,6 +30,14 @@ def unshown(refinement: Refinement) -> list[str]:
     shown = refinement.certainty.shown
     axes = [name for k, name in enumerate(AXES) if not shown[k:-1:6].all()]
     return axes if shown[-1] else [*axes, "the clock"]
+
+
+def owner_of_the_poses(drive: Drive, refinement: Refinement) -> Sensor | None:
+    """A sensor that calibration has moved most of the way to the body's origin, and further than a mount is ever off."""
+    survey = refinement.survey
+    given, found = (np.hypot(*one.xy.T) for one in (survey.mounts, survey.mounted(refinement.estimate.calibration)))
+    owners = (one for one in drive.sensors.values() if 2 * max(found[one.slot], _ROUGH_MOUNT) < given[one.slot])
+    return min(owners, key=lambda one: found[one.slot], default=None) if drive.config.poses.check_heading else None
 
 
 def of_calibration(drive: Drive, refinement: Refinement) -> Iterator[Finding]:

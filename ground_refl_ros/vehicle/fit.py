@@ -2,8 +2,9 @@
 
 import cmath
 import math
+import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,7 +37,12 @@ class Fit:
     contradiction: str = ""  # what most witnesses hold against them
     error: float = math.inf  # metres RMS from the witnesses
     heard: int = 0  # those witnesses that the poses cover
-    forwards: bool = True
+    strain: float = math.inf  # the usual miss, as a share of what rough poses may have
+    slip: float = math.nan  # radians between their heading and their way, if that shows
+
+    @property
+    def forwards(self) -> bool:
+        return not abs(self.slip) > _ASTRAY
 
 
 def fit_of(reading: Reading, mount: Array, sensor: SensorProbe, lag: float) -> Fit:
@@ -48,10 +54,9 @@ def fit_of(reading: Reading, mount: Array, sensor: SensorProbe, lag: float) -> F
         return Fit(reading, impossible)
     # Poses that were saved with each cloud are a sensor's, and it may face any way.
     facing = oriented and not (reading.source.tied and np.allclose(mount, np.eye(4)))
-    astray, forwards = _travel(stretches) if facing else ("", True)
+    astray, slip = _travel(stretches) if facing else ("", math.nan)
     lags = _LAG_STEP * np.arange(-round(lag / _LAG_STEP), round(lag / _LAG_STEP) + 1)
-    error, heard, contradiction = _against_witnesses(reading, rows, mount, sensor, lags)
-    return Fit(reading, "", astray, contradiction, error, heard, forwards)
+    return _against_witnesses(Fit(reading, astray=astray, slip=slip), rows, mount, sensor, lags)
 
 
 def level_frames(reading: Reading, rows: Array, mount: Array, sensor: SensorProbe, times: Array) -> tuple[Pose, Array]:
@@ -85,8 +90,8 @@ def _posture(reading: Reading, rows: Array, mount: Array, sensor: SensorProbe) -
     return ""
 
 
-def _travel(stretches: Sequence[Array]) -> tuple[str, bool]:
-    """What is wrong with it, and whether it is mostly forwards. Reversing is no fault, unless it is fast and lasts."""
+def _travel(stretches: Sequence[Array]) -> tuple[str, float]:
+    """What is wrong with it, and the usual slip. Reversing is no fault, unless it is fast and lasts."""
     steps = []
     for rows in stretches:
         rows = rows[np.unique(np.floor(rows[:, 0] * 4), return_index=True)[1]]
@@ -94,29 +99,28 @@ def _travel(stretches: Sequence[Array]) -> tuple[str, bool]:
         steps.append(np.array([move, move / np.diff(rows[:, 0])])[:, abs(move) > 0.1])
     move, velocity = np.hstack(steps)
     ahead, behind, way = abs(np.angle(move)) < _ASTRAY, abs(np.angle(-move)) < _ASTRAY, abs(move).sum()
+    slip = cmath.phase(move.sum()) if way else math.nan
     if way < _LEAST_TRAVEL or abs(move[ahead]).sum() > _SHARE * way:
-        return "", bool(2 * abs(move[ahead]).sum() >= way)
+        return "", slip
     reverses = abs(move[behind]).sum() > _SHARE * way
     if reverses and (np.median(abs(velocity[behind])) < _FASTEST_REVERSE or way < 3 * _LEAST_TRAVEL):
-        return "", False
+        return "", slip
     return (
-        f"the heading is against the motion: the vehicle travels {abs(np.angle(move.sum(), deg=True)):.0f} degrees off "
-        "its x axis; check poses.world (enu or ned) and base_frame_id, or set poses.check_heading to false if it "
-        "really moves so"
-    ), False
+        f"the heading is against the motion: the vehicle travels {abs(math.degrees(slip)):.0f} degrees off its x axis; "
+        "check poses.world (enu or ned) and base_frame_id, or set poses.check_heading to false if it really moves so"
+    ), slip
 
 
-def _against_witnesses(
-    reading: Reading, rows: Array, mount: Array, sensor: SensorProbe, lags: Array
-) -> tuple[float, int, str]:
-    """The error at the best of the lags at which most are heard, how many are, and what they hold against it."""
+def _against_witnesses(fit: Fit, rows: Array, mount: Array, sensor: SensorProbe, lags: Array) -> Fit:
+    """At the best of the lags at which most are heard."""
     if not (witnesses := sensor.witnesses()):
-        return math.inf, 0, ""
+        return fit
+    # If the poses go the way that they face, any angle to the LiDAR's way is the mount's, and is mended.
+    reading, most_turn = fit.reading, math.pi if abs(fit.slip) < _MENDED_TURN else _MENDED_TURN
     shifts, turns = np.array([one.shift for one in witnesses]), np.array([one.turn for one in witnesses])
     times = np.array([one.times for one in witnesses]) + lags[:, None, None]
     poses, ends = level_frames(reading, rows, mount, sensor, times)
     moves, covered = poses[:, :, 0].between(poses[:, :, 1]), ends[..., 0] & ends[..., 1]
-    best = math.inf, 0, ""
     for lag in np.flatnonzero(2 * covered.sum(axis=1) > covered.sum(axis=1).max()):
         move, seen = moves[lag][covered[lag]], shifts[covered[lag]]
         own, turning = move.xy @ [1, 1j], LEVER * rigid.wrap(move.heading() - turns[covered[lag]])
@@ -125,12 +129,14 @@ def _against_witnesses(
             own, turning, climb = abs(own) * seen / abs(seen), 0 * turning, 0 * climb
         ratio = complex(np.median((own / seen).real), np.median((own / seen).imag))
         size = min(max(abs(ratio), 1 - _MENDED_SCALE), 1 + _MENDED_SCALE)
-        mended = cmath.rect(size, min(max(cmath.phase(ratio), -_MENDED_TURN), _MENDED_TURN))
+        mended = cmath.rect(size, min(max(cmath.phase(ratio), -most_turn), most_turn))
         misses, allowed = np.sqrt(abs(own / mended - seen) ** 2 + turning**2 + climb**2), LEEWAY + _SHARE * abs(seen)
         error = math.hypot(NOISE, np.sqrt((np.minimum(misses, allowed) ** 2).mean()))
-        if error < best[0]:
-            best = error, len(seen), "" if (misses < allowed).mean() >= 0.5 else _contradiction(ratio, sensor.frame)
-    return best
+        if error < fit.error:
+            strain = statistics.median_low(misses / allowed)
+            contradiction = _contradiction(ratio, sensor.frame) if strain >= 1 else ""
+            fit = replace(fit, contradiction=contradiction, error=error, heard=len(seen), strain=strain)
+    return fit
 
 
 def _contradiction(ratio: complex, frame: str) -> str:

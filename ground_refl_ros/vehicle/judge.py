@@ -88,7 +88,8 @@ class Judge:
         return self._fit(other, clocks.SLACK if same_clock else clocks.LATENCY)
 
     def _conventions(self, reading: Reading) -> list[Reading]:
-        if not reading.settings.check_heading:
+        """It is a guess already that an optional source belongs to the drive. With two guesses, anything may fit."""
+        if reading.source.optional or not reading.settings.check_heading:
             return []
         mount, others = self._mount(reading), list(readings.other_conventions(reading))
         if not np.allclose(mount, np.eye(4)) and reading.lack is not Lack.ORIENTATION:
@@ -97,7 +98,7 @@ class Judge:
 
     def _may_replace(self, other: Fit, given: Fit) -> bool:
         ours, theirs = given.reading, other.reading
-        if other.impossible or (other.contradiction if other.heard else other.astray):
+        if other.impossible or (_CLEARLY * other.strain > 1 if other.heard else other.astray):
             return False
         if theirs.lack is Lack.ORIENTATION and not (ours.lack is Lack.ORIENTATION or theirs.convention.geodetic):
             return False

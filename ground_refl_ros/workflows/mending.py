@@ -25,6 +25,7 @@ from ground_refl_ros.refinement.refine import Refinement, corrected, refine, sur
 from ground_refl_ros.refinement.witnesses import contradictions
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.sensor import Sensor
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import digest
 from ground_refl_ros.store.folder import MapFolder
@@ -116,10 +117,20 @@ class Mender:
             stepless = Refinement(survey, survey.unchanged())
             yield self.tried(drive, stepless, "stepless"), [*findings.of_steps(stepless)]
         refinement = refine(drive, survey, self.space, odometry)
-        found += (
-            findings.describe(drive, refinement) if odometry is None else findings.of_calibration(drive, refinement)
-        )
-        yield self.tried(drive, refinement, "refined"), found
+        if odometry is None and (owner := findings.owner_of_the_poses(drive, refinement)):
+            # The set-up's few pairs of sweeps tell this only if they fall in a sharp turn.
+            drive, found = self._of_the_body(drive, owner), [Finding.of(Kind.OWN_POSES, frame=owner.frame)]
+            survey = survey_of(drive)
+            yield self.tried(drive, Refinement(survey, survey.unchanged()), "reread"), found
+            refinement = refine(drive, survey, self.space.within("again"))
+        describe = findings.describe if odometry is None else findings.of_calibration
+        yield self.tried(drive, refinement, "refined"), [*found, *describe(given.drive, refinement)]
+
+    def _of_the_body(self, drive: Drive, owner: Sensor) -> Drive:
+        rows = drive.all_poses().copy()
+        rows[:, 1:] = Pose.from_columns(rows[:, 1:]).compose(Pose(owner.mount).inverse()).columns()
+        write_poses(rows, path := self.space.path / "body.tum")
+        return with_poses(drive, path, np.array([sensor.mount for sensor in drive.sensors.values()]))
 
     def _in_place_of_flat_poses(self, drive: Drive) -> Navigation | None:
         with suppress(InputError):

@@ -73,8 +73,9 @@ def test_as_the_plain_bag(tmp_path, cases, clean, name):
 
 def test_unpadded_names_with_no_poses(tmp_path, cases):
     assert mapped(cases, "names_unpadded_no_poses", tmp_path)[0]["sweeps"]["used"] == 60
-    metres = np.hypot(*np.diff(way(tmp_path, cases.STAMPS), axis=0).T).sum()
-    assert metres == pytest.approx(27.7, abs=0.6)
+    ways = way(tmp_path, cases.STAMPS), cases.pose_at(cases.STAMPS)[0][:, :2]
+    ours, true = (np.hypot(*np.diff(one, axis=0).T).sum() for one in ways)
+    assert ours == pytest.approx(true, abs=0.2)
 
 
 @pytest.mark.parametrize("name", ["multipath", "trucks_with_fixes", "fixes_beside_wheels"])

@@ -57,6 +57,11 @@ def test_receivers_are_read_with_and_without_their_definitions(tmp_path, short, 
         assert abs(found[:columns]) == pytest.approx(abs(true[:columns]), abs=1e-3)
 
 
+def test_sbg_before_its_release_3(tmp_path, short):
+    drive = open_drive(receivers.write_old_sbg(tmp_path / "bag", short[1]), Config()).placed_on(Georeference(forms.ORIGIN))
+    assert drive.all_poses()[:, :4] == pytest.approx(short[0].truth[:, :4], abs=1e-3)
+
+
 def test_livox_messages(tmp_path, short):
     few = forms.with_clouds(short[1][:90], lambda stamp, points: receivers.livox_message(stamp, points[::4]))
     sweep = next(open_drive(receivers.write(tmp_path / "bag", few), Config()).sweeps(0))

@@ -1,6 +1,7 @@
 """The LiDAR judges how poses are to be read: it keeps what fits, finds what does, or refuses and says why."""
 
 import copy
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from ground_refl_ros.simulation.drive import header, new, transform_message, wri
 from ground_refl_ros.simulation.receiver import ORIGIN
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.vehicle.motion_source import Lack
-from helpers import ok, simulation
+from helpers import assert_same_map, ok, simulation
 
 
 def opened(tmp_path, messages, poses=None, write=write_bag, **settings):
@@ -82,18 +83,25 @@ def test_where_no_reading_fits_the_cause_is_named(tmp_path, street, change, word
     assert open_drive(tmp_path / "bag", load_config(overrides={"poses.check_heading": False})).motion.poses
 
 
-def test_a_mount_that_is_turned_is_not_taken_for_the_sensors_own_poses(tmp_path, street):
-    with pytest.raises(InputError, match=r"mounts\.velodyne_0"):
-        opened(tmp_path, forms.with_mount(street.messages, Rotation.from_euler("z", 90, degrees=True)))
+def findings_of(tmp_path, messages):
+    write_bag(tmp_path / "bag", messages)
+    report = json.loads(ok("map", tmp_path / "bag", "--out", tmp_path / "map", "--json", "--strict").out)
+    return {one["kind"] for one in report["drives"][0]["findings"]}
 
 
-def test_the_sensors_own_poses_beside_a_mount(tmp_path, street):
+def test_a_mount_that_is_turned_is_mended_as_a_mount(tmp_path, street):
+    assert "mount" in findings_of(tmp_path, forms.with_mount(street.messages, Rotation.from_euler("z", 90, degrees=True)))
+    street.assert_good(tmp_path / "map")
+
+
+def test_the_sensors_own_poses_are_not_explained_as_a_mount(tmp_path, street):
+    """This drive turns too little for the set-up to tell."""
+
     def own(row):
         return np.r_[row[0], Pose.from_columns(row[1:]).compose(Pose(street.mount)).columns()]
 
-    drive = opened(tmp_path, posed(street.messages, own))
-    assert "the LiDAR's own poses" in said(drive)
-    assert misplacement(street, drive) < 1e-3
+    assert findings_of(tmp_path, posed(street.messages, own)) == {"own_poses", "sharpened"}
+    assert_same_map(tmp_path / "map", street.map)
 
 
 def test_two_readings_that_give_different_maps_are_both_named(tmp_path):
