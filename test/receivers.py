@@ -98,9 +98,14 @@ def livox_message(stamp, points):
 
 def write_old_sbg(path, messages):
     """With each pose as a fix whose place is a Vector3."""
-    old = DEFINITIONS[layouts.SBG_FIX].replace(_fields("float64", "latitude longitude altitude"), "geometry_msgs/Vector3 position;")
+    old = DEFINITIONS[layouts.SBG_FIX].replace(
+        _fields("float64", "latitude longitude altitude"), "geometry_msgs/Vector3 position;"
+    )
     store = get_typestore(Stores.ROS2_JAZZY)
-    for name, text in {"sbg_driver/msg/SbgEkfStatus": DEFINITIONS["sbg_driver/msg/SbgEkfStatus"], layouts.SBG_FIX: old}.items():
+    for name, text in {
+        "sbg_driver/msg/SbgEkfStatus": DEFINITIONS["sbg_driver/msg/SbgEkfStatus"],
+        layouts.SBG_FIX: old,
+    }.items():
         store.register(get_types_from_msg(text.replace(";", "\n"), name))
 
     def fix(row):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.motion import SURPRISE, Motion
@@ -12,11 +13,11 @@ from ground_refl_ros.sensing.pose import Pose
 GRAVITY = 9.81
 _LONGEST_PAUSE = 0.25  # seconds between two readings
 # Standard deviations along the body's axes and about them, in metres and radians.
-_FIRST_REST = np.repeat([1.0, 0.02], 3)  # of what it reads at rest, after one reading
-_WANDER = np.repeat([0.02, 2e-4], 3)  # of that, in a second
-_FIRST_MISS, _LEAST_MISS = np.repeat([0.15, 0.02], 3), np.repeat([0.02, 0.002], 3)  # of one predicted twist
+_FIRST_DOUBT = np.repeat([0.5, 0.2, 0.02], 3)  # of gravity on a slope, and of the biases of the forces and the rates
+_WANDER = np.repeat([0.0, 0.02, 2e-4], 3)  # of those, in a second
+_FIRST_MISS, _LEAST_MISS = np.repeat([0.05, 0.02], 3), np.repeat([0.02, 0.002], 3)  # of one predicted twist
 _MEMORY = 0.1  # the weight of the latest miss in what is usual
-STATE = (14, 12)  # the shape in which a filter is kept
+STATE = (17, 15)  # the shape in which a filter is kept
 
 
 @dataclass(frozen=True)
@@ -63,27 +64,28 @@ class Inertia:
 
 @dataclass(frozen=True)
 class InertialFilter:
-    """A Kalman filter on the twist and on what the IMU would read at rest, which is gravity and its biases.
+    """A Kalman filter on the twist, on gravity in the body's axes, and on the biases of the forces and the rates.
 
     How far its predictions miss is measured too, so an IMU that shakes or is wrongly mounted counts for little.
     """
 
-    mean: Array  # (12,)
+    mean: Array  # (15,)
     covariance: Array
     misses: Array  # (6,) variances
 
     @classmethod
     def start(cls, motion: Motion, felt: Array) -> "InertialFilter":
-        covariance = np.diag(np.append(np.zeros(6), _FIRST_REST**2))
+        covariance = np.diag(np.append(np.zeros(6), _FIRST_DOUBT**2))
         covariance[:6, :6] = motion.covariance
-        return cls(np.concatenate([motion.twist, np.nan_to_num(felt[0]), np.zeros(3)]), covariance, _FIRST_MISS**2)
+        gravity = [0.0, 0.0, np.nan_to_num(felt[0, 2], nan=GRAVITY)]  # Some drivers take it out.
+        return cls(np.concatenate([motion.twist, gravity, np.zeros(6)]), covariance, _FIRST_MISS**2)
 
     @classmethod
     def unpacked(cls, state: Array) -> "InertialFilter | None":
         return cls(state[0], state[2:], state[1, :6]) if state.any() else None
 
     def packed(self) -> Array:
-        return np.vstack([self.mean, np.tile(self.misses, 2), self.covariance])
+        return np.vstack([self.mean, np.resize(self.misses, len(self.mean)), self.covariance])
 
     @property
     def motion(self) -> Motion:
@@ -91,21 +93,20 @@ class InertialFilter:
 
     def predicted(self, felt: Array, seconds: float, unaided: Array) -> "InertialFilter":
         """`unaided` are the variances that are added to the parts of the twist of which the IMU says nothing."""
-        (velocity, turning, rest, bias), (force, rates) = self.mean.reshape(4, 3), felt
-        transition = np.eye(12)
-        rest = rest - seconds * np.cross(turning, rest)
-        # Gravity turns in the body's axes, by as much as the body is known to.
-        tilting = (GRAVITY * seconds) ** 2 * self.covariance[[4, 3], [4, 3]]
+        (velocity, turning, gravity, force_bias, rate_bias), (force, rates) = self.mean.reshape(5, 3), felt
+        transition, turned = np.eye(15), Rotation.from_rotvec(-seconds * turning).as_matrix()
+        gravity, transition[6:9, 6:9] = turned @ gravity, turned
+        transition[6:9, 3:6] = seconds * np.cross(np.eye(3), gravity)
         if np.isfinite(rates).all():
-            turning = rates - bias
-            transition[3:6, 3:6], transition[3:6, 9:] = 0, -np.eye(3)
+            turning = rates - rate_bias
+            transition[3:6, 3:6], transition[3:6, 12:] = 0, -np.eye(3)
         if np.isfinite(force).all():
-            velocity = velocity + seconds * (force - rest - np.cross(turning, velocity))
-            transition[:3, 6:9] = -seconds * np.eye(3)
+            velocity = velocity + seconds * (force - force_bias - gravity - np.cross(turning, velocity))
+            transition[:3, :3], transition[:3, 6:12] = turned, -seconds * np.tile(np.eye(3), 2)
         noise = np.append(np.where(np.isfinite(felt.ravel()), self.misses, unaided), _WANDER**2 * seconds)
-        noise[6:8] += tilting
         covariance = transition @ self.covariance @ transition.T + np.diag(noise)
-        return InertialFilter(np.concatenate([velocity, turning, rest, bias]), covariance, self.misses)
+        mean = np.concatenate([velocity, turning, gravity, force_bias, rate_bias])
+        return InertialFilter(mean, covariance, self.misses)
 
     def corrected(self, found: Motion) -> "InertialFilter":
         """`found` is the twist as the prediction and all else have it."""

@@ -58,7 +58,9 @@ def test_receivers_are_read_with_and_without_their_definitions(tmp_path, short, 
 
 
 def test_sbg_before_its_release_3(tmp_path, short):
-    drive = open_drive(receivers.write_old_sbg(tmp_path / "bag", short[1]), Config()).placed_on(Georeference(forms.ORIGIN))
+    drive = open_drive(receivers.write_old_sbg(tmp_path / "bag", short[1]), Config()).placed_on(
+        Georeference(forms.ORIGIN)
+    )
     assert drive.all_poses()[:, :4] == pytest.approx(short[0].truth[:, :4], abs=1e-3)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from corner import SCENE
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.inertia import Inertia
 from ground_refl_ros.odometry.tracker import Odometry
@@ -50,17 +51,21 @@ def followed(drive, aids, blind=range(0)):
 
 
 @pytest.mark.parametrize(
-    "scene",
-    [Scene(SMOOTH, "uturn", speed=4.5, surroundings="town"), Scene(SMOOTH, "stop", speed=6.0, surroundings="town")],
-    ids=["through a turn", "through a stop"],
+    ("scene", "blind"),
+    [
+        (SCENE, range(20, 45)),
+        (SCENE, range(30, 55)),
+        (Scene(SMOOTH, "stop", speed=6.0, surroundings="town"), range(45, 70)),
+    ],
+    ids=["into a turn", "through a turn", "through a stop"],
 )
-def test_it_carries_the_odometry_while_nothing_is_in_sight(scene):
-    drive, blind = simulation(scene, seconds=8.0), range(45, 70)
+def test_it_carries_the_odometry_while_nothing_is_in_sight(scene, blind):
+    drive = simulation(scene, seconds=8.0)
     assert followed(drive, Aids(), blind)[0] < 60
     placed, metres, degrees = followed(drive, aids_of(drive), blind)
     assert placed == 80
-    assert metres < 0.3
-    assert degrees < 0.5
+    assert metres < 0.1
+    assert degrees < 0.2
 
 
 def test_one_that_faces_another_way_than_its_mount_says_harms_nothing(street):

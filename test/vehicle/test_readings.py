@@ -90,7 +90,9 @@ def findings_of(tmp_path, messages):
 
 
 def test_a_mount_that_is_turned_is_mended_as_a_mount(tmp_path, street):
-    assert "mount" in findings_of(tmp_path, forms.with_mount(street.messages, Rotation.from_euler("z", 90, degrees=True)))
+    assert "mount" in findings_of(
+        tmp_path, forms.with_mount(street.messages, Rotation.from_euler("z", 90, degrees=True))
+    )
     street.assert_good(tmp_path / "map")
 
 
