@@ -2,8 +2,8 @@
 
     field.py FOLDER [PART...] [DRIVE...]
 
-The parts are `drives`, which is the default and draws each map into benchmarks/out/field, `excerpts`, `rings`,
-`calibration` and `spoilt`. docs/benchmarks.md says where the drives come from.
+The parts are `drives`, which is the default, `published`, `excerpts`, `rings`, `calibration` and `spoilt`. The first
+two draw each map into benchmarks/out/field. docs/benchmarks.md says where the drives come from.
 """
 
 import itertools
@@ -21,7 +21,7 @@ from scipy.spatial.transform import Rotation
 import common
 import spoiling
 from field_drives import TRACKED, distance, find_drives, kiss_icp, true_rings, with_fields, write_folder, write_poses
-from ground_refl_ros import load_config
+from ground_refl_ros import load_config, read_map
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.pose import Pose
 from real_sharpness import agreement, raster
@@ -30,6 +30,7 @@ from surveys import NEVER
 NEAR, FACTOR, KEPT = 0.15, 1.1, 0.98  # metres from the track, or times KISS-ICP's distance; the share of the sweeps
 NO_RINGS = ("standing", "riverside", "riverside-2")  # and none that can be told here
 AS_GIVEN = (*NEVER, "--set", "poses.check_heading=false")  # The poses are a sensor's own, and it may face sideways.
+ALONE = ("--set", "poses.topic=none")  # or the poses that lie beside the clouds would be used
 _NUMBERS = itertools.count()
 
 
@@ -85,7 +86,7 @@ def mapped(folder, *options):
 
 
 def folder_of(drive, change=None):
-    """As it was published, where `map` reads that, and else as PCD files."""
+    """As it was published, unless it is cut or changed."""
     if drive.folder and not change:
         return drive.folder
     return write_folder(scratch(drive.name), drive.stamps, map(change or (lambda points: points), drive.clouds()))
@@ -123,17 +124,35 @@ def real_sharpness(drive, poses):
     return [f"{one:.3f}" for one in figures]
 
 
+def shown(run, name):
+    print(name, run.error, file=sys.stderr)
+    (pictures := common.OUT / "field").mkdir(parents=True, exist_ok=True)
+    if run.report:
+        command("export", run.path, "--out", pictures / f"{name}.png")
+    return run
+
+
+def published(found):
+    """With no flag at all."""
+    rows = []
+    for drive in found:
+        run = shown(mapped(drive.folder), f"{drive.name}-published")
+        row = [f"`{drive.name}`", f"{run.used} of {len(drive.files)}", "", "", "", run.verdict]
+        if run.report:
+            own = run.report["drives"][0]
+            row[2] = "no" if "no_poses" in (one["kind"] for one in own["findings"]) else "yes"
+            row[3] = "yes" if read_map(run.path).crs else "no"
+            row[4] = f"{own['sharpness']:.2f}" if own["sharpness"] else ""
+        rows.append(row)
+    common.table("As published", ["Drive", "Sweeps used", "Its poses", "Georeferenced", "Sharpness", "Verdict"], rows)
+
+
 def drives(found):
     rows = []
-    (pictures := common.OUT / "field").mkdir(parents=True, exist_ok=True)
-    for drive in found:
-        keyframes = drive.name.startswith("riverside")
-        run = mapped(folder_of(drive), *(given(drive.stamps, drive.body) if keyframes else ()))
-        print(drive.name, run.error, file=sys.stderr)
+    for drive in (one for one in found if not one.name.startswith("riverside")):
+        run = shown(mapped(drive.folder, *ALONE), drive.name)
         row = [f"`{drive.name}`", f"{run.used} of {len(drive.files)}", "", "", "", "", f"{run.seconds:.0f}", ""]
         if run.report:
-            command("export", run.path, "--out", pictures / f"{drive.name}.png")
-        if run.report and not keyframes:
             began, peer = time.perf_counter(), kiss_icp(drive.clouds())
             row[7], (ours, covered) = f"{time.perf_counter() - began:.0f}", run.sensor_poses(drive.stamps)
             row[4:6] = real_sharpness(drive, [(drive.stamps[covered], ours), (drive.stamps, peer)])
@@ -207,7 +226,7 @@ def spoilt(found):
 
         def outcome(case, drive=drive, whole=whole):
             folder = whole if case.drive is drive else folder_of(case.drive)
-            run = mapped(folder, *(given(case.stamps, case.body, case.mount) if case.body else ()))
+            run = mapped(folder, *(given(case.stamps, case.body, case.mount) if case.body else ALONE))
             if folder != whole:
                 shutil.rmtree(folder)
             return run, run.report and (run.sensor_poses(case.drive.stamps) or case.sensor_poses())
@@ -236,7 +255,7 @@ def spoilt(found):
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {part.__name__: part for part in (drives, excerpts, rings, calibration, spoilt)}
+    parts = {part.__name__: part for part in (drives, published, excerpts, rings, calibration, spoilt)}
     chosen = find_drives(Path(sys.argv[1]), [word for word in sys.argv[2:] if word not in parts])
     if not chosen:
         sys.exit(f"there are no such drives under {sys.argv[1]}")

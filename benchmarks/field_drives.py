@@ -33,7 +33,7 @@ class FieldDrive:
     name: str
     files: list[Path]
     stamps: np.ndarray  # seconds
-    folder: Path | None = None  # that `map` reads as it is
+    folder: Path | None = None  # as it was published
     body: Pose | None = None  # the published pose at each sweep
     mount: np.ndarray | None = None  # the clouds' frame in that body, if the two differ
 
@@ -106,7 +106,7 @@ def _kitti_odometry(name, folder, poses):
     cameras = np.loadtxt(poses)[: len(files)].reshape(-1, 3, 4)
     lidar = Pose(CAMERA_FROM_LIDAR)
     body = lidar.between(Pose.of(cameras[:, :, 3], cameras[:, :, :3]).compose(lidar))
-    return FieldDrive(name, files, 1.3e9 + np.arange(len(files)) * KITTI_PERIOD, body=body)
+    return FieldDrive(name, files, 1.3e9 + np.arange(len(files)) * KITTI_PERIOD, folder, body)
 
 
 def _argoverse(name, folder):
@@ -114,15 +114,14 @@ def _argoverse(name, folder):
     stamps = [path.stem.removeprefix("PC_") for path in files]
     poses = [json.loads((folder / "poses" / f"city_SE3_egovehicle_{stamp}.json").read_text()) for stamp in stamps]
     body = Pose.from_columns([[*one["translation"], *np.roll(one["rotation"], -1)] for one in poses])
-    return FieldDrive(name, files, np.array(stamps, float) / 1e9, body=body)
+    return FieldDrive(name, files, np.array(stamps, float) / 1e9, folder, body)
 
 
 def _keyframes(name, folder):
-    """Its poses are a SLAM system's, so they are used, and are no reference."""
+    """Its poses are a SLAM system's, and are no reference."""
     rows = np.loadtxt(folder / "optimized_poses.txt").reshape(-1, 3, 4)
-    files = sorted(folder.glob("Scans/*.pcd"))[: len(rows)]
-    stamps = np.loadtxt(folder / "times.txt")[: len(rows)]
-    return FieldDrive(name, files, stamps, body=Pose.of(rows[:, :, 3], rows[:, :, :3]))
+    files, stamps = sorted(folder.glob("Scans/*.pcd")), np.loadtxt(folder / "times.txt")[: len(rows)]
+    return FieldDrive(name, files, stamps, folder, Pose.of(rows[:, :, 3], rows[:, :, :3]))
 
 
 # Each drive's name, a file or folder that only it has, and how it is read from there.

@@ -1,4 +1,4 @@
-"""Mutates each kind of file that this package parses itself, and reads it under a cap on memory and time.
+"""Mutates each kind of file that this package parses or vets, and reads it under a cap on memory and time.
 
 Only data or the package's own error may come of it. Give the seconds for each kind; findings go to `out`.
 """
@@ -19,14 +19,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from pypcd4 import Encoding, PointCloud
 
 import common
-from ground_refl_ros import GroundReflError
+from ground_refl_ros import GroundReflError, load_config
+from ground_refl_ros.recordings import data_sets
 from ground_refl_ros.recordings.bag import Bag
+from ground_refl_ros.recordings.cloud_files import read_points
 from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.recordings.stamps import times_in
 from ground_refl_ros.simulation.drive import POINT
 from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.tiles import read_tile
+from ground_refl_ros.textfiles import read_text
 
 sys.path.insert(0, str(common.HERE.parent / "test"))
 import forms
@@ -50,6 +55,18 @@ WORDS = [
     b"\n",
 ]
 STORED = common.HERE.parent / "test" / "store" / "version_1"
+
+KITTI = {
+    "oxts/timestamps.txt": "".join(f"2011-09-26 13:10:5{k}.174907648\n" for k in range(3)),
+    "oxts/data/0000000000.txt": "49.01 8.43 116.4 0.03 0.01 -2.7 -3.2 -1.6 3.5\n",
+    "oxts/data/0000000002.txt": "49.02 8.43 116.4 0.03 0.01 -2.7 -3.2 -1.6 3.5\n",
+    "calib_imu_to_velo.txt": "calib_time: 25-May-2012 16:47:16\nR: 1 0 0 0 1 0 0 0 1\nT: -0.8 0.3 -0.8\n",
+    "calib.txt": "Tr: 0 -1 0 0.1 0 0 -1 -0.1 1 0 0 -0.3\n",
+    "poses.txt": "".join(f"1 0 0 0 0 1 0 0 0 0 1 {k}.5\n" for k in range(4)),
+    "times.txt": "0.000000e+00\n1.037359e-01\n2.073381e-01\n3.110752e-01\n",
+    "clouds/000001.bin": "",
+    "clouds/000002.bin": "",
+}
 
 
 def with_other_bytes(data, draw):
@@ -88,6 +105,54 @@ def read_blocks(path):
         block.read()
 
 
+def read_names(path):
+    times_in(read_text(path).splitlines())
+
+
+def with_a_data_set(name):
+    """Reads the file as a part of a folder that has the rest of both of KITTI's layouts."""
+
+    def read(path):
+        folder = common.SCRATCH / "kitti"
+        for own, text in KITTI.items():
+            (folder / own).parent.mkdir(parents=True, exist_ok=True)
+            (folder / own).write_bytes(path.read_bytes() if own == name else text.encode())
+        data_sets.read_oxts(folder / "oxts")
+        data_sets.oxts_mount(folder / "oxts")
+        clouds, poses = Bag(folder / "clouds").clouds, folder / "poses.txt"
+        for file, _ in data_sets.pairings(read_pose_file(poses, judged=True), poses, clouds):
+            data_sets.covering_whole_sweeps(file, clouds)
+
+    return read
+
+
+def texts():
+    for name, text in KITTI.items():
+        if name.endswith(".txt"):
+            yield Path(name).name, text, with_a_data_set(name)
+    yield "names", "1750000000_5000000\n1750000000_105000000\n2025-06-15-15-06-40-250\n", read_names
+    yield (
+        "arcs.csv",
+        "Time;Lat;Lon;Alt [ft]\n" + "2025-06-15 15:06:40,5;49°0'45\"N;8°25'30\"W;9,5\n" * 3,
+        read_pose_file,
+    )
+    yield (
+        "a.yaml",
+        "sensors: &a\n  max_range: 20\nposes.origin: [49, 8.4, 115]\nmounts:\n  a: [1, 0, 2, 0, 0, 9]\n",
+        load_config,
+    )
+
+
+def clouds(folder):
+    table = np.arange(15, dtype="f4").reshape(3, 5)
+    for encoding in ("ascii", "binary", "binary_compressed"):
+        PointCloud.from_xyzir_points(table).save(path := folder / f"{encoding}.pcd", Encoding(encoding))
+        yield path
+    for name in ("a.ply", "a.las", "a.laz"):
+        (forms.write_ply if name == "a.ply" else forms.write_las)(folder / name, table)
+        yield folder / name
+
+
 def kinds():
     drive, folder = simulation("cruise", seconds=0.2), common.SCRATCH
     few = forms.changed(
@@ -107,6 +172,11 @@ def kinds():
         yield forms.write_ros1(folder / f"{name}.bag", few, name), read_bag, [with_other_bytes]
     for name in ("a.tum", "a.csv"):
         yield folder / name, read_pose_file, [with_other_bytes, with_other_words]
+    for name, text, read in texts():
+        (folder / name).write_text(text)
+        yield folder / name, read, [with_other_bytes, with_other_words]
+    for path in clouds(folder):
+        yield path, read_points, [with_other_bytes, with_other_words]
     yield next(STORED.glob("perspectives/*/*.piece")), read_blocks, [with_other_bytes, with_another_header]
     yield next(STORED.glob("tiles/*.tile")), read_tile, [with_other_bytes, with_another_header]
 

@@ -63,8 +63,8 @@ class Poses:
         (), "Latitude, longitude (degrees) and height (m) of the map's origin. Empty: the first fix.", length=3
     )
     crs: str = _setting("", "Projected CRS of the poses and the map, such as EPSG:32617.")
-    check_heading: bool = _setting(True, "Stop when the heading does not follow the motion.")
-    check_clock: bool = _setting(True, "Stop when clouds and poses seem to be on different clocks.")
+    check_heading: bool = _setting(True, "Hold the poses against the LiDAR: read them as they fit, or stop.")
+    check_clock: bool = _setting(True, "Compare the clocks of clouds and poses: correct a known offset, or stop.")
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def unshown(refinement: Refinement) -> list[str]:
 
 
 def owner_of_the_poses(drive: Drive, refinement: Refinement) -> Sensor | None:
-    """A sensor that calibration has moved most of the way to the body's origin, and further than a mount is ever off."""
+    """A sensor that calibration has moved most of the way to the body's origin, which is far from its mount."""
     survey = refinement.survey
     given, found = (np.hypot(*one.xy.T) for one in (survey.mounts, survey.mounted(refinement.estimate.calibration)))
     owners = (one for one in drive.sensors.values() if 2 * max(found[one.slot], _ROUGH_MOUNT) < given[one.slot])

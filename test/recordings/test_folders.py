@@ -5,7 +5,6 @@ import sys
 import tracemalloc
 from datetime import datetime, timezone
 
-import laspy
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +12,7 @@ from hypothesis import strategies as st
 from street import xyz_of
 
 import forms
+from forms import FIELDS, write_las, write_ply
 from ground_refl_ros import Config, InputError, load_config
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.cloud_files import read_points
@@ -26,7 +26,6 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.vehicle.motion_source import Lack
 from helpers import ok, refused
 
-FIELDS = ("x", "y", "z", "intensity", "ring")
 TABLE = np.array([[1.5, -2.25, 0.125, 10, 3], [4.0, 5.5, -1.75, 200, 31]])
 CAMERA = np.array([[0, -1, 0, 0.1], [0, 0, -1, -0.08], [1, 0, 0, -0.3], [0, 0, 0, 1]])
 PCD = "VERSION 0.7\nFIELDS x y z intensity ring\nSIZE 4 4 4 4 4\nTYPE F F F F F\nCOUNT 1 1 1 1 {}\n"
@@ -83,23 +82,6 @@ def test_a_number_that_counts_is_no_time(form):
 def test_files_of_times(tmp_path, title, line):
     (tmp_path / "times.txt").write_text(title + "".join(line.format(index) + "\n" for index in range(4)) + "\n")
     assert read_times(tmp_path / "times.txt") == [1_750_000_000_250_000_000 + index * 10**9 for index in range(4)]
-
-
-def write_ply(path, table, form="binary_little_endian", prefix=""):
-    head = f"ply\nformat {form} 1.0\nelement vertex {len(table)}\n"
-    head += "".join(f"property float {prefix * (len(name) > 1)}{name}\n" for name in FIELDS) + "end_header\n"
-    text = "".join(" ".join(map(str, row)) + "\n" for row in table).encode() if form == "ascii" else b""
-    path.write_bytes(head.encode() + (text or table.astype(">f4" if "big" in form else "<f4").tobytes()))
-
-
-def write_las(path, table):
-    header = laspy.LasHeader(point_format=0)
-    header.scales, header.offsets = [0.001] * 3, table[0, :3].round()
-    header.add_extra_dim(laspy.ExtraBytesParams("ring", "u2"))
-    points = laspy.LasData(header)
-    for name, column in zip(FIELDS, table.T, strict=True):
-        setattr(points, name, column if len(name) == 1 else column.astype(int))
-    points.write(path)
 
 
 FORMATS = {

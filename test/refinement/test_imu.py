@@ -1,4 +1,4 @@
-"""What an IMU with biases and no orientation gains where the LiDAR alone is unsure, and that a bad one harms nothing."""
+"""What an IMU with biases and no orientation gains where the LiDAR alone is unsure. A bad one harms nothing."""
 
 from dataclasses import replace
 
