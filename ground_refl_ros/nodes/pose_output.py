@@ -101,9 +101,7 @@ class PoseOutput:
         world = reading.source.world if reading else ""
         odom = frame_name(config.odom_frame_id) or world or "odom"
         # Only then is the vehicle's pose in the poses' frame known without asking tf.
-        as_sent = (
-            reading and reading.convention == reading.source.convention and not (motion.by_lidar or reading.whose.value)
-        )
+        as_sent = reading and reading.convention == reading.source.convention and not motion.by_lidar
         if not motion.has_frame or not (as_sent or self._transforms.row(odom, base)):
             self._broadcast_whole(now, set_up)
             return

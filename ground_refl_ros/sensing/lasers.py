@@ -158,8 +158,8 @@ def _laps(x: Array, y: Array, z: Array) -> Array | None:
 def _count_laps(x: Array, y: Array, slope: Array) -> Array:
     """For returns that go anticlockwise and upwards. The seam is where most laps step up to the next laser.
 
-    Correction for motion leaves such a step too, where the sweep ended. So a seam counts double if it lies between the
-    cloud's last return and its first, as the true one must unless the laps overlap.
+    The edge of a wall leaves such a step too, and so does correction for motion, where the sweep ended. So the seam is
+    looked for between the cloud's last return and its first, where it must be unless the laps overlap.
     """
     reached, votes = np.empty(len(x), np.int64), np.zeros(2 * _SEAM_BINS, np.int32)  # bins, and changes of their votes
     before = travelled = reached[0] = int(bearing(x[0], y[0]) * _SEAM_BINS)
@@ -173,10 +173,10 @@ def _count_laps(x: Array, y: Array, slope: Array) -> Array:
             votes[start + reached[i] - reached[i - 1]] -= vote
     for k in range(1, len(votes)):
         votes[k] += votes[k - 1]
-    seam = most = 0
-    for k in range(_SEAM_BINS):
-        between = (k - reached[-1]) % _SEAM_BINS < (reached[0] - reached[-1]) % _SEAM_BINS
-        count = (votes[k] + votes[k + _SEAM_BINS]) * (2 if between else 1)
+    seam, most, gap = 0, -len(x), (reached[0] - reached[-1] - 1) % _SEAM_BINS + 1
+    for step in range(_SEAM_BINS if gap > _SEAM_BINS - _BACKSTEP else gap):
+        k = (reached[-1] + step) % _SEAM_BINS
+        count = votes[k] + votes[k + _SEAM_BINS]
         if count > most:
             seam, most = k + 1, count
     for i in range(len(x)):

@@ -93,6 +93,7 @@ class Convention:
     inverted: bool = False  # whether they are the world's poses in the body
     world: tuple[float, ...] = _UNTURNED  # quaternions: the map's axes from the world's, and the body's from ours
     body: tuple[float, ...] = _UNTURNED
+    origin: tuple[float, ...] = ()  # of our body in theirs, if they are the poses of something that is mounted on it
 
     @property
     def geodetic(self) -> bool:
@@ -165,6 +166,8 @@ class PoseConverter:
             turns = rigid.multiply(rigid.from_euler(0.0, 0.0, north), turns)
         elif settings.world == "ned":
             places = places[:, [1, 0, 2]] * [1, 1, -1]
+        if convention.origin:
+            places = places + rigid.rotate(turns, np.array(convention.origin))
         world, body = np.array(convention.world), np.array(convention.body)
         return rigid.rotate(world, places), rigid.multiply(world, rigid.multiply(turns, body))
 

@@ -42,7 +42,7 @@ class Fit:
 
     @property
     def forwards(self) -> bool:
-        return not abs(self.slip) > _ASTRAY
+        return not abs(self.slip) > _ASTRAY / 2
 
 
 def fit_of(reading: Reading, mount: Array, sensor: SensorProbe, lag: float) -> Fit:
@@ -115,8 +115,7 @@ def _against_witnesses(fit: Fit, rows: Array, mount: Array, sensor: SensorProbe,
     """At the best of the lags at which most are heard."""
     if not (witnesses := sensor.witnesses()):
         return fit
-    # If the poses go the way that they face, any angle to the LiDAR's way is the mount's, and is mended.
-    reading, most_turn = fit.reading, math.pi if abs(fit.slip) < _MENDED_TURN else _MENDED_TURN
+    reading = fit.reading
     shifts, turns = np.array([one.shift for one in witnesses]), np.array([one.turn for one in witnesses])
     times = np.array([one.times for one in witnesses]) + lags[:, None, None]
     poses, ends = level_frames(reading, rows, mount, sensor, times)
@@ -129,7 +128,7 @@ def _against_witnesses(fit: Fit, rows: Array, mount: Array, sensor: SensorProbe,
             own, turning, climb = abs(own) * seen / abs(seen), 0 * turning, 0 * climb
         ratio = complex(np.median((own / seen).real), np.median((own / seen).imag))
         size = min(max(abs(ratio), 1 - _MENDED_SCALE), 1 + _MENDED_SCALE)
-        mended = cmath.rect(size, min(max(cmath.phase(ratio), -most_turn), most_turn))
+        mended = cmath.rect(size, min(max(cmath.phase(ratio), -_MENDED_TURN), _MENDED_TURN))
         misses, allowed = np.sqrt(abs(own / mended - seen) ** 2 + turning**2 + climb**2), LEEWAY + _SHARE * abs(seen)
         error = math.hypot(NOISE, np.sqrt((np.minimum(misses, allowed) ** 2).mean()))
         if error < fit.error:

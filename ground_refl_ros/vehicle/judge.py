@@ -7,7 +7,6 @@ Where nothing stands in sight, all that is known is that a vehicle is upright an
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +17,10 @@ from ground_refl_ros.vehicle import readings
 from ground_refl_ros.vehicle.fit import LEEWAY, LEVER, NOISE, Fit, fit_of, level_frames
 from ground_refl_ros.vehicle.motion_source import Lack
 from ground_refl_ros.vehicle.probe import SensorProbe
-from ground_refl_ros.vehicle.readings import Reading, Whose
+from ground_refl_ros.vehicle.readings import Reading
 
 SURE = 4  # witnesses that can tell a close fit from a closer one
+_TO_DOUBT, _TO_REFUSE = 2, 3  # witnesses. At speed, look-alike houses mislead one in twenty.
 _CLEARLY = 3.0  # times the error of a rival reading
 
 
@@ -28,7 +28,7 @@ class Judge:
     """`mount` gives the sensor's in the body of a reading. `span` is of the sensor's stamps."""
 
     def __init__(self, sensor: SensorProbe, mount: Callable[[Reading], Array], span: tuple[float, float]) -> None:
-        self._sensor, self._mount_in_body, self._span = sensor, mount, span
+        self._sensor, self._mount, self._span = sensor, mount, span
 
     def choose(self, given: Reading, rivals: Sequence[Reading] = ()) -> Fit:
         """It raises if no reading fits, or two that give different maps do."""
@@ -61,23 +61,17 @@ class Judge:
             if not fits:
                 continue
             first, second = self._likeliest(fits)
-            if second is None and first.reading.whose is not Whose.UNTURNED:
+            if second is None:
                 return first
-            if second and fault:
+            if fault:
                 alike = ", and with ".join(" and ".join(one.reading.says) for one in (first, second))
                 fault += f" (they fit alike with {alike})"
             if unsure_clock:
                 raise unsure_clock
             break
-        if stands:
+        if stands or not (unsure_clock or _fault(given, _TO_REFUSE)):
             return given
         raise unsure_clock or ReadingError(fault)
-
-    def _mount(self, reading: Reading) -> Array:
-        mount = np.eye(4)
-        if reading.whose is Whose.UNTURNED:
-            mount[:3, 3] = self._mount_in_body(reading)[:3, 3]
-        return self._mount_in_body(reading) if reading.whose is Whose.BODY else mount
 
     def _fit(self, reading: Reading, lag: float) -> Fit:
         return fit_of(reading, self._mount(reading), self._sensor, 0.0 if reading.source.tied else lag)
@@ -91,10 +85,8 @@ class Judge:
         """It is a guess already that an optional source belongs to the drive. With two guesses, anything may fit."""
         if reading.source.optional or not reading.settings.check_heading:
             return []
-        mount, others = self._mount(reading), list(readings.other_conventions(reading))
-        if not np.allclose(mount, np.eye(4)) and reading.lack is not Lack.ORIENTATION:
-            others += [replace(reading, whose=one, says=(*reading.says, one.value)) for one in Whose if one.value]
-        return others
+        mounts = () if reading.lack is Lack.ORIENTATION else readings.other_mounts(reading, self._mount(reading))
+        return [*readings.other_conventions(reading), *mounts]
 
     def _may_replace(self, other: Fit, given: Fit) -> bool:
         ours, theirs = given.reading, other.reading
@@ -102,16 +94,18 @@ class Judge:
             return False
         if theirs.lack is Lack.ORIENTATION and not (ours.lack is Lack.ORIENTATION or theirs.convention.geodetic):
             return False
-        if not (other.forwards or theirs.convention == ours.convention):
+        if not (other.forwards or (theirs.convention, theirs.mount_turn) == (ours.convention, 0)):
             return False
         # Without witnesses, only what the way of travel shows can be changed.
         return other.heard > 0 or (not self._sensor.witnesses() and theirs.way == ours.way)
 
     def _likeliest(self, fits: list[Fit]) -> tuple[Fit, Fit | None]:
         """Of those about as good as the best: the nearest to what was given, and one that gives another map."""
-        least = min(one.error for one in fits)
+        best = min(fits, key=lambda one: one.error)
+        if best.reading.convention.origin:  # Another turn of the axes would have to equal the mount's by chance.
+            return best, None
         first, *others = sorted(
-            (one for one in fits if one.error <= _CLEARLY * least), key=lambda one: len(one.reading.says)
+            (one for one in fits if one.error <= _CLEARLY * best.error), key=lambda one: len(one.reading.says)
         )
         return first, next((one for one in others if self._apart(first.reading, one.reading) > LEEWAY), None)
 
@@ -131,12 +125,12 @@ class Judge:
         return float(np.hypot(*(ours.apply(ahead) - theirs.apply(ahead))[covered & also_covered, :2].T).max(initial=0))
 
 
-def _fault(given: Fit) -> str:
+def _fault(given: Fit, witnesses: int = _TO_DOUBT) -> str:
     """One witness may vouch for poses, but not against them. Poor ones only guide the LiDAR, and are let pass."""
     if given.impossible or not given.reading.settings.check_heading:
         return given.impossible
     if given.heard and not given.contradiction:
         return ""
-    if given.contradiction and not given.astray and given.heard > 1 and not given.reading.lack:
-        return f"{given.contradiction}; to use them anyway, set poses.check_heading to false"
+    if given.contradiction and not given.astray and given.heard >= witnesses and not given.reading.lack:
+        return f"{given.contradiction}; or do without them (poses.topic none), or set poses.check_heading to false"
     return given.astray

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ground_refl_ros.config import Poses
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import clocks, rigid
 from ground_refl_ros.sensing.geodesy import Georeference
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import RADIANS, Angles, Convention, Places, PoseConverter
 from ground_refl_ros.vehicle.motion_source import Lack, find_lack
 from ground_refl_ros.vehicle.probe import PoseSource
@@ -48,19 +48,12 @@ _OF_METRES = {
 }
 
 
-class Whose(Enum):
-    BODY = ""
-    LIDAR = "the LiDAR's own poses"
-    # This is never chosen. Until the vehicle turns it fits wherever the one above does, which so proves nothing.
-    UNTURNED = "a mount whose angles are wrong"
-
-
 @dataclass(frozen=True, eq=False)
 class Reading:
     source: PoseSource
     settings: Poses
     convention: Convention
-    whose: Whose = Whose.BODY
+    mount_turn: int = 0  # degrees about the body's z axis, by which the main sensor faces otherwise than is given
     says: tuple[str, ...] = ()  # how it departs from what was given
 
     @classmethod
@@ -70,13 +63,20 @@ class Reading:
     @property
     def meaning(self) -> tuple[object, ...]:
         """Equal for readings that make the same of the same rows."""
-        return self.source.name, self.settings, self.convention, self.whose
+        return self.source.name, self.settings, self.convention, self.mount_turn
 
     @property
     def way(self) -> tuple[object, ...]:
         """Equal for readings that have the sensor go as far at the same times."""
         convention = self.convention
-        return self.source, self.settings.time_offset, convention.places, convention.length_unit, self.whose
+        return (
+            self.source,
+            self.settings.time_offset,
+            convention.places,
+            convention.length_unit,
+            convention.origin,
+            self.mount_turn,
+        )
 
     def changed(self, says: str, **convention: Any) -> "Reading":
         return replace(self, convention=replace(self.convention, **convention), says=(*self.says, says))
@@ -125,6 +125,14 @@ def other_conventions(given: Reading) -> Iterator[Reading]:
         other = given.with_settings(f"poses.world {world}", world=world)
         yield other
         yield other.changed("a forward-right-down body", body=_turn(180, 0, 0))
+
+
+def other_mounts(given: Reading, mount: Array) -> Iterator[Reading]:
+    """Makers differ in which side of a sensor is its front, and a SLAM system's poses are the sensor's own."""
+    for degrees in (90, -90, 180):
+        yield replace(given, mount_turn=degrees, says=(*given.says, f"the LiDAR's mount turned by {degrees} degrees"))
+    body = Pose(mount).inverse().columns().tolist()
+    yield given.changed("the LiDAR's own poses", origin=tuple(body[:3]), body=tuple(body[3:]))
 
 
 def positions_alone(given: Reading) -> Iterator[Reading]:

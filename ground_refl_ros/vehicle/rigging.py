@@ -10,9 +10,10 @@ from ground_refl_ros.errors import InputError, NoMountError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.layouts import FIXES
 from ground_refl_ros.sensing.mounts import base_frame, find_mount
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.vehicle.motion_source import Lack
 from ground_refl_ros.vehicle.probe import Probe, SensorProbe
-from ground_refl_ros.vehicle.readings import Reading, Whose
+from ground_refl_ros.vehicle.readings import Reading
 
 
 @dataclass
@@ -66,8 +67,6 @@ class Rigging:
                 )
             hung: Array = self.footed[1] @ joint
             return hung
-        if self.reading and self.reading.whose is Whose.LIDAR:
-            return np.linalg.solve(self._given(main), self._given(frame))
         return self.main_in_body() if frame == main else self._given(frame)
 
     def mount_if_known(self, frame: str) -> Array | None:
@@ -77,9 +76,11 @@ class Rigging:
 
     def main_in_body(self) -> Array:
         """The identity where nothing says."""
+        mount = Pose(np.eye(4))
         with suppress(NoMountError):
-            return self._given(self.main.frame)
-        return np.eye(4)
+            mount = Pose(self._given(self.main.frame))
+        turn = Pose.turned(np.radians(self.reading.mount_turn if self.reading else 0))
+        return Pose.of(mount.position, turn.compose(mount).rotation).matrix
 
     def _given(self, frame: str) -> Array:
         config = replace(self.config, poses=self.reading.settings) if self.reading else self.config

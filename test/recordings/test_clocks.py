@@ -10,7 +10,7 @@ from ground_refl_ros.sensing.clocks import unix_from_gps
 from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.scenes import Scene
-from helpers import ROOT, assert_same_map, ok, refused, simulation
+from helpers import ROOT, assert_same_map, cli, ok, simulation
 
 ORIGIN = "--set", f"poses.origin={list(forms.ORIGIN)}"
 HEADERS = {
@@ -47,7 +47,9 @@ def test_the_header_is_kept_where_it_is_the_one_on_the_clouds_clock(tmp_path, sh
 @pytest.mark.parametrize("shift", [5.0, HEADERS["time of week"](1_750_010_000) - 1_750_010_000, -7200.0])
 def test_the_advised_offset_is_right_for_clouds_stamped_at_their_start(tmp_path, short, shift):
     write_bag(tmp_path / "bag", forms.shifted(forms.stamped_at_start(short[1]), 0, shift))
-    advised = re.search(r"time_offset to (\S+),", refused("map", tmp_path / "bag", "--out", tmp_path / "map"))[1]
+    said = cli("map", tmp_path / "bag", "--out", tmp_path / "map")
+    assert said.code == (shift == 5)  # Well-known offsets are applied.
+    advised = re.search(r"time_offset (?:to )?([-\d.]+)", said.err)[1]
     assert float(advised) == pytest.approx(-shift, abs=0.006)
 
 

@@ -15,7 +15,7 @@ TIPS = np.where(np.arange(LASERS) < LASERS // 2, 0.12, 0.2)  # metres above the 
 def sweep(random, seam, *, speed=0.0, sky=0):
     """(firings, lasers, 3) in a street of uneven walls. With a speed, it is corrected for motion."""
     azimuth = seam + 2 * np.pi * (np.arange(FIRINGS)[:, None] + 0.5) / FIRINGS
-    walls = np.repeat(random.uniform(6, 20, FIRINGS // 45), 45)[:, None]
+    walls = np.repeat(random.uniform(6, 30, FIRINGS // 45), 45)[:, None]
     reach = np.minimum(walls, np.where(ELEVATIONS < 0, (1.7 + TIPS) / -np.tan(ELEVATIONS), np.inf))
     reach = reach + random.normal(0, 0.01, reach.shape)
     moved = speed * 0.1 * (((azimuth - seam) / (2 * np.pi) + 0.5) % 1 - 0.5)
@@ -32,6 +32,7 @@ def listed(xyz, order):
 
 
 @settings(max_examples=15)
+@example(3, False, True, 0.0)  # The edge of a wall at the seam undoes the step from one laser to the next.
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.sampled_from([0.0, 8.0]))
 def test_laser_by_laser(seed, top_first, clockwise, speed):
     random = np.random.default_rng(seed)
@@ -54,6 +55,10 @@ def test_firing_by_firing(seed, interleaved):
     xyz, true = listed(sweep(random, 1.0, sky=3), order)
     assert "firing by firing" in lasers.told_by
     assert (lasers.rings(*xyz) == true).mean() > 0.99
+
+
+def test_elevation_would_mix_these_lasers():
+    xyz, true = listed(sweep(np.random.default_rng(0), 1.0, sky=3), np.arange(FIRINGS * LASERS))
     mixed = np.zeros((256, LASERS))
     np.add.at(mixed, (ByElevation().rings(*xyz), true), 1)
     assert mixed.max(axis=1).sum() / len(true) < 0.95

@@ -9,7 +9,7 @@ import pytest
 import receivers
 import vehicles
 from scipy.spatial.transform import Rotation
-from street import in_order, posed, without
+from street import in_order, posed, with_xyz, without, xyz_of
 from vehicles import MISREAD, misplacement, row_with, turn_of
 
 import forms
@@ -17,7 +17,7 @@ from ground_refl_ros import Config, InputError, load_config
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing import layouts
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.simulation.drive import header, new, transform_message, write_bag
+from ground_refl_ros.simulation.drive import cloud_message, header, new, transform_message, write_bag
 from ground_refl_ros.simulation.receiver import ORIGIN
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.vehicle.motion_source import Lack
@@ -42,6 +42,11 @@ def test_right_poses_are_kept_without_a_word(tmp_path, street):
 @pytest.mark.parametrize("flaw", ["guess", "wander", "steps", "odometry"])
 def test_what_mending_covers_is_kept(tmp_path, street, flaw):
     assert not opened(tmp_path, simulation(street.simulation.scene, seconds=3.0, flaws=[flaw]).messages()).notes
+
+
+def test_look_alike_houses_do_not_contradict_right_poses(tmp_path):
+    """At 30 m/s, the house before fits a pair of sweeps better than the right one may."""
+    assert not opened(tmp_path, simulation("highway", seconds=2.2).messages()).notes
 
 
 @pytest.mark.parametrize("name", MISREAD)
@@ -89,11 +94,36 @@ def findings_of(tmp_path, messages):
     return {one["kind"] for one in report["drives"][0]["findings"]}
 
 
-def test_a_mount_that_is_turned_is_mended_as_a_mount(tmp_path, street):
-    assert "mount" in findings_of(
-        tmp_path, forms.with_mount(street.messages, Rotation.from_euler("z", 90, degrees=True))
+@pytest.mark.parametrize("degrees", [90, 180, 30])
+def test_a_mount_that_is_turned(tmp_path, street, degrees):
+    turn = Rotation.from_euler("z", -degrees, degrees=True) * Rotation.from_matrix(street.mount[:3, :3])
+    if degrees == 30:
+        with pytest.raises(InputError, match=r"degrees off its way.*mounts\.velodyne_0"):
+            opened(tmp_path, forms.with_mount(street.messages, turn))
+    else:
+        drive = opened(tmp_path, forms.with_mount(street.messages, turn))
+        assert f"mount turned by {degrees} degrees" in said(drive)
+        assert misplacement(street, drive) < 1e-3
+
+
+def test_the_own_poses_of_a_sensor_that_faces_backwards(tmp_path, street):
+    back = Pose.turned(np.pi)
+
+    def own(row):
+        return np.r_[row[0], Pose.from_columns(row[1:]).compose(Pose(street.mount)).compose(back).columns()]
+
+    def turned(stamp, points):
+        return cloud_message(
+            stamp, "velodyne_0", with_xyz(points, back.apply(xyz_of(points)), "intensity", "ring", "time")
+        )
+
+    mount = Pose(street.mount).compose(back)
+    messages = forms.with_mount(
+        forms.with_clouds(posed(street.messages, own), turned), Rotation.from_matrix(mount.rotation)
     )
-    street.assert_good(tmp_path / "map")
+    drive = opened(tmp_path, messages)
+    assert "the LiDAR's own poses" in said(drive)
+    assert drive.all_poses()[:, :4] == pytest.approx(street.truth[:, :4], abs=1e-3)
 
 
 def test_the_sensors_own_poses_are_not_explained_as_a_mount(tmp_path, street):
