@@ -18,6 +18,7 @@ _QUANTILES = (0.005, 0.1, 0.35, 0.65, 0.9, 0.975, 0.997)
 _ROUNDS = (1, 1, 1, 6, 6, 6)  # segments in each round: lines first, which are safe far from the answer
 _STIFFNESS = 0.08  # expected change of slope at a knot
 _PRIOR_CELLS = 20.0
+_LEAST_AGREEMENT = 0.2  # the usual slope of a laser on the others. Under it, the gains would be fitted to noise.
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,10 @@ def fit_levels(sample: Sample) -> Levels:
         level = sums[:, 0] / np.maximum(sums[:, 1], 1e-12)
         nodes = _nodes(level, sums[:, 1], count)
         moments = _moments(readings, table, segment, sums, nodes[1:-1].astype(np.float32))
-        table, line, common = _fit(moments, nodes, line[:, 0])
+        *fitted, common = _fit(moments, nodes, line[:, 0])
+        if np.ptp(common) < _LEAST_AGREEMENT * np.ptp(nodes):
+            break
+        table, line = fitted
         segment, knots = segments(level, nodes[1:-1].astype(np.float32)), common[1:-1].astype(np.float32)
     whole = np.concatenate([table, line], axis=1)
     stranger = np.broadcast_to(_unit(spread), (1, *whole.shape[1:]))

@@ -200,6 +200,19 @@ def test_levelling_finds_each_gain_and_noise_and_keeps_a_lone_laser_finite(scene
     assert np.allclose(fusion.reconstruct([(one, levels.rescaled(2, 5))])[0][well], 2 * image[well] + 5, atol=0.5)
 
 
+def test_lasers_that_agree_on_nothing_keep_their_contrast(scene):
+    """In the cells that they share they saw other ground, as wrong poses would have it. Each has a strip to itself."""
+    random, images = np.random.default_rng(0), {}
+    for k in range(6):
+        images[k] = np.full(scene.shape, np.nan)
+        images[k][:60] = random.permutation(scene.ravel()).reshape(scene.shape)[:60] + 5 * k
+        images[k][60 + 30 * k : 90 + 30 * k] = scene[60 + 30 * k : 90 + 30 * k] + 5 * k
+    one = perspectives(images)
+    image = fusion.reconstruct([(one, fit_levels(sample.draw([one], len(one.cell))))])[0].reshape(SIDE, SIDE)
+    assert np.corrcoef(image[70:230].ravel(), scene[70:230].ravel())[0, 1] > 0.7
+    assert image[70:230].std() > 0.3 * scene[70:230].std()
+
+
 def test_readings_of_zero_are_dark_and_not_black(scene):
     """A laser loses the echo over a patch that it alone sees."""
     random, patch = np.random.default_rng(0), np.s_[100:160, 100:160]
