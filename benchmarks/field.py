@@ -30,7 +30,6 @@ from surveys import NEVER
 NEAR, FACTOR, KEPT = 0.15, 1.1, 0.98  # metres from the track, or times KISS-ICP's distance; the share of the sweeps
 NO_RINGS = ("standing", "riverside", "riverside-2")  # and none that can be told here
 AS_GIVEN = (*NEVER, "--set", "poses.check_heading=false")  # The poses are a sensor's own, and it may face sideways.
-ALONE = ("--set", "poses.topic=none")  # or the poses that lie beside the clouds would be used
 _NUMBERS = itertools.count()
 
 
@@ -86,8 +85,8 @@ def mapped(folder, *options):
 
 
 def folder_of(drive, change=None):
-    """As it was published, unless it is cut or changed."""
-    if drive.folder and not change:
+    """Its clouds alone: as PCD files, unless that is all that was published."""
+    if drive.folder and not (change or drive.body):
         return drive.folder
     return write_folder(scratch(drive.name), drive.stamps, map(change or (lambda points: points), drive.clouds()))
 
@@ -145,12 +144,19 @@ def published(found):
             row[4] = f"{own['sharpness']:.2f}" if own["sharpness"] else ""
         rows.append(row)
     common.table("As published", ["Drive", "Sweeps used", "Its poses", "Georeferenced", "Sharpness", "Verdict"], rows)
+    rows = []
+    for drive in (one for one in found if one.mount is not None):
+        run = mapped(drive.folder, "--set", "poses.topic=none")
+        timed = (with_fields(one, tuple("xyz"), timestamp=-np.arctan2(one["y"], one["x"])) for one in drive.clouds())
+        metres = run.distance(drive.stamps, drive.track), distance(kiss_icp(timed).position, drive.track)
+        rows.append([f"`{drive.name}`", *(f"{one:.3f}" for one in metres)])
+    common.table("KITTI raw without its poses, timed by azimuth", ["Drive", "From the track, m", "KISS-ICP"], rows)
 
 
 def drives(found):
     rows = []
     for drive in (one for one in found if not one.name.startswith("riverside")):
-        run = shown(mapped(drive.folder, *ALONE), drive.name)
+        run = shown(mapped(folder_of(drive)), drive.name)
         row = [f"`{drive.name}`", f"{run.used} of {len(drive.files)}", "", "", "", "", f"{run.seconds:.0f}", ""]
         if run.report:
             began, peer = time.perf_counter(), kiss_icp(drive.clouds())
@@ -226,7 +232,7 @@ def spoilt(found):
 
         def outcome(case, drive=drive, whole=whole):
             folder = whole if case.drive is drive else folder_of(case.drive)
-            run = mapped(folder, *(given(case.stamps, case.body, case.mount) if case.body else ALONE))
+            run = mapped(folder, *(given(case.stamps, case.body, case.mount) if case.body else ()))
             if folder != whole:
                 shutil.rmtree(folder)
             return run, run.report and (run.sensor_poses(case.drive.stamps) or case.sensor_poses())
