@@ -101,7 +101,8 @@ def _of_table(table: Table, path: Path, judged: bool) -> PoseFile:
     for index, name in enumerate(names):
         rows[:, index] = columns.pop(name, 0.0)
     if timed:
-        rows[:, 0] *= _SECONDS.get(table.units.get("time", ""), 1 / units_per_second(np.nanmax(rows[:, 0], initial=0)))
+        latest = np.nan_to_num(rows[:, 0], posinf=0).max(initial=0)
+        rows[:, 0] *= _SECONDS.get(table.units.get("time", ""), 1 / units_per_second(latest))
         rows[:, 0] += 1e-9 * columns.get("nanoseconds", 0.0)
     for index, name in enumerate(names[1:4], 1):
         unit = table.units.get(name, "")

@@ -19,6 +19,7 @@ _DATE = re.compile(
     r"(?<!\d)((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D{0,2}(\d\d)\D?(\d\d)\D?(\d\d)(?:[-.,_:]?(\d{1,9}))?"
     r"(?: ?([-+])(\d\d):(\d\d))?"
 )
+_TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d)(?:[.,:](\d{1,9}))?")
 _SINCE_EPOCH = re.compile(r"(?<![\d.])(\d{9,19})(?:[-.,;_\s](\d{1,9}))?(?![\deE])")
 _DECIMAL = re.compile(r"\d+[.,]\d+(?:[eE][-+]?\d{1,2})?")
 _NUMBER = re.compile(r"\d+(?:\.\d+)?(?:[eE][-+]?\d{1,2})?")
@@ -29,8 +30,8 @@ _Time = tuple[int, str]  # nanoseconds, and the digits of a fraction of a second
 
 
 def date_in(text: str) -> float | None:
-    """As Unix time."""
-    found = _date(text)
+    """As Unix time, or else as seconds of the day: a date that does not begin with its year can be read two ways."""
+    found = _date(text) or _time_of_day(text)
     return found and found[0] / SECOND + float(f"0.{found[1]}")
 
 
@@ -52,7 +53,7 @@ def read_times(path: Path) -> list[int]:
 
 
 def _readings(texts: list[str], listed: bool) -> Iterator[list[int]]:
-    for read in (_since_epoch, _date, _decimal, *[_number] * listed):
+    for read in (_since_epoch, _date, _time_of_day, _decimal, *[_number] * listed):
         times = [found for found in map(read, texts) if found]
         if texts and len(times) == len(texts):
             yield [whole + int(digits.ljust(9, "0")) for whole, digits in times]
@@ -78,6 +79,13 @@ def _date(text: str) -> _Time | None:
             return (
                 calendar.timegm(datetime(year, month, day, hour, minute, second).timetuple()) - zone
             ) * SECOND, digits
+    return None
+
+
+def _time_of_day(text: str) -> _Time | None:
+    if found := _TIME_OF_DAY.search(text):
+        hours, minutes, seconds, digits = found.groups("")
+        return (3600 * int(hours) + 60 * int(minutes) + int(seconds)) * SECOND, digits
     return None
 
 

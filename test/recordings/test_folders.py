@@ -84,6 +84,12 @@ def test_files_of_times(tmp_path, title, line):
     assert read_times(tmp_path / "times.txt") == [1_750_000_000_250_000_000 + index * 10**9 for index in range(4)]
 
 
+@pytest.mark.parametrize("day", ["", "15.06.2025 ", "6/15/2025 "])
+def test_times_of_day(tmp_path, day):
+    (tmp_path / "times.txt").write_text("".join(f"{day}9:{one}\n" for one in ("06:59.8", "06:59.9", "07:00.0")))
+    assert read_times(tmp_path / "times.txt") == [(328_198 + index) * 10**8 for index in range(3)]
+
+
 FORMATS = {
     "little.ply": write_ply,
     "big.ply": lambda path, table: write_ply(path, table, "binary_big_endian"),

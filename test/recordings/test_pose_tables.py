@@ -50,6 +50,10 @@ def test_on_the_globe(tmp_path, place):
     assert rows[0] == pytest.approx(AT_THE_ORIGIN, abs=1e-6)
 
 
+def test_an_infinite_time_does_not_decide_the_unit(tmp_path):
+    assert read(tmp_path, "time,x,y,z", f"{TIME},1,2,3", "inf,1,2,3")[0][0, 0] == ROW[0]
+
+
 def test_what_a_receiver_sends_with_no_fix_is_left_out(tmp_path):
     head = "%time,field.header.stamp,field.status.status,field.latitude,field.longitude,field.altitude"
     none = "5,1749999998000000000,-1,48.0,8.0,0", "5,1749999999000000000,0,0.0,0.0,0"
