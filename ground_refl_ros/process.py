@@ -36,4 +36,9 @@ def _keep_freed_memory() -> None:
 def _collect_seldom() -> None:
     """One look through all that the libraries hold is long enough to stall a revolution, and the exit."""
     gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_EVERY)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_the_last_collection)
+
+
+def _skip_the_last_collection() -> None:
+    if "velodyne_decoder" not in sys.modules:  # It would report what is left as leaked, at length.
+        gc.freeze()

@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from ground_refl_ros.recordings.parts import check_size
 
 _BIN_FIELDS = ("x", "y", "z", "intensity", "ring")  # KITTI has the first four
 _PCD_DATA = re.compile(rb"^DATA[ \t]+(\w+)[^\n]*\n", re.MULTILINE)
+_LAS_COUNTS_AT = 96  # bytes into the header: where the points start, and how many records come before them
 _PCD_LISTS = ("FIELDS", "SIZE", "TYPE", "COUNT")
 
 Columns = Mapping[str, Array]
@@ -29,9 +31,9 @@ def read_points(path: Path) -> Array:
         points = np.empty(len(named["x"]), [(name, one.dtype.newbyteorder("=")) for name, one in named.items()])
         for name, column in named.items():
             points[name] = column
-    except InputError:
+    except (InputError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # Damaged bytes fail anywhere in the libraries.
+    except BaseException as error:  # Damaged bytes fail anywhere in the libraries, and Rust's panic is no Exception.
         raise InputError(f"{path} is not a readable {path.suffix[1:].upper()} file: {one_line(error)}") from error
     return points
 
@@ -67,7 +69,10 @@ def _pcd(path: Path) -> Columns:
     check_size(count * sum(counts), path)
     for key in _PCD_LISTS:
         header[key] = [word for word, values in zip(header[key], counts, strict=True) if values]
-    body = data[end.end() :]
+    if not count:
+        return dict.fromkeys(header["FIELDS"], np.zeros(0, np.float32))
+    if not (body := data[end.end() :]) or body.isspace():
+        raise ValueError("its points are missing")
     if end[1] == b"ascii":
         body = b"\n".join(b" ".join(line.split()) for line in body.splitlines())
     head = "".join(f"{key} {' '.join(words)}\n" for key, words in header.items()).encode() + b"DATA %s\n" % end[1]
@@ -84,10 +89,20 @@ def _ply(path: Path) -> Columns:
 
 
 def _las(path: Path) -> Columns:
+    """The libraries believe every count: one would read on for ever, and the other end the process."""
     import laspy
 
-    with laspy.open(path, read_evlrs=False) as reader:
+    data = path.read_bytes()
+    start, records = struct.unpack_from("<II", data, _LAS_COUNTS_AT)
+    if records > start or start > len(data):
+        raise ValueError(f"its header claims {records} records in {start} bytes")
+    with laspy.open(data, laz_backend=laspy.LazBackend.Lazrs, read_evlrs=False) as reader:
         _check_count(reader.header.point_count, path)
+        check_size(reader.header.point_count * reader.header.point_format.size, path)
+        if reader.header.are_points_compressed:
+            (table,) = struct.unpack_from("<q", data, start)
+            (table,) = (table,) if table > start else struct.unpack("<q", data[-8:])
+            _check_count(struct.unpack_from("<II", data, table)[1], path)
         points = reader.read_points(-1)
     names = ["x", "y", "z", "intensity", *points.point_format.extra_dimension_names]
     columns = {name: np.asarray(points[name]) for name in names}

@@ -1,6 +1,5 @@
 """Raw Velodyne packets to sweeps, through velodyne-decoder."""
 
-import atexit
 import functools
 from typing import Any
 
@@ -62,6 +61,3 @@ def _decoder_config(name: str, calibration: str) -> Any:
         return velodyne.Config(model=model, calibration=velodyne.Calibration.read(calibration) if calibration else None)
     except (RuntimeError, ValueError, IndexError) as error:
         raise ConfigError(f"sensors.calibration: cannot read {calibration}: {one_line(error)}") from error
-
-
-atexit.register(_decoder_config.cache_clear)  # or the library reports its objects as leaked

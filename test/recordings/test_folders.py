@@ -123,6 +123,13 @@ def test_a_huge_count_is_refused_before_anything_is_built(tmp_path, count):
     tracemalloc.stop()
 
 
+def test_a_las_header_that_claims_endless_records(tmp_path):
+    write_las(path := tmp_path / "a.las", TABLE)
+    path.write_bytes(path.read_bytes()[:100] + b"\xff" * 4 + path.read_bytes()[104:])
+    with pytest.raises(InputError, match="claims 4294967295 records"):
+        read_points(path)
+
+
 def test_stray_files_are_skipped_and_named(tmp_path):
     for name in ("9", "10", "11", "GlobalMap", "._9", "9 (copy)"):
         write_ply(tmp_path / f"{name}.ply", TABLE)
