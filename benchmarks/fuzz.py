@@ -34,6 +34,8 @@ from ground_refl_ros.store.tiles import read_tile
 from ground_refl_ros.textfiles import read_text
 
 sys.path.insert(0, str(common.HERE.parent / "test"))
+from cloud_formats import write_las, write_ply
+
 import forms
 from helpers import simulation
 
@@ -149,7 +151,7 @@ def clouds(folder):
         PointCloud.from_xyzir_points(table).save(path := folder / f"{encoding}.pcd", Encoding(encoding))
         yield path
     for name in ("a.ply", "a.las", "a.laz"):
-        (forms.write_ply if name == "a.ply" else forms.write_las)(folder / name, table)
+        (write_ply if name == "a.ply" else write_las)(folder / name, table)
         yield folder / name
 
 

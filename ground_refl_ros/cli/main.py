@@ -4,13 +4,27 @@ import logging
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ground_refl_ros.cli import display
-from ground_refl_ros.config import METHODS, Config, load_config
-from ground_refl_ros.errors import ConfigError, GroundReflError, log, one_line
+from ground_refl_ros.cli.options import (
+    ConfigFile,
+    End,
+    Json,
+    Map,
+    Method,
+    PoseFile,
+    Region,
+    Scheduler,
+    Sets,
+    Start,
+    Strict,
+    Workers,
+    read_config,
+)
+from ground_refl_ros.errors import GroundReflError, log, one_line
 from ground_refl_ros.process import tune_process
 
 app = typer.Typer(
@@ -20,43 +34,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Map = Annotated[Path, typer.Argument(metavar="MAP", help="A map folder.")]
-ConfigFile = Annotated[
-    Path | None, typer.Option("--config", metavar="FILE", help="Settings: YAML, or a ROS 2 parameter file.")
-]
-Sets = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="One setting, over the file's. Repeatable.")
-]
-Method = Annotated[str | None, typer.Option(metavar="|".join(METHODS), help="By default the map's own, or fused.")]
-PoseFile = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Poses in place of the recorded ones: TUM, CSV, SBET, KITTI, PCD or a bag."),
-]
-Start = Annotated[float, typer.Option(metavar="SECONDS", help="Leave out this much of each recording's beginning.")]
-End = Annotated[float | None, typer.Option(metavar="SECONDS", help="Leave out all after this time from its beginning.")]
-Workers = Annotated[int, typer.Option(metavar="N", min=0, help="Start a local Dask cluster of N workers.")]
-Scheduler = Annotated[
-    str, typer.Option(metavar="ADDRESS", help="Use a Dask cluster that shares this machine's folders.")
-]
-Region = Annotated[
-    tuple[float, float, float, float] | None,
-    typer.Option(metavar="X0 Y0 X1 Y1", help="Only this box, in the map's metres."),
-]
-Json = Annotated[bool, typer.Option("--json", help="Print the report as one JSON object, and nothing else.")]
-Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 3 if a problem is found.")]
 _PROBLEMS_FOUND = 3
-
-
-def _config(file: Path | None, sets: list[str] | None, method: str | None = None) -> Config:
-    overrides: dict[str, Any] = {}
-    for item in sets or []:
-        name, equals, value = item.partition("=")
-        if not equals:
-            raise ConfigError(f"--set takes NAME=VALUE, not '{item}'")
-        overrides[name] = (
-            [one.strip() for one in value[1:-1].split(",") if one.strip()] if value.startswith("[") else value
-        )
-    return load_config(file, overrides | ({"mapping.method": method} if method else {}))
 
 
 @app.command()
@@ -67,7 +45,7 @@ def demo(
     config: ConfigFile = None,
 ) -> None:
     """Simulate a survey, map it, mend a flawed copy of it, and localize another vehicle on the map."""
-    settings = _config(config, None)
+    settings = read_config(config, None)
     from ground_refl_ros.workflows.demo import run_demo
 
     with display.progress() as progress:
@@ -99,7 +77,7 @@ def map_command(
     strict: Strict = False,
 ) -> None:
     """Make a map from recordings, or add them to one. Run it again to finish an interrupted run."""
-    settings = _config(config, sets, method)
+    settings = read_config(config, sets, method)
     from ground_refl_ros.workflows.mapping import build_map
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout), display.progress() as progress:
@@ -134,7 +112,7 @@ def calibrate(
     sets: Sets = None,
 ) -> None:
     """Find the sensors' mounts and the poses' clock offset from an ordinary drive."""
-    settings = _config(config, sets)
+    settings = read_config(config, sets)
     from ground_refl_ros.workflows import calibration
 
     with display.progress() as progress:
@@ -153,7 +131,7 @@ def reconstruct(
     sets: Sets = None,
 ) -> None:
     """Make a map's tiles again from its stored perspectives, by another method if you like."""
-    settings = _config(config, sets, method)
+    settings = read_config(config, sets, method)
     from ground_refl_ros.workflows.mapping import reconstruct_map
 
     with display.progress() as progress:
@@ -176,7 +154,7 @@ def localize(
     sets: Sets = None,
 ) -> None:
     """Correct a recording's poses against a map."""
-    settings = _config(config, sets)
+    settings = read_config(config, sets)
     from ground_refl_ros.workflows.localization import localize_recording
 
     with display.progress() as progress:
@@ -199,7 +177,7 @@ def markings(
     sets: Sets = None,
 ) -> None:
     """Extract the road paint from a map."""
-    settings = _config(config, sets)
+    settings = read_config(config, sets)
     from ground_refl_ros.workflows.exporting import export_markings
 
     with display.progress() as progress:
@@ -218,7 +196,7 @@ def lanes(
     sets: Sets = None,
 ) -> None:
     """Trace a map's paint as solid, dashed and stop lines."""
-    settings = _config(config, sets)
+    settings = read_config(config, sets)
     from ground_refl_ros.workflows.exporting import export_lanes
 
     with display.progress() as progress:
@@ -242,7 +220,7 @@ def changes(
     sets: Sets = None,
 ) -> None:
     """Show where a later drive finds new asphalt, or paint that has moved or gone."""
-    settings = _config(config, sets)
+    settings = read_config(config, sets)
     from ground_refl_ros.workflows.changes import export_changes
 
     with display.progress() as progress:
@@ -258,7 +236,7 @@ def remove(
     config: ConfigFile = None,
 ) -> None:
     """Take a drive out of a map. Run it again to finish an interrupted run."""
-    _config(config, None)
+    read_config(config, None)
     from ground_refl_ros.workflows.mapping import remove_drive
 
     with display.progress() as progress:
@@ -275,7 +253,7 @@ def export(
     config: ConfigFile = None,
 ) -> None:
     """Write a map in another tool's format."""
-    _config(config, None)
+    read_config(config, None)
     from ground_refl_ros.workflows.exporting import export_map
 
     with display.progress() as progress:
@@ -295,7 +273,7 @@ def inspect(
     strict: Strict = False,
 ) -> None:
     """Say what a recording or a map holds, what would be used and what is wrong."""
-    settings = _config(config, sets)
+    settings = read_config(config, sets)
     from ground_refl_ros.workflows.inspection import inspect_map, inspect_recording
 
     of_a_map = (path / "map.json").exists()
@@ -330,7 +308,7 @@ def simulate(
     config: ConfigFile = None,
 ) -> None:
     """Write a simulated drive as a bag, with its truth."""
-    _config(config, None)
+    read_config(config, None)
     from dataclasses import replace
 
     from ground_refl_ros.simulation.drive import Simulation, record
@@ -348,7 +326,7 @@ def simulate(
 @app.command("compile")
 def compile_command(config: ConfigFile = None) -> None:
     """Compile the kernels for this machine now, so that no first start has to. Run it after each install."""
-    settings = _config(config, None)
+    settings = read_config(config, None)
     from ground_refl_ros.workflows.warm_up import warm_up_everything
 
     display.line("Compiling the kernels, which takes about a minute")

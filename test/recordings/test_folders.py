@@ -7,12 +7,12 @@ from datetime import datetime, timezone
 
 import numpy as np
 import pytest
+from cloud_formats import FIELDS, write_las, write_ply
 from hypothesis import given
 from hypothesis import strategies as st
 from street import xyz_of
 
 import forms
-from forms import FIELDS, write_las, write_ply
 from ground_refl_ros import Config, InputError, load_config
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.cloud_files import read_points
