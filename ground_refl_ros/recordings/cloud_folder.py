@@ -20,7 +20,7 @@ from ground_refl_ros.sensing.layouts import CLOUD
 
 TOPIC, FRAME = "/points", "lidar"
 _DEPTHS = ("[!.]*", "*/[!.]*", "*/*/[!.]*", "*/*/*/[!.]*")
-_TIMES_FILES = ("times.txt", "timestamps.txt")
+_TIMES_FILES = ("times.txt", "timestamps.txt", "times.csv", "timestamps.csv")
 _MOST_SKIPPED = 5  # turns from one file to the next. More, and they are rather keyframes, which poses must still join.
 _NAMED_STRAYS = 5
 

@@ -89,7 +89,9 @@ def _of_table(table: Table, path: Path, judged: bool) -> PoseFile:
         columns.setdefault("z", -columns.pop("down"))
     timed, geodetic = "time" in columns, not {"x", "y"} <= columns.keys() and "latitude" in columns
     if "r11" in columns:
-        _turn_matrices(columns, path, counted=judged and not timed)
+        _turn_matrices(columns, path)
+    if judged and not (timed or table.unknown):
+        columns["time"] = np.arange(count, dtype=float)
     turn = _angle_names(columns)
     names = ["time", *(["latitude", "longitude"] if geodetic else ["x", "y"]), "z", *turn]
     # What is not there is 0, unless it may be there under an unknown name.
@@ -129,8 +131,8 @@ def _angle_names(columns: dict[str, Array]) -> tuple[str, ...]:
     return min(hinted, key=lambda names: (names[-1] not in columns, len(set(names) - columns.keys())), default=())
 
 
-def _turn_matrices(columns: dict[str, Array], path: Path, counted: bool) -> None:
-    """To quaternions. `counted` rows have no times, and get their numbers."""
+def _turn_matrices(columns: dict[str, Array], path: Path) -> None:
+    """To quaternions."""
     if not columns.keys() >= set(MATRIX):
         raise InputError(f"{path}: the header lacks {', '.join(name for name in MATRIX if name not in columns)}")
     quaternions = np.empty((4, len(columns["x"])))
@@ -145,10 +147,6 @@ def _turn_matrices(columns: dict[str, Array], path: Path, counted: bool) -> None
     for name in set(MATRIX) - set(TUM):
         del columns[name]
     columns.update(zip(TUM[4:], quaternions, strict=True))
-    if counted:
-        columns["time"] = np.arange(quaternions.shape[1], dtype=float)
-    elif "time" not in columns:
-        raise InputError(f"{path} has KITTI's rows, which have no times; give the poses as TUM")
 
 
 def _read_sbet(path: Path, near: float) -> Array:

@@ -23,7 +23,7 @@ from ground_refl_ros.sensing.receivers import stated_errors
 from ground_refl_ros.vehicle.topics import is_static
 
 _TF_SURVEY = 3 * 10**9
-_WORLD = re.compile(r"odom|map|world|_init")  # in the name of a frame that hangs from the vehicle
+_WORLD = re.compile(r"odom|map|world|origin|start|fixed|_init")  # in the name of a frame that hangs from the vehicle
 
 
 def frame_tree(bag: Bag) -> FrameTree:

@@ -25,7 +25,8 @@ _ALIASES = {
     "y": "y ty py posy positiony north northing",
     "z": "z tz pz posz positionz up height altitude alt h elevation ellheight hell",
     "down": "down",
-    **{f"q{axis}": f"q{axis} quat{axis} orientation{axis}" for axis in "xyzw"},
+    **{f"q{axis}": f"q{axis} quat{axis} orientation{axis} q{index}" for index, axis in enumerate("wxyz")},
+    "number": "frame index idx id",
     "latitude": "latitude lat",
     "longitude": "longitude lon long lng",
     "roll": "roll phi",  # Beside it, theta is no yaw, and the pitch is found to be missing.
@@ -116,7 +117,7 @@ def _value(cell: str, name: str) -> float:
         return float(cell)
     except ValueError:
         plain = cell.replace(",", ".").replace("\u2212", "-")
-    if name == "status":  # Each maker has its own words.
+    if name in ("status", "number"):  # These may be words.
         return 0.0
     if name == "time" and (date := date_in(cell)):
         return date

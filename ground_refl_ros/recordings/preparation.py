@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.errors import InputError
+from ground_refl_ros.errors import ClockError, InputError
 from ground_refl_ros.recordings import data_sets, probing
 from ground_refl_ros.recordings.bag import WHOLE, Bag, Span
 from ground_refl_ros.recordings.drive import Drive
@@ -29,7 +29,10 @@ def open_drive(path: Path, config: Config, pose_file: Path | None = None, span: 
     try:
         return prepare_drive(bag, config, pose_file)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        cause = ""
+        if isinstance(error, ClockError) and bag.clouds and bag.clouds.untimed:
+            cause = "its clouds have no times, nor one pose each; list their times in a times.txt. Counted from 0, "
+        raise InputError(f"{path}: {cause}{error}") from error
 
 
 def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:

@@ -20,7 +20,7 @@ _DATE = re.compile(
     r"(?: ?([-+])(\d\d):(\d\d))?"
 )
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d)(?:[.,:](\d{1,9}))?")
-_SINCE_EPOCH = re.compile(r"(?<![\d.])(\d{9,19})(?:[-.,;_\s](\d{1,9}))?(?![\deE])")
+_SINCE_EPOCH = re.compile(r"(?<![\d.])(\d{9,19})(?:(?:[-.,;_\s]|_?n(?:ano)?secs?_?)(\d{1,9}))?(?![\deE])")
 _DECIMAL = re.compile(r"\d+[.,]\d+(?:[eE][-+]?\d{1,2})?")
 _NUMBER = re.compile(r"\d+(?:\.\d+)?(?:[eE][-+]?\d{1,2})?")
 _LONGEST = 200  # characters of a text that are looked at

@@ -68,6 +68,7 @@ class Places(Enum):
     METRES = "x, y and z"
     DEGREES = "latitude, longitude and height"
     SWAPPED_DEGREES = "longitude, latitude and height"
+    RADIANS = "latitude and longitude in radians"
     EARTH = "earth-centred"
 
 
@@ -105,8 +106,8 @@ class Convention:
             import pyproj
 
             return np.column_stack(pyproj.Transformer.from_crs(4978, 4979).transform(*raw[:, 1:4].T.tolist()))
-        places: Array = raw[:, [1, 2, 3] if self.places is Places.DEGREES else [2, 1, 3]]
-        return places
+        places: Array = raw[:, [2, 1, 3] if self.places is Places.SWAPPED_DEGREES else [1, 2, 3]]
+        return places * [RADIANS, RADIANS, 1] if self.places is Places.RADIANS else places
 
     def quaternions(self, raw: Array) -> Array:
         """(N, 4), in the local level frame."""

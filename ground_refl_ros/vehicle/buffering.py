@@ -26,7 +26,7 @@ _AWAITED = 12  # sweeps for which a mount on tf is waited for, and the first mes
 class Topic:
     """Of poses or of an IMU, with the frames that its messages name."""
 
-    name: str = "the poses"
+    name: str
     kind: str = PLAIN_POSES[0]
     world: str = ""
     body: str = ""

@@ -47,15 +47,15 @@ class Judge:
     ) -> Fit:
         reading, fault = given.reading, _fault(given)
         stands = not fault and (unsure_clock is None or given.heard > 0)
-        tiers: list[Iterable[Reading]] = [
-            [*timed, *rivals, *self._conventions(reading) * bool(fault or not unsure_clock)]
-        ]
+        # One change is likelier than two. While only the clock is in doubt, nothing else is changed.
+        conventions = self._conventions(reading) if fault or not unsure_clock else []
+        tiers: list[Iterable[Reading]] = [[*timed, *rivals, *conventions]]
         if fault:
             tiers += [itertools.chain(*map(self._conventions, [*timed, *rivals])), readings.positions_alone(reading)]
         for tier in tiers:
             fits = [fit for other in tier if self._may_replace(fit := self._fit_beside(other, reading), given)]
             if unsure_clock:
-                fits = [one for one in [*fits, *[given] * stands] if one.heard]
+                fits = [one for one in ([*fits, given] if stands else fits) if one.heard]
             elif stands:
                 fits = [one for one in fits if one.heard >= SURE and _CLEARLY * one.error < given.error]
             if not fits:

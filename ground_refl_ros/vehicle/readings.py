@@ -147,6 +147,7 @@ def _other_places(given: Reading) -> Iterator[Reading]:
     possible = {
         Places.DEGREES: abs(x) < 89 and abs(y) <= 180,
         Places.SWAPPED_DEGREES: abs(y) < 89 and abs(x) <= 180,
+        Places.RADIANS: given.convention.geodetic and abs(x) < math.pi / 2 and abs(y) <= math.pi,
         Places.EARTH: _EARTH_RADII[0] < math.hypot(x, y, z) < _EARTH_RADII[1],
     }
     for places in Places:

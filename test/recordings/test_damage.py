@@ -31,7 +31,7 @@ def test_damaged_clouds(short, kind, damage, head):
     )
     broken = damaged(data[:200], damage) + data[200:] if head else damaged(data, damage)
     feed = LiveFeed(Config(), lambda base, frame: transform(simulated.mounts["velodyne_0"]), mapping=True)
-    feed.add_rows(Topic(), simulated.truth, simulated.truth[:, 0])
+    feed.add_rows(Topic("/poses"), simulated.truth, simulated.truth[:, 0])
     for one in (data, broken):
         feed.add_message("/a", kind, one, stamp)
     accumulator = Accumulator(0.1)

@@ -42,6 +42,7 @@ SPELLINGS = {
     "microseconds": lambda ns: f"n015__LIDAR_TOP__{ns // 1000}",
     "milliseconds": lambda ns: f"cloud{ns // 10**6}",
     "an unpadded count of nanoseconds": lambda ns: f"{ns // 10**9}_{ns % 10**9}",
+    "the same, with words": lambda ns: f"sec{ns // 10**9}_nsec{ns % 10**9}",
     "the same, after a point": lambda ns: f"{ns // 10**9}.{ns % 10**9}",
     "an unpadded count of milliseconds": lambda ns: f"{ns // 10**9}-{ns % 10**9 // 10**6}",
     "a float, as Python prints it": lambda ns: str(ns // 1000 / 1e6),
@@ -199,6 +200,23 @@ def test_the_poses_of_another_part_are_set_aside(tmp_path, sequence):
     drive = open_drive(tmp_path / "00", Config())
     assert "poses.txt is set aside: the LiDAR contradicts" in " ".join(drive.notes)
     assert drive.motion.lack is Lack.POSES
+
+
+def test_a_table_with_a_row_for_each_cloud(tmp_path, sequence):
+    write_bins(tmp_path / "00", sequence[1], range(30))
+    rows = np.column_stack([range(30), Pose(sequence[2]).columns()[:, [0, 1, 2, 6, 3, 4, 5]]])
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="frame,x,y,z,q0,q1,q2,q3")
+    assert_placed(open_drive(tmp_path / "00", Config(), tmp_path / "a.csv"), sequence[2])
+
+
+def test_clouds_with_no_times_beside_timed_poses(tmp_path, street, sequence):
+    write_bins(tmp_path / "00", sequence[1], range(30))
+    np.savetxt(tmp_path / "a.tum", street.truth)
+    with pytest.raises(InputError, match=r"its clouds have no times.*times\.txt"):
+        open_drive(tmp_path / "00", Config(), tmp_path / "a.tum")
+    np.savetxt(tmp_path / "00" / "times.txt", sequence[0])
+    config = load_config(overrides={"mounts.lidar": Pose(street.mount).columns().tolist()})
+    assert_placed(open_drive(tmp_path / "00", config, tmp_path / "a.tum"), sequence[2])
 
 
 def test_a_keyframe_dump_as_it_lies(tmp_path, sequence):

@@ -25,7 +25,7 @@ def feed_of(mapping=True):
 def poses(feed, start, stop, shift=0.0, epoch=DRIVE.epoch):
     """`epoch` is that of the clock by which they are received."""
     rows = DRIVE.truth[(DRIVE.truth[:, 0] >= DRIVE.epoch + start) & (DRIVE.truth[:, 0] < DRIVE.epoch + stop)]
-    feed.add_rows(Topic(), rows + np.eye(8)[0] * shift, rows[:, 0] - DRIVE.epoch + epoch)
+    feed.add_rows(Topic("/poses"), rows + np.eye(8)[0] * shift, rows[:, 0] - DRIVE.epoch + epoch)
     return rows[-1, 0]
 
 
@@ -105,7 +105,7 @@ def test_reversing_is_told_from_a_heading_that_is_half_a_turn_off(speed, turned)
     for revolution in range(count):
         stamp, points = drive.sweep(0, revolution)
         new, fed = rows[(rows[:, 0] > fed) & (rows[:, 0] <= stamp + 0.01)], stamp + 0.01
-        feed.add_rows(Topic(), new, new[:, 0])
+        feed.add_rows(Topic("/poses"), new, new[:, 0])
         feed.add_message("/a", CLOUD, forms.serialized(forms.cloud_message(stamp, "velodyne_0", points)), stamp)
         used |= {one.stamp: (feed.restarts, one.pose.heading()) for one in feed.ready()}
     assert feed.vehicle.reading.says == ("a body whose x axis points backwards",) * turned

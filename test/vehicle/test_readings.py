@@ -67,6 +67,15 @@ def test_check_clock_turns_it_off(tmp_path, street):
     assert opened(tmp_path, forms.shifted(street.messages, 0, 18), check_clock=False).config.poses.time_offset == 0
 
 
+def test_a_table_that_is_all_in_radians(tmp_path, street):
+    rows = np.column_stack([street.truth[:, 0], forms.geodetic(street.truth)])
+    rows[:, [1, 2, 4, 5, 6]] = np.radians(rows[:, [1, 2, 4, 5, 6]])
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="time,lat,lon,alt,roll,pitch,heading")
+    drive = opened(tmp_path, street.messages, tmp_path / "a.csv")
+    assert "longitude in radians and angles in radians" in said(drive)
+    assert misplacement(street, drive) < 0.01
+
+
 def test_earth_centred_places_with_an_orientation_that_means_nothing(tmp_path, street):
     drive = opened(tmp_path, posed(street.messages, lambda row: vehicles.earth_centred(row, oriented=False)))
     assert drive.motion.lack is Lack.ORIENTATION
