@@ -20,7 +20,9 @@ def last_ground(street, messages, mounted=True, **settings):
     for at, topic, message in without(messages, "tf"):
         if "odom" in topic:
             feed.add_rows(
-                Topic(world="odom", body=message.child_frame_id), forms.row_of(message)[None], np.array([at / 1e9])
+                Topic("/poses", world="odom", body=message.child_frame_id),
+                forms.row_of(message)[None],
+                np.array([at / 1e9]),
             )
         else:
             feed.add_message(topic, CLOUD, forms.serialized(message), at / 1e9)
