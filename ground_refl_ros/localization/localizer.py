@@ -89,6 +89,7 @@ class Localizer:
     def _forget_the_place(self) -> None:
         self._finder, self._tracker = Finder(self.window, self._prior, self._seeker), Tracker(self.window)
         self._state, self._jumped, self._confirmed_at = INITIALIZING, False, -math.inf
+        self._recovering = False  # whether it has been lost, and has not been tracking since
         self._placed = False  # whether this is known to be the right street, and not one like it
         self.window.responses.forget_map()
         self.stop_seeking()
@@ -186,7 +187,8 @@ class Localizer:
         doubt = outcome.doubt and outcome.doubt + _UNSEEN_DRIFT * (stamp - self._matched_at)
         covariance = own.covariance[:3, :3] + 2 * self._tracker.map_error + self._mounts.doubt(own)
         covariance += (doubt**2 + (self._tracker.newness * FOUND[0]) ** 2) * np.diag([1, 1, 0])
-        if self._state == LOST and event is Event.CONFIRMED and np.trace(covariance[:2, :2]) > _ROUGH**2:
+        self._recovering = self._state == LOST or (self._recovering and self._state != TRACKING)
+        if self._recovering and event is Event.CONFIRMED and np.trace(covariance[:2, :2]) > _ROUGH**2:
             event, reason = Event.MATCHED, "the place is found again, but only roughly as yet"
         self._state = states.after(self._state, event)
         pose, correction = own.correction.apply(stamp, revolution.pose), own.correction
