@@ -3,10 +3,12 @@
 import functools
 import os
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -85,20 +87,33 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
         "sparse_ok": True, "bigtiff": "yes" if len(first.keys) * len(bands) > 5000 else "no",
     }  # fmt: skip
     try:
-        with (
-            files.replacing(path) as partial,
-            _in_utf8(partial) as name,
-            rasterio.Env(GDAL_CACHEMAX=64 * 2**20),
-            rasterio.open(name, "w", **profile) as out,
-        ):
-            out.descriptions = tuple(bands)
-            layers = [replace(one, load=functools.lru_cache(_CACHED_TILES)(one.load)) for one in bands.values()]
-            for block, keys in _blocks(first):
-                window = Window(block.left - box.left, box.top - block.top, *block.shape[::-1])
-                for band, layer in enumerate(layers, 1):
-                    out.write(layer.part(block, keys).values[::-1], band, window=window)
+        with files.replacing(path) as partial, _in_utf8(partial) as name, rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
+            with rasterio.open(name, "w", **profile) as out:
+                out.descriptions = tuple(bands)
+                written = _write_blocks(out, list(bands.values()))
+            # GDAL does not raise for what it fails to write when it closes the file, as on a full disk.
+            with rasterio.open(name) as back:
+                if any(_checksum(back.read(band, window=window)) != known for band, window, known in written):
+                    raise OSError("it does not read back whole; the disk may be full")
     except RasterioError as error:
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
+
+
+def _write_blocks(out: Any, bands: list[Layer]) -> list[tuple[int, Window, int]]:
+    """Returns the band, the window and the checksum of each."""
+    box, written = bands[0].box, []
+    layers = [replace(one, load=functools.lru_cache(_CACHED_TILES)(one.load)) for one in bands]
+    for block, keys in _blocks(bands[0]):
+        window = Window(block.left - box.left, box.top - block.top, *block.shape[::-1])
+        for band, layer in enumerate(layers, 1):
+            values = layer.part(block, keys).values[::-1]
+            out.write(values, band, window=window)
+            written.append((band, window, _checksum(values)))
+    return written
+
+
+def _checksum(values: Array) -> int:
+    return zlib.crc32(np.nan_to_num(values.astype(np.float32), nan=np.inf).tobytes())
 
 
 @contextmanager

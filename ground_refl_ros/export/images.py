@@ -18,23 +18,24 @@ def write_png(layer: Layer, path: Path, limits: tuple[float, float] | None = Non
     raster = layer.raster()
     grey = shades(raster.values, limits or display_range(raster.values), 254)
     grey += np.isfinite(raster.values)
-    _write_image(grey, path)
     size, (left, bottom) = raster.resolution, raster.corner
     world = [size, 0.0, 0.0, -size, left + size / 2, bottom + (len(grey) - 0.5) * size]
-    files.write_bytes(path.with_suffix(".pgw"), [f"{value:.6f}\n".encode() for value in world])
+    text = "".join(f"{value:.6f}\n" for value in world)
+    files.write_together({path: _encoded(grey, path), path.with_suffix(".pgw"): text.encode()})
 
 
 def write_nav2(layer: Layer, path: Path) -> None:
     """In raw mode, which alone keeps grey levels: 0..100 pass through, and 255 is unknown."""
     raster, image = layer.raster(), path.with_name(printable_name(f"{path.stem}.pgm"))
-    _write_image(occupancy(raster.values, display_range(raster.values)).view(np.uint8), image)
+    cells = occupancy(raster.values, display_range(raster.values)).view(np.uint8)
     content = {"image": image.name, "mode": "raw", "resolution": raster.resolution, "origin": [*raster.corner, 0.0]}
     content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.25}
-    files.write_bytes(path, [yaml.safe_dump(content, sort_keys=False, allow_unicode=True).encode()])
+    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
+    files.write_together({path: text.encode(), image: _encoded(cells, image)})
 
 
-def _write_image(rows_upward: Array, path: Path) -> None:
+def _encoded(rows_upward: Array, path: Path) -> bytes:
     done, data = cv2.imencode(path.suffix, rows_upward[::-1])
     if not done:
         raise MapError(f"cannot encode {path}; export to .tif, or choose a part with --region")
-    files.write_bytes(path, [data.tobytes()])
+    return data.tobytes()

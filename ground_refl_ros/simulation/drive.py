@@ -21,6 +21,7 @@ from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.furniture import street_furniture
 from ground_refl_ros.simulation.road import heights, render, to_world
 from ground_refl_ros.simulation.scenes import MOUNTS, Scene, Vehicle, ins_error, motion
+from ground_refl_ros.store.files import replacing
 
 Message = tuple[int, str, Any]  # receive time in nanoseconds, topic, message
 POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4"), ("ring", "<u2"), ("time", "<f4")])
@@ -212,6 +213,8 @@ def write_bag(path: Path, messages: Iterable[Message], storage: StoragePlugin = 
 def record(simulation: Simulation, path: Path, progress: Progress = silent) -> None:
     """Write the bag, BAG.tum with the true poses and, for a drive of up to a kilometre, BAG.truth.npz."""
     write_bag(path, simulation.messages(progress))
-    np.savetxt(f"{path}.tum", simulation.truth, fmt="%.6f")
+    with replacing(Path(f"{path}.tum")) as partial:
+        np.savetxt(partial, simulation.truth, fmt="%.6f")
     if np.ptp(simulation.truth[:, 1:3], axis=0).max() < 1000:
-        np.savez_compressed(f"{path}.truth.npz", **simulation.true_map())  # type: ignore[arg-type]
+        with replacing(Path(f"{path}.truth.npz")) as partial:
+            np.savez_compressed(partial, **simulation.true_map())  # type: ignore[arg-type]

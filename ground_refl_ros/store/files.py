@@ -4,13 +4,14 @@ A *packet* is MAGIC, a uint32 length, a JSON header with its CRC-32, and a body.
 with checksums, their bytes regrouped by significance, which compresses far better.
 """
 
+import hashlib
 import json
 import os
 import struct
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,6 +26,10 @@ MAGIC = b"GREFL\r\n\x1a"
 PARTIAL = ".partial-"
 _PREFIX = struct.Struct("<8sII")
 _MAX_HEADER, _MAX_ARRAY = 2**24, 2**30
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
 @contextmanager
@@ -49,8 +54,20 @@ def write_bytes(path: Path, chunks: Iterable[bytes]) -> None:
         file.writelines(chunks)
 
 
-def write_json(path: Path, content: Any) -> None:
-    write_bytes(path, [json.dumps(encodable(content), indent=1).encode(), b"\n"])
+def write_together(contents: Mapping[Path, bytes]) -> None:
+    """None of the files is replaced until all are written."""
+    with ExitStack() as stack:
+        for path, content in contents.items():
+            stack.enter_context(replacing(path)).write_bytes(content)
+
+
+def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
+    write_bytes(path, [json.dumps(encodable(content), indent=indent).encode(), b"\n"])
+
+
+def write_poses(rows: Array, path: Path) -> None:
+    with replacing(path) as partial:
+        np.savetxt(partial, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
 
 
 def write_packet(path: Path, header: dict[str, Any], body: Iterable[bytes]) -> None:
