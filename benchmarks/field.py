@@ -56,7 +56,7 @@ class Run:
 
     def sensor_poses(self, stamps):
         """At the stamps that the map's own poses cover, and which those are. None if it kept the given ones."""
-        if not (files := list(self.path.glob("poses/*.tum"))):
+        if not (files := list(self.path.glob("returns/*/own.tum"))):
             return None
         rows, record = np.loadtxt(files[0]), json.loads(next(self.path.glob("drives/*.json")).read_text())
         covered = (stamps > rows[0, 0] - 0.01) & (stamps < rows[-1, 0] + 0.01)

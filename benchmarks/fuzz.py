@@ -26,10 +26,13 @@ from ground_refl_ros import GroundReflError, load_config
 from ground_refl_ros.recordings import data_sets
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.cloud_files import read_points
+from ground_refl_ros.recordings.control_file import read_control_file
 from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.recordings.stamps import times_in
+from ground_refl_ros.sensing.sensor import ground_points
 from ground_refl_ros.simulation.drive import POINT
 from ground_refl_ros.store.pieces import read_piece
+from ground_refl_ros.store.returns import read_returns
 from ground_refl_ros.store.tiles import read_tile
 from ground_refl_ros.textfiles import read_text
 
@@ -132,6 +135,11 @@ def texts():
     for name, text in KITTI.items():
         if name.endswith(".txt"):
             yield Path(name).name, text, with_a_data_set(name)
+    yield (
+        "control.csv",
+        "Name;map_x;map_y;Lat;Lon;Height (m);sigma\n" + "A;1,5;2;49,1;8,4;115;0,02\n" * 3,
+        read_control_file,
+    )
     yield "names", "1750000000_5000000\n1750000000_105000000\n2025-06-15-15-06-40-250\n", read_names
     yield (
         "arcs.csv",
@@ -180,6 +188,12 @@ def kinds():
     for path in clouds(folder):
         yield path, read_points, [with_other_bytes, with_other_words]
     yield next(STORED.glob("perspectives/*/*.piece")), read_blocks, [with_other_bytes, with_another_header]
+    returns = min(STORED.with_name("version_3").glob("returns/*/*.returns"))
+    yield (
+        returns,
+        lambda path: [ground_points(one) for one in read_returns(path)],
+        [with_other_bytes, with_another_header],
+    )
     yield next(STORED.glob("tiles/*.tile")), read_tile, [with_other_bytes, with_another_header]
 
 

@@ -15,7 +15,6 @@ import common
 import visits
 from ground_refl_ros import Config
 from ground_refl_ros.mapping.accumulator import Accumulator
-from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import Simulation, write_bag
@@ -25,10 +24,8 @@ from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store import pieces
 from ground_refl_ros.store.folder import Description, MapFolder
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
-from ground_refl_ros.workflows.addition import update_tiles
 from ground_refl_ros.workflows.localization import follow
-from ground_refl_ros.workflows.reconstruction import Reconstructor
-from ground_refl_ros.workflows.reports import MapReport
+from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.workers import runner
 
 SEEDS = (0, 1, 2)
@@ -80,7 +77,7 @@ def surveyed(name, drives, sensors=2):
         for drive, scenes in enumerate(drives):
             folder.save_drive(str(drive), DriveRecord(name, drive, len(scenes)))
         with runner() as run:
-            update_tiles(Reconstructor(folder, run), silent, MapReport())
+            Upkeep(folder, run).update_tiles()
     return folder
 
 

@@ -1,6 +1,6 @@
-"""A survey of many flawed drives, mapped on a local Dask cluster that loses a worker, and then visited all over.
+"""A survey of many flawed drives, mapped and optimized on a local Dask cluster that loses a worker, and then visited.
 
-Give the kilometres, which are 50 by default. It needs about 10 GB of scratch.
+Give the kilometres, which are 50 by default. It needs about 15 GB of scratch.
 """
 
 import resource
@@ -41,12 +41,13 @@ def record(number):
     drive.epoch += later
     drive.ins[:, 0] += later
     write_bag(path := common.SCRATCH / f"drive{number}", drive.messages())
+    np.save(common.SCRATCH / f"drive{number}.npy", drive.truth[::20, :3] + [later, 0, 0])
     return path
 
 
-def map_on_cluster(bags, kill):
+def on_cluster(*words, kill):
     """Seconds, the peak megabytes of the command and of any worker, and what the command said."""
-    command = [sys.executable, "-m", "ground_refl_ros", "map", *bags, "--out", MAP, "--workers", "2"]
+    command = [sys.executable, "-m", "ground_refl_ros", *words, "--workers", "2"]
     began, peaks, said = time.perf_counter(), {}, common.SCRATCH / "said"
     with said.open("w") as log:
         process = psutil.Popen(command, env=common.USERS_ENVIRONMENT, stdout=log, stderr=subprocess.STDOUT)
@@ -59,12 +60,23 @@ def map_on_cluster(bags, kill):
                 kill = False
         time.sleep(0.2)
     if process.returncode or kill:
-        sys.exit(f"`map` failed, or ended before a worker was killed:\n{said.read_text()}")
+        sys.exit(f"It failed, or ended before a worker was killed:\n{said.read_text()}")
     return time.perf_counter() - began, peaks.pop(process.pid), max(peaks.values()), said.read_text()
 
 
-def megabytes(pattern):
-    return sum(one.stat().st_size for one in MAP.rglob(pattern) if one.is_file()) / 1e6
+def megabytes(folder, pattern="*"):
+    return sum(one.stat().st_size for one in folder.rglob(pattern) if one.is_file()) / 1e6
+
+
+def error_of_place():
+    """Of the drives' poses in the map, from their true ones."""
+    folder, errors = MapFolder.open(MAP), []
+    for drive, one in folder.drives().items():
+        poses, true = np.loadtxt(folder.poses_path(drive)), np.load(common.SCRATCH / f"{one.name}.npy")
+        poses = poses[(poses[:, 0] > true[0, 0]) & (poses[:, 0] < true[-1, 0])]
+        errors.append(abs(poses[:, 1] + 1j * poses[:, 2] - np.interp(poses[:, 0], true[:, 0], true[:, 1:] @ [1, 1j])))
+    errors = np.concatenate(errors)
+    return f"{100 * np.sqrt(np.mean(errors**2)):.0f} cm RMS, {100 * errors.max():.0f} at the most"
 
 
 def visit(start, metres):
@@ -87,23 +99,34 @@ def in_processes(function, *arguments):
 
 
 def survey():
-    rows = []
+    rows, recorded = [], 0.0
     for stage in range(STAGES):
         bags, total = in_processes(record, range(stage * DRIVES, (stage + 1) * DRIVES)), (stage + 1) * STAGE / 1000
-        seconds, caller, worker, said = map_on_cluster(bags, stage == KILLED_IN)
+        seconds, caller, worker, said = on_cluster("map", *bags, "--out", MAP, kill=stage == KILLED_IN)
         print(said, file=sys.stderr)
         for bag in bags:
+            recorded += megabytes(bag)
             shutil.rmtree(bag)
         search = np.mean([one[3] for one in in_processes(visit, [0.3 * STAGE, 0.6 * STAGE], [30.0] * 2)])
-        sizes = (f"{megabytes(pattern) / total:.1f}" for pattern in ("*.tile", "*"))
+        sizes = (f"{megabytes(MAP, pattern) / total:.1f}" for pattern in ("*.tile", "*.piece", "*"))
         rows.append([f"{total:g}", f"{1000 * seconds / STAGE:.1f}", f"{caller:.0f}", f"{worker:.0f}", *sizes])
         rows[-1].append(f"{search:.1f}")
         print(rows[-1], file=sys.stderr)
-    header = ["Map, km", "Adding, s/km", "Command, MB", "A worker, MB", "Tiles, MB/km", "All, MB/km", "One search, s"]
-    common.table("Mapping", header, rows)
+    header = ["Map, km", "Adding, s/km", "Command, MB", "A worker, MB", "Tiles, MB/km", "Pieces", "All"]
+    common.table("Mapping", [*header, "One search, s"], rows)
+    print(f"\nThe map is {megabytes(MAP) / recorded:.1%} of its bags, which are {recorded / KILOMETRES:.0f} MB/km")
     drives = MapFolder.open(MAP).drives().values()
     refined = sum(bool(one.mounts) for one in drives)
     print(f"\n{refined} of {len(drives)} drives were refined, and {sum(one.sweeps for one in drives)} sweeps used")
+
+
+def optimize():
+    before = error_of_place()
+    seconds, caller, worker, said = on_cluster("optimize", MAP, kill=True)
+    print(said, file=sys.stderr)
+    row = [f"{seconds / KILOMETRES:.1f}", f"{caller:.0f}", f"{worker:.0f}", f"{megabytes(MAP) / KILOMETRES:.1f}"]
+    header = ["s/km", "Command, MB", "A worker, MB", "All, MB/km", "Error of place before", "After"]
+    common.table("Optimizing", header, [[*row, before, error_of_place()]])
 
 
 def crossing():
@@ -119,4 +142,5 @@ def crossing():
 
 if __name__ == "__main__":
     survey()
+    optimize()
     crossing()

@@ -62,7 +62,7 @@ class Surveys:
 
     def judged(self, run, poses=None):
         """`poses` say where the map is, if it holds none of its own."""
-        poses = next(map(np.loadtxt, run.path.glob("poses/*.tum")), self.true.truth if poses is None else poses)
+        poses = next(map(np.loadtxt, run.path.glob("returns/*/own.tum")), self.true.truth if poses is None else poses)
         return judge(raster(run.path), self._scene.road, Placement.of_drive(poses, self.true.truth))
 
 

@@ -63,6 +63,9 @@ class Poses:
         (), "Latitude, longitude (degrees) and height (m) of the map's origin. Empty: the first fix.", length=3
     )
     crs: str = _setting("", "Projected CRS of the poses and the map, such as EPSG:32617.")
+    accuracy: float = _setting(
+        0.5, "Standard deviation of the poses' place, in metres, where they state none.", range=(0.001, 1000.0)
+    )
     check_heading: bool = _setting(True, "Hold the poses against the LiDAR: read them as they fit, or stop.")
     check_clock: bool = _setting(True, "Compare the clocks of clouds and poses: correct a known offset, or stop.")
 

@@ -18,6 +18,7 @@ class _Wording(NamedTuple):
 _CHECK_POSES = (
     "check that they are this drive's, and their units, axes, clock and the mounts; or set poses.topic to none"
 )
+_CHECK_CONTROL = "check its row, and run 'ground-refl optimize' with the file again"
 
 
 class Kind(_Wording, Enum):
@@ -39,11 +40,18 @@ class Kind(_Wording, Enum):
     NO_SHARPER = NOTE, "refining did not make it sharper ({sharpness}), so its poses and mounts are kept"
     UNREFINED = NOTE, "its sharpness is poor ({sharpness}), which mapping.refine: auto would try to mend"
     ALIGNED = NOTE, "it is moved by {metres:.2f} m onto the map, which it fits at {count} revolutions"
+    OTHER_DATUM = NOTE, "its heights have another datum than the map's, and are shifted by {metres:+.2f} m"
+    UNDATED = (
+        NOTE,
+        "its clocks do not tell the date, so it is taken for newer than the drives that were added before it",
+    )
     FEW_LEFT_OUT = NOTE, "{count} of its sweeps are left out: {reason}"
     OLDER_NOTE = NOTE, "{text}"  # An earlier release stored only the sentence.
 
     REFINED_IN_VAIN = WARNING, "refining did not make it sharper ({sharpness}), so its poses and mounts stay as given"
     IMU_ASTRAY = WARNING, "{topic} is not used, as its up is not the road's", "put its mount on tf"
+    FAR_AWAY = WARNING, "it lies {kilometres:.0f} km from the rest of the map", "if it should not, check poses.crs"
+    FALSE_LINK = WARNING, "the link of {drive} to {other} at {place} is {metres:.2f} m off the others, and is left out"
 
     LEFT_OUT = (
         PROBLEM,
@@ -91,7 +99,7 @@ class Kind(_Wording, Enum):
     DISAGREES = (
         PROBLEM,
         "it disagrees with the drives before it ({sharpness}), most of all at {place}",
-        "remove it, and map it again with --align",
+        "run 'ground-refl optimize', or remove it and map it again with --align",
     )
     FITS_NOWHERE = (
         PROBLEM,
@@ -103,6 +111,31 @@ class Kind(_Wording, Enum):
         "aligning did not make it agree better with the map ({sharpness}), so it is not moved",
         "'ground-refl changes' shows whether the road has changed",
     )
+    DOUBLED = (
+        PROBLEM,
+        "it has the map's own road at a height that differs by {metres:.1f} m, so the map shows that road twice",
+        "run 'ground-refl optimize'",
+    )
+    NO_COMMON_FRAME = (
+        PROBLEM,
+        "it is kept aside, because it has no frame in common with the map and is found nowhere on it",
+        "add a drive that overlaps both and run 'ground-refl optimize', or map it again with "
+        "localization.initial_pose set to where it starts",
+    )
+    CONTRADICTS_MAP = (
+        PROBLEM,
+        "it is kept aside, because it contradicts the map where its poses put it ({sharpness}) and fits nowhere else",
+        "map it again with better poses or with localization.initial_pose, or with mapping.refine at never if the "
+        "road has been rebuilt; or remove it",
+    )
+    CONTROL_LEFT_OUT = (
+        PROBLEM,
+        "the control point '{name}' contradicts the others, is {metres:.2f} m off, and is left out",
+        _CHECK_CONTROL,
+    )
+    CONTROL_ASTRAY = PROBLEM, "the control point '{name}' ({place}) lies on no drive that can move", _CHECK_CONTROL
+    CONTROL_MISSED = PROBLEM, "the map misses the control point '{name}' by {metres:.2f} m", _CHECK_CONTROL
+    HALF_REMOVED = PROBLEM, "its removal was interrupted", "run 'ground-refl remove' on it again"
     UNFINISHED = PROBLEM, "it is unfinished", "run 'ground-refl map' on its recording again"
     FAULT = PROBLEM, "{text}"  # of a whole map or recording
     OLDER_WARNING = PROBLEM, "{text}", "map it anew to learn more"

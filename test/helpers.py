@@ -52,7 +52,7 @@ def raster(path, layer="reflectivity", depth=0):
 
 def judged(path, simulated, poses=None, truth=None):
     """A map of one drive against the truth, wherever its poses have put it."""
-    poses = next(map(np.loadtxt, path.glob("poses/*.tum")), simulated.ins if poses is None else poses)
+    poses = next(map(np.loadtxt, path.glob("returns/*/own.tum")), simulated.ins if poses is None else poses)
     return judge(
         raster(path), simulated.scene.road, Placement.of_drive(poses, simulated.truth if truth is None else truth)
     )

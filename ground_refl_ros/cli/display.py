@@ -10,13 +10,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ground_refl_ros.findings import NOTE, Finding, Kind, at_level
+from ground_refl_ros.findings import NOTE, WARNING, Finding, Kind, at_level
 from ground_refl_ros.printing import encodable, printable
 from ground_refl_ros.progress import Progress
 
 if TYPE_CHECKING:
     from ground_refl_ros.workflows.inspection import Inspection
     from ground_refl_ros.workflows.localization import LocalizationReport
+    from ground_refl_ros.workflows.optimization import OptimizeReport
     from ground_refl_ros.workflows.reports import DriveReport, MapReport, Verdict
 
 _LOG_EVERY = 10.0  # seconds between progress lines, when they go to a file
@@ -85,12 +86,31 @@ def mapping(report: "MapReport", path: Path) -> None:
     rows = []
     if report.added or report.skipped:
         added = f"{report.added} added ({report.seconds:.1f} s)"
+        aside = sum(one.aside for one in report.drives)
+        added += f", {aside} of them kept aside" if aside else ""
         rows.append(("Recordings", f"{added}, {len(report.skipped)} already there"))
         rows.append(("Sweeps", f"{report.sweeps} used, {report.dropped.total()} left out"))
     rows.append(("Tiles", f"{report.tiles_made} made, {report.tiles} in the map"))
     table(f"Map {path}", rows)
     for one in report.drives:
         drive(one)
+
+
+def optimization(report: "OptimizeReport", path: Path) -> None:
+    made = f"{report.tiles_made} made, {report.tiles} in the map"
+    table(f"Map {path}", [("Links", str(report.links)), ("Pieces", f"{report.pieces_made} made"), ("Tiles", made)])
+    rows = []
+    for one in report.drives:
+        said = "stays fixed: the map has no returns of it that can be moved" if one.fixed else one.standing
+        if move := report.moves.get(one.identity):
+            said = f"moved by {move.rms:.2f} m RMS, and {move.most:.2f} m at the most"
+        rows.append((one.name, f"joined the map, and {said}" if one.identity in report.joined else said))
+    table("Drives", rows)
+    if report.site.control:
+        table("Control points", [(one.name, str(one)) for one in report.site.control])
+    for finding in at_level(report.site.findings, NOTE, WARNING):
+        line(f"Note: {finding}")
+    verdict(report.verdict)
 
 
 def drive(report: "DriveReport") -> None:
@@ -115,7 +135,7 @@ def verdict(reached: "Verdict") -> None:
             line(f"    What to do: {kind.cure}")
 
 
-def as_json(report: "MapReport | Inspection") -> None:
+def as_json(report: "MapReport | OptimizeReport | Inspection") -> None:
     sys.stdout.write(json.dumps(encodable(report.to_json()), indent=1) + "\n")
 
 

@@ -102,6 +102,33 @@ def map_command(
 
 
 @app.command()
+def optimize(
+    path: Map,
+    control: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Surveyed points, in place of those that the map has.")
+    ] = None,
+    workers: Workers = 0,
+    scheduler: Scheduler = "",
+    config: ConfigFile = None,
+    sets: Sets = None,
+    as_json: Json = False,
+    strict: Strict = False,
+) -> None:
+    """Place all of a map's drives together. Run it again to finish an interrupted run."""
+    read_config(config, sets)
+    from ground_refl_ros.workflows.optimization import optimize_map
+
+    with redirect_stdout(sys.stderr if as_json else sys.stdout), display.progress() as progress:
+        report = optimize_map(path, control=control, workers=workers, scheduler=scheduler, progress=progress)
+    if as_json:
+        display.as_json(report)
+    else:
+        display.optimization(report, path)
+    if strict and report.verdict.problems:
+        raise typer.Exit(_PROBLEMS_FOUND)
+
+
+@app.command()
 def calibrate(
     recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="A drive with turns and changes of speed.")],
     out: Annotated[Path, typer.Option(metavar="FILE.yaml", help="The settings file. FILE.png goes beside it.")],

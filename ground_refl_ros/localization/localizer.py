@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ground_refl_ros.config import Localization
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization import states
 from ground_refl_ros.localization.acquisition import FOUND, Find, Region
 from ground_refl_ros.localization.correction import HEADING, POSITION, TRACK, Correction
@@ -65,6 +66,10 @@ class Localizer:
     def ground_height(self) -> float:
         """In the map, under the vehicle. It tells which of two crossing roads the vehicle is on."""
         return self._height + self._lift
+
+    def heights(self, xy: Array) -> Array:
+        """The map's under (N, 2) places near the vehicle, on its own level."""
+        return self._prior.heights(xy)
 
     def findings(self, names: Mapping[int, str]) -> list[str]:
         """What has been learned of the mounts and the clock. `names` are the sensors', by slot."""

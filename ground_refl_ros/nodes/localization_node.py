@@ -25,7 +25,7 @@ from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.nodes.vehicle_views import PathView, VehicleViews
 from ground_refl_ros.nodes.views import MapViews, resting_place
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
+from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference, shares_frame
 from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
@@ -68,7 +68,8 @@ class Localization:
         self._painter.start()
 
     def _place(self, fix: Array | None) -> Georeference:
-        return choose_georeference(self._folder.description.georeference, self._config.poses, fix)
+        stored, poses = self._folder.description.georeference, self._config.poses
+        return choose_georeference(stored if shares_frame(stored, poses, fix) else None, poses, fix)
 
     def _step(self) -> None:
         for points in self._inputs.ground():

@@ -22,6 +22,7 @@ from ground_refl_ros.store.folder import WRITER, MapFolder, locked
 from ground_refl_ros.vehicle.topics import NO_POSES
 from ground_refl_ros.workflows.recorder import Recorder
 from ground_refl_ros.workflows.sharpness import Sharpness
+from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.warm_up import warm_up_accumulation
 
 
@@ -32,6 +33,8 @@ class Mapper:
         MapFolder.find(self._path)
         self._lock = ExitStack()
         self._lock.enter_context(locked(self._path, WRITER, wait=2.0))
+        if found := MapFolder.find(self._path):
+            found.finish_change()
         self._found = MapFolder.find(self._path)
         if self._found and self._found.drives() and config.poses.topic == NO_POSES:
             raise ConfigError(
@@ -40,7 +43,8 @@ class Mapper:
             )
         if self._found:
             folder = MapFolder.for_writing(self._path, self._found, config, self._found.description.georeference)
-            Catalog(folder).refresh()  # A map that cannot be added to is refused before the drive, not after it.
+            Upkeep(folder).update_pieces()
+            Catalog(folder).index()  # A map that cannot be added to is refused before the drive, not after it.
         log.info("loading the kernels")
         warm_up_accumulation()
 
@@ -122,6 +126,7 @@ class Mapper:
             raise InputError(f"nothing was mapped: {self._inputs.status()[1]}")
         if self._recorder.fault:
             raise MapError(self._recorder.fault)
+        self._recorder.save_poses()
         return f"{self._recorder.sweeps} sweeps are saved in {self._path}"
 
     def _status(self) -> runtime.Status:

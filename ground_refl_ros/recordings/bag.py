@@ -90,6 +90,11 @@ class Bag:
         """Another process opens the files for itself."""
         return _reopen, (self.path.resolve(), self._span, self._pose_times, self.end)
 
+    def signature(self) -> list[tuple[str, int, int]]:
+        """It changes when any of its files does."""
+        paths = sorted(self.path.iterdir()) if self.path.is_dir() else [self.path]
+        return [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists()]
+
     @property
     def warnings(self) -> list[str]:
         cut = [

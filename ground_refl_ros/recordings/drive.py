@@ -16,7 +16,7 @@ from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.pose_sources import TopicPoses
 from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
+from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference, shares_frame
 from ground_refl_ros.sensing.intake import Arrival, Intake
 from ground_refl_ros.sensing.poses import Convention, Levelling, PoseConverter
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
@@ -56,6 +56,7 @@ class Drive:
     levelling: Levelling | None = None
     registration: Registration | None = None
     georeference: Georeference = field(default_factory=Georeference)
+    framed: bool = True  # whether its poses are in the map's frame
     refined: bool = False  # whether the poses and mounts have been corrected
 
     @property
@@ -117,10 +118,12 @@ class Drive:
         )
 
     def placed_on(self, stored: Georeference | None) -> "Drive":
-        """In the frame of a map that has this georeference, or of a new one. With no poses it fits any."""
-        if not self.motion.has_frame and stored is not None:
-            return replace(self, georeference=stored)
-        return replace(self, georeference=choose_georeference(stored, self.config.poses, self.fix))
+        """In the frame of a map that has this georeference, or of a new one. Where that cannot be, in its own."""
+        poses = self.config.poses
+        framed = stored is None or (self.motion.has_frame and shares_frame(stored, poses, self.fix))
+        return replace(
+            self, georeference=choose_georeference(stored if framed else None, poses, self.fix), framed=framed
+        )
 
     def arrivals(self, dropped: Counter[str], pieces: range | None = None) -> Iterator[Arrival]:
         """The sweeps of some pieces or of all, with the poses around them. Those that cannot be decoded are counted."""

@@ -19,10 +19,6 @@ from ground_refl_ros.sensing.pose import Pose
 # Standard deviations, as offsets: metres along x, y and z, then radians about them.
 _GIVEN_PLACE = np.array([1.0, 1.0, 0.5, 0.01, 0.01, 0.05])
 _GIVEN_MOTION = np.array([0.15, 0.15, 0.1, 0.005, 0.005, 0.005])
-_REFINED_PLACE = _GIVEN_PLACE * [3, 3, 3, 0.1, 0.1, 3]
-_LEAST_SIDEWAYS = 0.2  # metres
-_REFINED_MOTION = np.array([0.004, 0.004, 0.004, 1e-4, 1e-4, 1e-4])  # from one knot to the next
-_MATCHED_PLACE = np.array([0.01, 0.01, 0.02, 1.0, 1.0, 1e-3])
 _LOOP_REACH, _LOOP_TRAVEL, _LOOP_SPACING = 10.0, 50.0, 8.0  # metres: between the two visits, driven, between loops
 _LOOP_OVERLAP = 0.5
 
@@ -55,27 +51,6 @@ def solve_graph(
     loops = register(_revisits(keyframes, survey.body(times, estimate)), survey, estimate, space, far=True)
     loops = Links(loops.records[loops.records["overlap"] >= _LOOP_OVERLAP])
     return (solved_with(loops) if len(loops) else estimate), chain + loops
-
-
-def anchor(survey: Survey, estimate: Estimate, times: Array, matched: Pose) -> Estimate:
-    """Bend a drive as little as possible, so that it passes through the poses at which it fits a map."""
-    own, knots = survey.body(survey.knots, estimate), np.rint(np.add(*survey.knots_at(times))).astype(int)
-    # Each match is carried to its nearest knot, and each knot starts as its nearest match would move it.
-    moves = matched.compose(survey.body(times, estimate).inverse())
-    graph = PoseGraph(moves[KDTree(times[:, None]).query(survey.knots[:, None])[1]].compose(own))
-    # The drive's own poses are trusted sideways as far as they are seen to be off. Trusted less, they would let a
-    # slight turn at a short overlap swing the far end by metres, and each further drive by more.
-    seen = np.median(np.linalg.norm(matched.position - survey.body(times, estimate).position, axis=1))
-    place = _REFINED_PLACE.copy()
-    place[1] = np.clip(seen, _LEAST_SIDEWAYS, place[1])
-    for key in range(len(survey.knots)):
-        graph.place(key, own[key], np.diag(1 / place), "Cauchy")
-    for first, second in pairwise(range(len(survey.knots))):
-        graph.move((first, second), own[first].between(own[second]), np.diag(1 / _REFINED_MOTION), "Huber")
-    for index, key in enumerate(knots):
-        graph.place(int(key), moves[index].compose(own[key]), np.diag(1 / _MATCHED_PLACE), "Huber")
-    offsets = survey.given(survey.knots, estimate.calibration.clock).offset_to(graph.solve())
-    return replace(estimate, corrections=_unwrapped(offsets))
 
 
 def _revisits(keyframes: Sequence[Keyframe], poses: Pose) -> list[Pair]:

@@ -31,7 +31,7 @@ class PoseGraph:
     def _noise(self, whitening: Array, loss: str) -> Any:
         models, rotation_first = self._gtsam.noiseModel, np.roll(whitening, 3, axis=1)
         plain = models.Gaussian.Information(rotation_first.T @ rotation_first + 1e-6 * np.eye(6))
-        return models.Robust.Create(getattr(models.mEstimator, loss).Create(_OUTLIER), plain)
+        return models.Robust.Create(getattr(models.mEstimator, loss).Create(_OUTLIER), plain) if loss else plain
 
     def solve(self) -> Pose:
         self._values = self._gtsam.LevenbergMarquardtOptimizer(self._factors, self._values).optimize()

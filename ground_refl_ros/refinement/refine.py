@@ -24,7 +24,7 @@ from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import Convention
-from ground_refl_ros.store import files
+from ground_refl_ros.store.files import write_poses
 from ground_refl_ros.vehicle.motion_source import MotionSource
 
 _POSE_MARGIN = 3.0  # seconds of poses that are kept on either side of the clouds, for a clock that is off
@@ -112,11 +112,6 @@ def corrected(drive: Drive, refinement: Refinement, poses: Path) -> Drive:
     survey, estimate = refinement.survey, refinement.estimate
     write_poses(survey.corrected_rows(estimate) + np.eye(8)[0] * drive.stamp, poses)
     return with_poses(drive, poses, survey.mounted(estimate.calibration).matrix)
-
-
-def write_poses(rows: Array, path: Path) -> None:
-    with files.replacing(path) as partial:
-        np.savetxt(partial, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
 
 
 def with_poses(drive: Drive, poses: Path, mounts: Array) -> Drive:

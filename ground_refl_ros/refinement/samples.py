@@ -102,8 +102,7 @@ def _samples_of_piece(drive: Drive, index: int, path: Path) -> list[tuple[tuple[
 
 def _sampled(drive: Drive, points: GroundPoints) -> Array:
     assert points.source is not None
-    sweep, chosen = points.source
-    own = np.column_stack([sweep.x[chosen], sweep.y[chosen], sweep.z[chosen], points.intensity, points.time])
+    own = np.column_stack([*points.source.ground[:3], points.intensity, points.time])
     return _arcs(own, points.xyz, points.perspective, points.stamp - drive.stamp)
 
 

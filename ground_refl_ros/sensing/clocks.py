@@ -11,6 +11,7 @@ HOUR, WEEK, GPS_EPOCH = 3600.0, 604_800.0, 315_964_800.0  # seconds
 _LEAPS = (1136073600, 1230768000, 1341100800, 1435708800, 1483228800)  # Unix times at which GPS gained a second
 _SECONDS_BEFORE_LEAPS = 13
 _LEAP_TODAY = float(_SECONDS_BEFORE_LEAPS + len(_LEAPS))
+_FIRST_DATE, _LAST_DATE = 1e9, 4e9  # 2001 and 2096, past the dates that computers without a clock start from
 SLACK = 1.6  # seconds by which leads may differ on one clock: a busy recorder is that late, and refinement mends it
 LATENCY = 0.15  # seconds by which two drivers' latencies usually differ at most
 
@@ -28,6 +29,14 @@ def leap_seconds(unix_time: float) -> int:
 def unix_from_gps(week: int, seconds_of_week: float) -> float:
     unleapt = GPS_EPOCH + week * WEEK + seconds_of_week
     return unleapt - leap_seconds(unleapt - leap_seconds(unleapt))
+
+
+def date_of(stamp: float, received: float) -> float | None:
+    """The Unix time of a message, by its stamp or else by its receipt. None if both count from something else."""
+    on_gps_time = abs(received - stamp - GPS_EPOCH) < HOUR
+    return next(
+        (time for time in ([received] if on_gps_time else [stamp, received]) if _FIRST_DATE < time < _LAST_DATE), None
+    )
 
 
 def prefers_gps_time(cloud_lead: float, header_lead: float, gps_lead: float, settings: Poses) -> bool:

@@ -61,12 +61,18 @@ class Georeference:
             north = np.arctan2(np.subtract(x, ahead_x), np.subtract(ahead_y, y))
         return np.column_stack([x, y, height - (self.origin[2] if self.origin else 0.0)]), north
 
+    def converted(self, places: Array, source: "Georeference") -> tuple[Array, Array]:
+        """(N, 3) positions from another's frame, and the angle (N,) by which headings turn, anticlockwise."""
+        longitude, latitude = source.longitude_latitude(places).T
+        ours, north = self.project(latitude, longitude, source.ellipsoidal(places[:, 2]))
+        return ours, north - source.project(latitude, longitude, places[:, 2])[1]
+
     def ellipsoidal(self, z: Array) -> Array:
         """Heights in the map, as they were given."""
         return z + (self.origin[2] if self.origin else 0.0)
 
     def longitude_latitude(self, xy: Array) -> Array:
-        return np.column_stack(self._transformer.transform(xy[:, 0], xy[:, 1], direction="INVERSE"))
+        return np.column_stack(self._transformer.transform(xy[:, 0].tolist(), xy[:, 1].tolist(), direction="INVERSE"))
 
     def _distortion(self, longitude: Array, latitude: Array) -> Array:
         """The share by which a length in the map differs from that on the ground, in the worst direction."""
@@ -124,6 +130,11 @@ class Georeference:
         return self._misfit_all_over() if fix is None else self._misfit_at(fix[1], fix[0])
 
 
+def shares_frame(stored: Georeference, poses: Poses, fix: Array | None) -> bool:
+    """Whether poses can be put in a map's frame: both are on the Earth, or neither says where it is."""
+    return bool(stored) == bool(poses.origin or poses.crs or fix is not None)
+
+
 def choose_georeference(stored: Georeference | None, poses: Poses, fix: Array | None) -> Georeference:
     """Reconcile an existing map's georeference with the settings and the first geodetic fix, if poses are such."""
     if poses.origin and poses.crs:
@@ -135,11 +146,13 @@ def choose_georeference(stored: Georeference | None, poses: Poses, fix: Array | 
         if misfit := asked.misfit(fix):
             raise ConfigError(misfit)
         return asked if asked or fix is None else Georeference(tuple(float(value) for value in fix))
-    if asked and asked != stored:
+    if asked and not stored:
         raise MapError(
             f"the map has {stored}, but the settings ask for {asked}; "
             "change poses.origin or poses.crs to the map's, or use a new map folder"
         )
+    if asked and asked != stored:
+        log.info("the map has %s, so the poses are converted to that, and not kept in %s", stored, asked)
     if fix is not None and not stored:
         raise MapError(
             "the poses are geodetic, but the map has no origin; set poses.topic or --poses to poses in its frame"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, ground_points, time_span
+from ground_refl_ros.sensing.sensor import GroundPoints, Returns, Sensor, ground_points, select_returns, time_span
 from ground_refl_ros.sensing.trajectory import TOLERANCE, Trajectory
 
 NO_POSE = "no poses cover them"
@@ -47,6 +47,9 @@ class Intake:
         return min((sweep.stamp + span[1] - TOLERANCE for sweep, span, _ in self.waiting), default=float("inf"))
 
     def ground(self, arrivals: Iterable[Arrival]) -> Iterator[GroundPoints]:
+        return map(ground_points, self.returns(arrivals))
+
+    def returns(self, arrivals: Iterable[Arrival]) -> Iterator[Returns]:
         """A recording's way in."""
         for arrival in arrivals:
             if arrival.anew:
@@ -55,7 +58,7 @@ class Intake:
                 self.add_poses(arrival.poses)
             if arrival.sweep:
                 self.add_sweep(*arrival.sweep)
-            yield from self.ready()
+            yield from self._covered()
             if arrival.trailing and not self.waiting:
                 break
         self.give_up()
@@ -72,7 +75,10 @@ class Intake:
             self.dropped[NO_POSE] += 1
 
     def ready(self) -> Iterator[GroundPoints]:
-        """The ground of each waiting sweep that the poses have passed. One with a wild stamp holds up no other."""
+        return map(ground_points, self._covered())
+
+    def _covered(self) -> Iterator[Returns]:
+        """Of each waiting sweep that the poses have passed. One with a wild stamp holds up no other."""
         end = self.trajectory.end + TOLERANCE if len(self.trajectory.rows) > 1 else -float("inf")  # One covers nothing.
         looked_at = self._looked_at
         newest = max((sweep.received for sweep, span, _ in self.waiting if sweep.stamp + span[1] <= end), default=0.0)
@@ -84,8 +90,8 @@ class Intake:
                 self.waiting.append((sweep, span, sensor))
             elif self._skip_stale and stale:
                 self.dropped[POSES_LATE if sweep.received <= looked_at else TOO_SLOW] += 1
-            elif points := ground_points(sweep, span, sensor, self.trajectory, self._max_range):
-                yield points
+            elif returns := select_returns(sweep, span, sensor, self.trajectory, self._max_range):
+                yield returns
             else:
                 self.dropped[NO_POSE] += 1
 

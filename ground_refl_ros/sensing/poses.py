@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,7 @@ class PoseConverter:
 
     settings: Poses
     convention: Convention = Convention()
-    georeference: Georeference = field(default_factory=Georeference)  # for geodetic rows
+    georeference: Georeference = field(default_factory=Georeference)  # the map's
     levelling: Levelling | None = None
 
     def __call__(self, raw: Array | list[list[float]]) -> Array:
@@ -170,7 +171,15 @@ class PoseConverter:
         if convention.origin:
             places = places + rigid.rotate(turns, np.array(convention.origin))
         world, body = np.array(convention.world), np.array(convention.body)
-        return rigid.rotate(world, places), rigid.multiply(world, rigid.multiply(turns, body))
+        places, turns = rigid.rotate(world, places), rigid.multiply(world, rigid.multiply(turns, body))
+        if self._source and self.georeference and self._source != self.georeference and not convention.geodetic:
+            places, turn = self.georeference.converted(places, self._source)
+            turns = rigid.multiply(rigid.from_euler(0.0, 0.0, turn), turns)
+        return places, turns
+
+    @cached_property
+    def _source(self) -> Georeference:
+        return Georeference(self.settings.origin, self.settings.crs)
 
 
 UNUSABLE = (

@@ -51,6 +51,9 @@ def stated_errors(message: Any, kind: str) -> tuple[float, float]:
     if kind == layouts.SBG_FIX:
         accuracy = message.position_accuracy
         return _or_zero(max(accuracy.x, accuracy.y)), _or_zero(accuracy.z)
+    if (covariance := getattr(getattr(message, "pose", None), "covariance", None)) is not None:
+        x, y, z = (_or_zero(math.sqrt(max(variance, 0))) for variance in covariance[:15:7])
+        return max(x, y), z
     if kind != layouts.FIX:
         return 0.0, 0.0
     east, north, up = map(_or_zero, abs(message.position_covariance[::4]) ** 0.5)

@@ -23,7 +23,7 @@ PERSPECTIVES = limits.SENSORS * PER_SENSOR
 
 _BAND_EDGES = np.array([3.0, 4.2, 5.8, 8.0, 11.0, 15.0, 21.0], np.float32) ** 2
 _CANTED = math.cos(math.radians(8))
-_KNOTS = 21
+KNOTS = 21  # poses of a sweep
 _SLACK = 3e-3  # seconds by which a return may lie outside its sweep's span
 
 
@@ -41,7 +41,11 @@ class Sensor:
     @property
     def canted(self) -> bool:
         """On a canted sensor one laser meets the ground at many ranges, so each range band is a perspective."""
-        return bool(abs(self.mount[2, 2]) < _CANTED)
+        return _is_canted(self.mount)
+
+
+def _is_canted(mount: Array) -> bool:
+    return bool(abs(mount[2, 2]) < _CANTED)
 
 
 def make_sensor(slot: int, sweep: Sweep, mount: Array, settings: Sensors, quirks: Quirks) -> Sensor:
@@ -50,6 +54,35 @@ def make_sensor(slot: int, sweep: Sweep, mount: Array, settings: Sensors, quirks
             f"{sweep.topic} is past the limit of {limits.SENSORS} sensors; choose some with sensors.topics"
         )
     return Sensor(slot, sweep.topic, sweep.frame, mount, settings.intensity_max or intensity_max(sweep), quirks)
+
+
+class Columns(NamedTuple):
+    """Returns in their sensor's frame, as in a `Sweep`."""
+
+    x: Array
+    y: Array
+    z: Array
+    intensity: Array
+    ring: Array
+    time: Array
+
+
+@dataclass(frozen=True)
+class Returns:
+    """What a map uses of one sweep, and the poses that place it. Intensities are scaled to 0..255."""
+
+    slot: int
+    mount: Array  # (4, 4) body from sensor
+    stamp: float
+    span: tuple[float, float]  # the first and the last return's seconds from the stamp
+    poses: Pose  # the body in the world at each of `times`
+    ground: Columns
+    standing: Columns
+    received: float = 0.0
+
+    @property
+    def times(self) -> Array:
+        return knot_times(self.stamp, self.span)
 
 
 @dataclass(frozen=True)
@@ -75,28 +108,9 @@ class GroundPoints:
     perspective: Array  # (N,) uint16
     time: Array  # (N,) float32 seconds from `stamp`
     received: float = 0.0
-    source: tuple[Sweep, Array] | None = None  # the sweep, and these returns' indices in it
+    source: Returns | None = None
     uprights: Uprights = field(default_factory=Uprights)
     mount: Array = field(default_factory=lambda: np.eye(4))  # the sensor's
-
-
-class _Returns(NamedTuple):
-    """A `Sweep`'s columns, as kernels take them."""
-
-    x: Array
-    y: Array
-    z: Array
-    intensity: Array
-    ring: Array
-    time: Array
-
-
-class _Lasers(NamedTuple):
-    """A `Sensor`, as kernels take it."""
-
-    slot: int
-    canted: bool
-    scale: np.float32  # of its intensities, to 0..255
 
 
 class _Way(NamedTuple):
@@ -118,23 +132,30 @@ def time_span(sweep: Sweep) -> tuple[float, float]:
     return min(float(first), 0.0), float(last) if last > 2e-3 else 0.0
 
 
-def ground_points(
+def knot_times(stamp: float, span: tuple[float, float]) -> Array:
+    return stamp + span[0] + np.arange(KNOTS) * ((span[1] - span[0]) / (KNOTS - 1))
+
+
+def select_returns(
     sweep: Sweep, span: tuple[float, float], sensor: Sensor, trajectory: Trajectory, max_range: float
-) -> GroundPoints | None:
+) -> Returns | None:
     """None if the poses do not cover the sweep."""
-    first, last = span
-    poses = trajectory.at(sweep.stamp + first + np.arange(_KNOTS) * ((last - first) / (_KNOTS - 1)))
-    if poses is None:
+    if (poses := trajectory.at(knot_times(sweep.stamp, span))) is None:
         return None
-    way = _Way(poses.matrix[:, :3] @ sensor.mount, first, last)
-    returns = _Returns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
-    lasers = _Lasers(sensor.slot, sensor.canted, np.float32(255 / sensor.intensity_max))
-    split = split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range)
-    ground, standing = (_place(returns, chosen, way, lasers) for chosen in (split.ground, split.uprights))
+    whole = Columns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
+    split, scale = split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range), 255 / sensor.intensity_max
+    ground, standing = (_take(whole, chosen, span, np.float32(scale)) for chosen in (split.ground, split.uprights))
+    return Returns(sensor.slot, sensor.mount, sweep.stamp, span, poses, ground, standing, sweep.received)
+
+
+def ground_points(returns: Returns) -> GroundPoints:
+    poses, (first, last) = returns.poses, returns.span
+    way, canted = _Way(poses.matrix[:, :3] @ returns.mount, first, last), _is_canted(returns.mount)
+    ground, standing = (_place(one, way, returns.slot, canted) for one in (returns.ground, returns.standing))
     velocity = (poses.xy[-1] - poses.xy[0]) / max(last - first, 1e-3)
     return GroundPoints(
-        sensor.slot, sweep.stamp + last, poses[-1], velocity, *ground[:4],
-        received=sweep.received, source=(sweep, ground[4]), uprights=Uprights(*standing[:4]), mount=sensor.mount,
+        returns.slot, returns.stamp + last, poses[-1], velocity, *ground,
+        received=returns.received, source=returns, uprights=Uprights(*standing), mount=returns.mount,
     )  # fmt: skip
 
 
@@ -150,22 +171,19 @@ def _extremes(time: Array, low: np.float32, high: np.float32) -> tuple[float, fl
 
 
 @kernel
-def _place(whole: _Returns, chosen: Array, way: _Way, lasers: _Lasers) -> tuple[Array, Array, Array, Array, Array]:
-    """The chosen returns in the world: places, intensities, perspectives, times and indices, as in `GroundPoints`."""
-    returns, indices = _take(whole, chosen, way, lasers.scale)
-    times = np.empty(len(indices), np.float32)
+def _place(returns: Columns, way: _Way, slot: int, canted: bool) -> tuple[Array, Array, Array, Array]:
+    """Places, intensities, perspectives and times, as in `GroundPoints`."""
+    times = np.empty(len(returns.time), np.float32)
     for i in range(len(times)):
         times[i] = returns.time[i] - np.float32(way.last)
-    perspective = _perspectives(returns, lasers.slot, lasers.canted)
-    return _in_world(returns, way), returns.intensity, perspective, times, indices
+    return _in_world(returns, way), returns.intensity, _perspectives(returns, slot, canted), times
 
 
 @kernel
-def _take(returns: _Returns, chosen: Array, way: _Way, scale: np.float32) -> tuple[_Returns, Array]:
-    """The columns and the indices of those chosen returns that can be used. Intensities are scaled."""
-    (x, y, z, intensity, ring, time), first, last = returns, way.first - _SLACK, way.last + _SLACK
-    out, lasers = np.empty((5, len(chosen)), np.float32), np.empty(len(chosen), np.uint8)
-    indices, n = np.empty(len(chosen), np.uint32), np.uint64(0)
+def _take(returns: Columns, chosen: Array, span: tuple[float, float], scale: np.float32) -> Columns:
+    """Those chosen returns that can be used. Intensities are scaled."""
+    (x, y, z, intensity, ring, time), first, last = returns, span[0] - _SLACK, span[1] + _SLACK
+    out, lasers, n = np.empty((5, len(chosen)), np.float32), np.empty(len(chosen), np.uint8), np.uint64(0)
     previous = np.zeros((limits.LASERS_PER_SENSOR, 2), np.float32)
     for i in chosen:
         px, py, laser, moment, reading = x[i], y[i], ring[i], time[i], intensity[i]
@@ -174,13 +192,13 @@ def _take(returns: _Returns, chosen: Array, way: _Way, scale: np.float32) -> tup
         if not repeated and first <= moment <= last and reading >= 0:
             out[0, n], out[1, n], out[2, n] = px, py, z[i]
             out[3, n], out[4, n] = min(reading * scale, np.float32(255)), moment
-            lasers[n], indices[n] = laser, i
+            lasers[n] = laser
             n += np.uint64(1)
-    return _Returns(out[0][:n], out[1][:n], out[2][:n], out[3][:n], lasers[:n], out[4][:n]), indices[:n]
+    return Columns(out[0][:n], out[1][:n], out[2][:n], out[3][:n], lasers[:n], out[4][:n])
 
 
 @kernel
-def _perspectives(returns: _Returns, slot: int, canted: bool) -> Array:
+def _perspectives(returns: Columns, slot: int, canted: bool) -> Array:
     x, y, z, _, ring, _ = returns
     out = np.empty(len(ring), np.uint16)
     for i in range(len(ring)):
@@ -192,7 +210,7 @@ def _perspectives(returns: _Returns, slot: int, canted: bool) -> Array:
 
 
 @kernel
-def _in_world(returns: _Returns, way: _Way) -> Array:
+def _in_world(returns: Columns, way: _Way) -> Array:
     """Returns come in long runs between the same two knots, and the loop over one run vectorizes."""
     (x, y, z, _, _, time), (knots, first, last) = returns, way
     rate, top = np.float32((len(knots) - 1) / max(last - first, 1e-9)), np.float32(len(knots) - 1.0001)

@@ -1,46 +1,21 @@
 """Which pieces touch which tile, and so which tiles are out of date."""
 
-import hashlib
+from collections import Counter
 from collections.abc import Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ground_refl_ros.errors import MapError
-from ground_refl_ros.mapping import sample
 from ground_refl_ros.mapping.perspectives import Key
-from ground_refl_ros.store import pieces
+from ground_refl_ros.store.files import digest
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.pieces import Block, Piece
+from ground_refl_ros.store.legs import Leg, Tie, blocks_by_tile, checksums, find_tie, legs_of
+from ground_refl_ros.store.pieces import Block, Piece, read_piece
+from ground_refl_ros.store.records import DriveRecord, Summary
 from ground_refl_ros.store.tiles import read_source
 
-_LEG_TILES, _LEG_PIECES = 40, 200
 _USE_ONLY = "so it can be used but not added to or reconstructed"
-_TIE_PIECES, _TIE_ENTRIES = 3, 15_000
-
-
-def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
-
-
-@dataclass(frozen=True)
-class Leg:
-    """About half a kilometre of one drive, over which each laser is taken to keep its response."""
-
-    name: str  # changes whenever `basis` does
-    drive: str
-    basis: list[list[Block]]  # the tiles on which its lasers are compared
-
-
-@dataclass(frozen=True)
-class Tie:
-    """Ground that a drive shares with one recorded before it, whose grey levels it takes on.
-
-    Going by the time of recording, and not of adding, is what makes the order of adding irrelevant.
-    """
-
-    name: str  # changes whenever the pairs do, or the reference's own tie
-    reference: str
-    pairs: list[tuple[tuple[str, list[Block]], tuple[str, list[Block]]]]  # a leg and its blocks, and the reference's
+_ENOUGH_VISITS, _FEW_ENTRIES = 6, 300  # to a square of a tile; the latter is about one laser's trace across it
 
 
 @dataclass(frozen=True)
@@ -53,54 +28,132 @@ class Plan:
 
 
 class Catalog:
+    """It reads a drive's pieces only when the drive's summary does not say enough."""
+
     def __init__(self, folder: MapFolder) -> None:
         self.folder = folder
-        self.legs: dict[str, Leg] = {}
+        self.drives: dict[str, DriveRecord] = {}  # those that the tiles are made from
+        self.stored: dict[str, Summary] = {}
+        self.summaries: dict[str, Summary] = {}  # as they will be once the tiles are made, but for new ties' scales
+        self.legs: dict[str, Leg] = {}  # of the drives that have been read
         self.ties: dict[str, Tie] = {}
         self.plans: dict[Key, Plan] = {}
-        self._pieces: dict[Path, Piece] = {}
+        self._growing = ""
+        self._touching: dict[Key, list[str]] = {}
+        self._by_drive: dict[str, dict[Key, dict[str, list[Block]]]] = {}
+        self._headers: dict[Path, tuple[int, Piece]] = {}  # with the file's time
         self._written: dict[Key, str] = {}
 
-    def refresh(self, growing: str = "", ignoring: Container[str] = ()) -> None:
-        """Take in new pieces. `growing` names a drive that is still being recorded."""
-        legs: dict[str, Leg] = {}
-        by_tile: dict[Key, dict[str, list[Block]]] = {}
-        ties: dict[str, Tie] = {}
-        drives = self.folder.drives()
-        if not drives and self.folder.keys():
-            raise MapError(f"{self.folder.path} lacks the perspectives of its tiles, {_USE_ONLY}; work on the full map")
-        for drive, record in sorted(drives.items(), key=lambda item: (item[1].stamp, item[0])):
-            if drive in ignoring:
-                continue
-            found = self._read(drive)
-            if len(found) < record.pieces:
-                raise MapError(
-                    f"{self.folder.path} lacks the perspectives of '{record.name}', {_USE_ONLY}; "
-                    "work on the full map, or map that recording into it again"
-                )
-            own = _legs(found, drive == growing)
-            if tie := _tie(own, by_tile, legs, ties):
-                ties[drive] = tie
-            for leg, members in own:
-                legs[leg.name] = leg
-                for piece in members:
-                    for key, block in piece.blocks.items():
-                        by_tile.setdefault(key, {}).setdefault(leg.name, []).append(block)
+    @property
+    def tiles(self) -> set[Key]:
+        """All that the map should have."""
+        return {key for summary in self.summaries.values() for key in summary.tiles}
+
+    def refresh(self, growing: str = "", ignoring: Container[str] = (), *, whole: bool = True) -> None:
+        """`growing` names a drive that is still being recorded. Unless `whole`, only changed tiles get a plan."""
+        self.index(growing, ignoring)
+        tiles = self.tiles
+        self.plan(tiles if whole else (tiles - set(self.folder.keys())) | self._changed())
+
+    def index(self, growing: str = "", ignoring: Container[str] = ()) -> None:
+        """Take in the drives as they now are."""
+        check_drives(self.folder, ignoring)
+        self.drives = {drive: record for drive, record in self.folder.merged().items() if drive not in ignoring}
+        self.stored, self._growing = self.folder.summaries(), growing
+        self.summaries, self.legs, self.ties, self._touching, self._by_drive = {}, {}, {}, {}, {}
+        for drive in self.drives:
+            self.summaries[drive] = summary = self._summary(drive)
+            for key in summary.keys:
+                self._touching.setdefault(key, []).append(drive)
+
+    def plan(self, keys: Iterable[Key]) -> None:
         description = self.folder.description
-        recipe = description.method, description.paper if description.method == "paper" else None
-        later = [description.version] * (description.version > 1)  # Tiles of format 1 stay current in their own map.
-        self.legs, self.ties, self.plans = legs, ties if description.method == "fused" else {}, {}
-        for key, blocks in sorted(by_tile.items()):
-            if any(block.inside for some in blocks.values() for block in some):
-                parts = [
-                    (leg, _checksums(some), getattr(self.ties.get(legs[leg].drive), "name", ""))
-                    for leg, some in blocks.items()
-                ]
-                self.plans[key] = Plan(key, blocks, digest(recipe, parts, *later))
+        later = [2] * (description.version > 1)  # Tiles of format 1 stay current in their own map.
+        self.plans = {}
+        for key in sorted(self.tiles.intersection(keys)):
+            visits = _worth_reading([self._blocks(drive)[key] for drive in self._touching[key]])
+            blocks = {leg: some for visit in visits for leg, some in visit.items()}
+            parts = [(leg, checksums(some), self.summaries[some[0].drive].tie) for leg, some in blocks.items()]
+            self.plans[key] = Plan(key, blocks, digest(_recipe(self.folder), parts, *later))
 
     def stale(self) -> list[Plan]:
-        """The tiles whose files are missing, or were made from something else."""
+        """The planned tiles whose files are missing, or were made from something else."""
         return [plan for plan in self.plans.values() if not self._current(plan)]
+
+    def pieces_near(self, keys: Iterable[Key]) -> list[Piece]:
+        """All those of the drives that touch these tiles, in the order of recording."""
+        near = {drive for key in keys for drive in self._touching.get(key, ())}
+        return [piece for drive in self.drives if drive in near for piece in self._pieces(drive)]
+
+    def changed_drives(self) -> set[str]:
+        """Those whose tiles have not been made since they came, changed or went."""
+        states = [
+            {(drive, one.source, one.tie) for drive, one in side.items()} for side in (self.stored, self.summaries)
+        ]
+        return {drive for drive, _, _ in states[0] ^ states[1]}
+
+    def _changed(self) -> set[Key]:
+        sides = self.stored, self.summaries
+        return {key for drive in self.changed_drives() for side in sides for key in side.get(drive, Summary()).keys}
+
+    def _summary(self, drive: str) -> Summary:
+        source, stored = source_of(self.folder, drive, self.drives[drive]), self.stored.get(drive, Summary())
+        summary = stored
+        if stored.source != source:
+            seen = [(key, block.inside) for piece in self._pieces(drive) for key, block in piece.blocks.items()]
+            tiles = frozenset(key for key, inside in seen if inside)
+            summary = Summary(source, tiles, frozenset(key for key, _ in seen) - tiles)
+        earlier = sorted({other for key in summary.keys for other in self._touching.get(key, ())})
+        context = digest([(self.summaries[other].source, self.summaries[other].tie) for other in earlier])
+        if summary.context == context and len(summary.scale) == 2 * bool(summary.tie):
+            tie = Tie(summary.tie, summary.reference, []) if summary.tie else None
+        else:
+            tie = self._tie(drive, summary.keys)
+            name, reference = (tie.name, tie.reference) if tie else ("", "")
+            scale = stored.scale if name == stored.tie else ()
+            summary = replace(summary, context=context, tie=name, reference=reference, scale=scale)
+        if tie:
+            self.ties[drive] = tie
+        return summary
+
+    def _tie(self, drive: str, keys: Iterable[Key]) -> Tie | None:
+        if self.folder.description.method != "fused":
+            return None
+        earlier = {
+            key: {
+                leg: blocks for other in self._touching.get(key, ()) for leg, blocks in self._blocks(other)[key].items()
+            }
+            for key in keys
+        }
+        return find_tie(self._legs(drive), earlier, self.ties)
+
+    def _legs(self, drive: str) -> list[tuple[Leg, list[Piece]]]:
+        legs = legs_of(self._pieces(drive), growing=drive == self._growing)
+        self.legs |= {leg.name: leg for leg, _ in legs}
+        return legs
+
+    def _blocks(self, drive: str) -> dict[Key, dict[str, list[Block]]]:
+        """By tile and leg."""
+        if drive not in self._by_drive:
+            by_tile = self._by_drive.setdefault(drive, {})
+            for leg, members in self._legs(drive):
+                for key, blocks in blocks_by_tile(members).items():
+                    by_tile.setdefault(key, {})[leg.name] = blocks
+        return self._by_drive[drive]
+
+    def _pieces(self, drive: str) -> list[Piece]:
+        record = self.drives[drive]
+        paths = sorted(self.folder.pieces_path(drive).glob("[0-9]*.piece"))
+        if len(paths) < record.pieces:
+            cure = "'ground-refl reconstruct' makes them" if has_returns(self.folder, drive, record) else ""
+            raise MapError(
+                f"{self.folder.path} lacks the perspectives of '{record.name}'"
+                + (f"; {cure}" if cure else f", {_USE_ONLY}; work on the full map, or map that recording into it again")
+            )
+        for path in paths:
+            if (written := path.stat().st_mtime_ns) != self._headers.get(path, (None,))[0]:
+                self._headers[path] = written, read_piece(path)
+        return [self._headers[path][1] for path in paths]
 
     def _current(self, plan: Plan) -> bool:
         if self._written.get(plan.key) != plan.source:
@@ -110,68 +163,48 @@ class Catalog:
                 return False
         return self._written[plan.key] == plan.source
 
-    def _read(self, drive: str) -> list[Piece]:
-        paths = sorted(self.folder.pieces_path(drive).glob("[!.]*.piece"))
-        for path in paths:
-            if path not in self._pieces:
-                self._pieces[path] = pieces.read_piece(path)
-        return [self._pieces[path] for path in paths]
+
+def check_drives(folder: MapFolder, ignoring: Container[str] = ()) -> None:
+    """Tiles that were made without a drive's record would lose that drive."""
+    for drive in folder.unrecorded():
+        if drive not in ignoring:
+            raise MapError(
+                f"{folder.path} has the data of a drive, but its record drives/{drive}.json is gone; restore that "
+                f"file, map its recording again, or run 'ground-refl remove' with {drive}"
+            )
+    if not (any(folder.path.glob("drives/[!.]*.json")) or folder.unrecorded()) and folder.keys():
+        raise MapError(f"{folder.path} lacks the perspectives of its tiles, {_USE_ONLY}; work on the full map")
 
 
-def _checksums(blocks: Iterable[Block]) -> list[int]:
-    return [block.checksum for block in blocks]
+def has_returns(folder: MapFolder, drive: str, record: DriveRecord) -> bool:
+    return 0 < record.pieces <= len(folder.returns_indices(drive))
 
 
-def _legs(drive: list[Piece], growing: bool) -> list[tuple[Leg, list[Piece]]]:
-    """A remainder too short to be a leg is levelled as the leg before it."""
-    legs: list[tuple[Leg, list[Piece]]] = []
-    members: list[Piece] = []
-    keys: set[Key] = set()
-    for piece in drive:
-        if piece.blocks:
-            members.append(piece)
-            keys.update(key for key, block in piece.blocks.items() if block.inside)
-        if len(keys) >= _LEG_TILES or len(members) >= _LEG_PIECES:
-            legs.append((_leg(members), members))
-            members, keys = [], set()
-    if legs:
-        legs[-1][1].extend(members)
-    elif members:
-        # A new basis makes every tile stale, so a growing drive gets one only each time that it doubles.
-        legs.append((_leg(members[: 2 ** (len(members).bit_length() - 1)] if growing else members), members))
-    return legs
+def source_of(folder: MapFolder, drive: str, record: DriveRecord) -> str:
+    """It changes whenever the drive's pieces do, or the way that tiles are made."""
+    present = len(list(folder.pieces_path(drive).glob("[0-9]*.piece")))
+    return digest(
+        record.version, record.date, record.placement, present, _recipe(folder), folder.description.version > 1
+    )
 
 
-def _leg(basis: list[Piece]) -> Leg:
-    by_tile: dict[Key, list[Block]] = {}
-    for piece in basis:
-        for key, block in piece.blocks.items():
-            by_tile.setdefault(key, []).append(block)
-    fullest = sorted(by_tile.values(), key=lambda blocks: -sum(block.entries for block in blocks))[: sample.TILES]
-    drive = basis[0].path.parent.name
-    return Leg(digest(drive, [_checksums(blocks) for blocks in fullest]), drive, fullest)
+def _recipe(folder: MapFolder) -> tuple[object, ...]:
+    description = folder.description
+    return description.method, description.paper if description.method == "paper" else None
 
 
-def _tie(
-    own: list[tuple[Leg, list[Piece]]],
-    earlier: dict[Key, dict[str, list[Block]]],
-    legs: dict[str, Leg],
-    ties: dict[str, Tie],
-) -> Tie | None:
-    """From the first few pieces that share ground, so that it soon stops changing as a drive grows."""
-    reference, pairs = "", []
-    for leg, piece in ((leg, piece) for leg, members in own for piece in members):
-        shared = [
-            (min(block.entries, max(one.entries for one in theirs)), key, other)
-            for key, block in piece.blocks.items()
-            for other, theirs in earlier.get(key, {}).items()
-            if reference in ("", legs[other].drive)
-        ]
-        for entries, key, other in sorted(shared, reverse=True)[:2]:
-            if entries >= _TIE_ENTRIES and reference in ("", legs[other].drive):
-                reference = legs[other].drive
-                pairs.append(((leg.name, [piece.blocks[key]]), (other, earlier[key][other][:8])))
-        if len(pairs) >= 2 * _TIE_PIECES:
-            break
-    named = [(leg, _checksums(blocks)) for pair in pairs for leg, blocks in pair]
-    return Tie(digest(named, getattr(ties.get(reference), "name", "")), reference, pairs) if pairs else None
+def _worth_reading(visits: list[dict[str, list[Block]]]) -> list[dict[str, list[Block]]]:
+    """Without those that would add little to any square that later ones saw, so that a tile's cost has a bound."""
+    if len(visits) <= _ENOUGH_VISITS:
+        return visits
+    kept: list[dict[str, list[Block]]] = []
+    later = Counter[int]()
+    for visit in reversed(visits):
+        own = Counter[int]()
+        for block in (block for blocks in visit.values() for block in blocks):
+            own.update(dict(block.cover))
+        adds = any(entries > _FEW_ENTRIES + later[square] / (_ENOUGH_VISITS / 2) for square, entries in own.items())
+        if adds or not own or len(kept) < _ENOUGH_VISITS:  # Pieces of older formats do not say what they cover.
+            kept.insert(0, visit)
+            later += own
+    return kept

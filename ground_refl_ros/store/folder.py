@@ -14,12 +14,17 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.store import files
-from ground_refl_ros.store.records import DriveRecord
+from ground_refl_ros.store.pieces import Piece, read_piece
+from ground_refl_ros.store.placement import Placement
+from ground_refl_ros.store.records import DriveRecord, Summary
 from ground_refl_ros.store.tiles import Tile, read_tile
 
-FORMAT, VERSION = "ground_refl_ros map", 2
+FORMAT, VERSION = "ground_refl_ros map", 3
 WRITER, SOLVER = ".writer.lock", ".solver.lock"
-_DESCRIPTION = "map.json"
+SITE = "site.json"
+_DESCRIPTION, _COMMITTED = "map.json", ".committed"
+# What a drive may have. A change is put in place in this order, so a record never comes before what it describes.
+_OF_A_DRIVE = ("returns/{}", "perspectives/{}", "poses/{}.tum", "placements/{}.json", "links/{}.json", "drives/{}.json")
 _TILE_NAME = re.compile(r"(-?\d{1,9})_(-?\d{1,9})\.tile")
 
 
@@ -93,7 +98,7 @@ class MapFolder:
         description = (
             replace(found.description, version=VERSION)
             if found
-            else Description(asked or 0.1, georeference, display_origin=_display_origin(first))
+            else Description(asked or 0.1, georeference, display_origin=display_origin(first))
         )
         if asked and asked != description.resolution:
             raise MapError(
@@ -118,7 +123,8 @@ class MapFolder:
 
     def unsave(self) -> None:
         """Take back a map that stayed empty, so that it fixes no origin or resolution."""
-        (self.path / _DESCRIPTION).unlink(missing_ok=True)
+        for name in ("tiles", "index", SITE, _DESCRIPTION):
+            _delete(self.path / name)
 
     @property
     def resolution(self) -> float:
@@ -137,7 +143,7 @@ class MapFolder:
 
     def lacks(self) -> str:
         """What an older format cannot do, and the cure. Empty if there is nothing."""
-        if self.description.version == VERSION:
+        if self.description.version > 1:
             return ""
         return (
             f"{self.path} has format 1, with no index of places, no levels and no uprights: it needs a first guess, "
@@ -158,6 +164,21 @@ class MapFolder:
     def piece_path(self, drive: str, index: int) -> Path:
         return self.pieces_path(drive) / f"{index:06d}.piece"
 
+    def returns_path(self, drive: str) -> Path:
+        return self.path / "returns" / drive
+
+    def returns_file(self, drive: str, index: int) -> Path:
+        return self.returns_path(drive) / f"{index:06d}.returns"
+
+    def returns_indices(self, drive: str) -> list[int]:
+        return sorted(int(path.stem) for path in self.returns_path(drive).glob("[0-9]*.returns"))
+
+    def pieces(self, drive: str) -> list[Piece]:
+        return [read_piece(path) for path in sorted(self.pieces_path(drive).glob("[0-9]*.piece"))]
+
+    def links_path(self, drive: str) -> Path:
+        return self.path / "links" / f"{drive}.json"
+
     def poses_path(self, drive: str) -> Path:
         return self.path / "poses" / f"{drive}.tum"
 
@@ -165,38 +186,118 @@ class MapFolder:
         return self.path / ".refining" / drive
 
     def drives(self) -> dict[str, DriveRecord]:
-        """By identity."""
+        """By identity, in the order of recording."""
         records = {}
-        for path in sorted(self.path.glob("drives/[!.]*.json")):
+        for path in self.path.glob("drives/[!.]*.json"):
             with files.reading(path) as file:
                 records[path.stem] = DriveRecord.from_json(dict(json.load(file)))
-        return records
+        return dict(sorted(records.items(), key=lambda item: (item[1].date, item[0])))
+
+    def merged(self) -> dict[str, DriveRecord]:
+        return {drive: record for drive, record in self.drives().items() if record.merged}
+
+    def unrecorded(self) -> list[str]:
+        """Drives whose data is there, and whose record is not."""
+        stored = [path for name in ("returns", "perspectives") for path in self.path.glob(f"{name}/[!.]*")]
+        lost = (path for path in stored if not (self.path / "drives" / f"{path.name}.json").exists() and path.is_dir())
+        return sorted({path.name for path in lost})
 
     def save_drive(self, drive: str, record: DriveRecord) -> None:
         files.write_json(self.path / "drives" / f"{drive}.json", record.to_json())
 
+    def placement(self, drive: str, record: DriveRecord) -> Placement:
+        if not record.placement:
+            return Placement()
+        with files.reading(self.path / "placements" / f"{drive}.json") as file:
+            placement = Placement.from_json(json.load(file))
+            if placement.digest() != record.placement:
+                raise ValueError("it is not the one that the drive's record names")
+        return placement
+
+    def save_placement(self, drive: str, placement: Placement) -> None:
+        files.write_json(self.path / "placements" / f"{drive}.json", placement.to_json(), indent=None)
+
+    def summaries(self) -> dict[str, Summary]:
+        found = {}
+        for path in self.path.glob("index/[!.]*.json"):
+            with suppress(MapError), files.reading(path) as file:  # One that is damaged is made again.
+                found[path.stem] = Summary.from_json(json.load(file))
+        return found
+
+    def save_summary(self, drive: str, summary: Summary | None) -> None:
+        path = self.path / "index" / f"{drive}.json"
+        if summary:
+            files.write_json(path, summary.to_json(), indent=None)
+        else:
+            path.unlink(missing_ok=True)
+
     def forget(self, drive: str) -> None:
-        """Take back a drive from which no tile has been made, or whose tiles will be made again."""
-        shutil.rmtree(self.pieces_path(drive), ignore_errors=True)
-        self.poses_path(drive).unlink(missing_ok=True)
+        """Take back a drive from which no tile has been made, or whose tiles have been made again."""
         self.clear_refining(drive)
-        (self.path / "drives" / f"{drive}.json").unlink(missing_ok=True)
-        if not self.drives() and not self.keys():
-            for name in ("perspectives", "drives", "poses", "tiles"):
-                shutil.rmtree(self.path / name, ignore_errors=True)
+        for name in _OF_A_DRIVE:
+            _delete(self.path / name.format(drive))
+            with suppress(OSError):  # Other drives are in it.
+                (self.path / name).parent.rmdir()
+
+    def abandon(self, drive: str) -> None:
+        """Take back the work on a recording that is not added. What the map had of it stays."""
+        self.clear_refining(drive)
+        if not (self.returns_path(drive).exists() or self.pieces_path(drive).exists() or self.drives()[drive].pieces):
+            self.forget(drive)
 
     def clear_refining(self, drive: str) -> None:
         shutil.rmtree(self.refining_path(drive), ignore_errors=True)
         with suppress(OSError):  # Another drive's work may be in it.
             self.refining_path(drive).parent.rmdir()
 
+    @contextmanager
+    def change(self) -> Iterator["MapFolder"]:
+        """A folder to write to, whose files and drives' folders then replace this one's: all of them, or none."""
+        draft = self.path / f"{files.PARTIAL}change"
+        _delete(draft)
+        try:
+            yield MapFolder(draft, self.description)
+            draft.rename(self.path / _COMMITTED)
+            self.finish_change()
+        except OSError as error:
+            raise MapError(f"cannot write to {self.path}: {error.strerror or one_line(error)}") from error
+        finally:
+            _delete(draft)
+
+    @property
+    def interrupted(self) -> bool:
+        return (self.path / _COMMITTED).exists()
+
+    def finish_change(self) -> None:
+        """Whoever takes the WRITER lock begins with this. It only renames, so a full disk does not stop it."""
+        committed = self.path / _COMMITTED
+        for pattern in ("*.json", *(name.format("*") for name in _OF_A_DRIVE)):
+            for source in list(committed.glob(pattern)):
+                move(source, self.path / source.relative_to(committed))
+        _delete(committed)
+
     def sweep_up(self) -> None:
         """Remove what killed writers left half written. Only for one who holds both locks."""
-        for path in self.path.rglob(f"{files.PARTIAL}*"):
-            path.unlink(missing_ok=True)
+        for path in list(self.path.rglob(f"{files.PARTIAL}*")):
+            _delete(path)
 
 
-def _display_origin(poses: Array | None) -> tuple[float, float]:
+def move(source: Path, target: Path) -> None:
+    """A file or a folder, in place of whatever is there."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if source.is_dir():
+        _delete(target)
+    source.replace(target)
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def display_origin(poses: Array | None) -> tuple[float, float]:
     if poses is None or not len(poses) or abs(poses[0, 1:3]).max() < 10_000:
         return 0.0, 0.0
     return round(float(poses[0, 1]), -3), round(float(poses[0, 2]), -3)

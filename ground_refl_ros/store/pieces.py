@@ -16,7 +16,8 @@ from ground_refl_ros.mapping.perspectives import CELLS, CORE, SIDE, Key, Perspec
 from ground_refl_ros.store import files
 from ground_refl_ros.store.records import PieceFacts
 
-_CURE = "delete it, and map its recording into this map again"
+_CURE = "delete it and run 'ground-refl reconstruct', or map its recording into this map again"
+_SQUARES, _LEVEL = 8, 3.0  # along a block's side; metres of height that are one level
 _MEAN_STEP = 1 / 64
 _HEIGHT_STEP, _UNSEEN = 0.01, -(2**15)
 
@@ -32,6 +33,7 @@ class Block:
     floor: float  # metres, from which heights count
     inside: bool  # False when only the tile's margin was seen
     checksum: int
+    cover: tuple[tuple[int, int], ...] = ()  # the number of a square and level, and the entries there
 
     @property
     def drive(self) -> str:
@@ -81,6 +83,14 @@ class Piece:
     blocks: dict[Key, Block]
     facts: PieceFacts
 
+    @property
+    def drive(self) -> str:
+        return self.path.parent.name
+
+    @property
+    def index(self) -> int:
+        return int(self.path.stem)
+
 
 def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: PieceFacts) -> None:
     bodies, listed = [], []
@@ -93,8 +103,14 @@ def write_piece(path: Path, tiles: Iterable[tuple[Key, Perspectives]], facts: Pi
             )
         )
         inside = bool((height.reshape(SIDE, SIDE)[CORE] != _UNSEEN).any())
-        listed.append([*key, len(bodies[-1]), len(one.cell), floor, inside, zlib.crc32(bodies[-1])])
+        listed.append([*key, len(bodies[-1]), len(one.cell), floor, inside, zlib.crc32(bodies[-1]), _cover(one)])
     files.write_packet(path, {"facts": asdict(facts), "blocks": listed}, bodies)
+
+
+def _cover(one: Perspectives) -> list[tuple[int, int]]:
+    entries, heights = _by_square(one.cell, one.height)
+    levels = {k: heights[k] / entries[k] // _LEVEL for k in np.flatnonzero(entries)}
+    return [(int(k + _SQUARES**2 * level), int(entries[k])) for k, level in levels.items()]
 
 
 def read_piece(path: Path) -> Piece:
@@ -102,9 +118,10 @@ def read_piece(path: Path) -> Piece:
     with files.reading(path, _CURE) as file:
         header, blocks = files.read_header(file), {}
         offset = file.tell()
-        for x, y, size, entries, floor, inside, checksum in header["blocks"]:
+        for x, y, size, entries, floor, inside, checksum, *later in header["blocks"]:
+            cover = tuple((int(square), int(count)) for some in later for square, count in some)
             blocks[int(x), int(y)] = Block(
-                path, offset, int(size), int(entries), float(floor), bool(inside), int(checksum)
+                path, offset, int(size), int(entries), float(floor), bool(inside), int(checksum), cover
             )
             offset += size
         if offset != file.seek(0, 2):
@@ -133,6 +150,20 @@ def _quantized(
             min((height[i] - floor) / _HEIGHT_STEP + 0.5, 32767.0) if height[i] == height[i] else _UNSEEN
         )
     return steps, means, counts, heights
+
+
+@kernel
+def _by_square(cell: Array, height: Array) -> tuple[Array, Array]:
+    """The entries, and the sum of their heights."""
+    counts, entries, heights = np.zeros(CELLS + 1, np.uint16), np.zeros(_SQUARES**2), np.zeros(_SQUARES**2)
+    for one in cell:
+        counts[min(one, np.uint32(CELLS))] += 1
+    for i in range(CELLS):
+        if counts[i]:
+            square = i // SIDE * _SQUARES // SIDE * _SQUARES + i % SIDE * _SQUARES // SIDE
+            entries[square] += counts[i]
+            heights[square] += counts[i] * height[i]
+    return entries, heights
 
 
 @kernel

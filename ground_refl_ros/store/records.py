@@ -5,11 +5,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ground_refl_ros.config import Config, as_dict
-from ground_refl_ros.findings import NOTE, PROBLEM, WARNING, Finding, Kind, at_level
+from ground_refl_ros.findings import Finding, Kind
+from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.mapping.sharpness import Agreement
 from ground_refl_ros.sensing.sensor import Sensor
+from ground_refl_ros.store.files import digest
 
 Matrix = list[list[float]]
+ASIDE, LEAVING = "aside", "leaving"
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,27 @@ class DriveRecord:
     clouds: list[str] = field(default_factory=list)  # a digest of each sensor's first
     mounts: list[Matrix] | None = None  # each sensor's corrected 4 x 4; empty if all is as given, None until checked
     findings: list[Finding] = field(default_factory=list)
-    correction: Matrix | None = None  # by which `--align` moved it, in format 1
+    recorded: float | None = None  # Unix time, where that is known
+    movable: bool = False  # whether its returns are stored
+    framed: bool = True  # whether its poses are in the map's frame
+    accuracy: Matrix = field(default_factory=list)  # rows of t, and its poses' sigmas sideways and in height
+    placement: str = ""  # the digest of its `Placement`; empty if it lies where its own poses put it
+    state: str = ""  # ASIDE, or LEAVING while it is being removed
+    searched: str = ""  # a digest of the map on which it was last not found
+
+    @property
+    def merged(self) -> bool:
+        """Whether the tiles are made from it."""
+        return self.pieces > 0 and not self.state
+
+    @property
+    def date(self) -> float:
+        return self.stamp if self.recorded is None else self.recorded
+
+    @property
+    def version(self) -> str:
+        """It changes when the returns do."""
+        return digest(self.inputs, self.seconds, self.pieces, self.sweeps, self.mounts)
 
     @classmethod
     def of(cls, name: str, stamp: float, sensors: Iterable[Sensor], config: Config) -> "DriveRecord":
@@ -54,16 +77,20 @@ class DriveRecord:
             clouds=list(map(str, stored.get("clouds", ()))),
             mounts=list(stored["refinement"]["mounts"]) if "refinement" in stored else None,
             findings=_findings(stored),
-            correction=stored.get("correction"),
+            recorded=float(stored["recorded"]) if "recorded" in stored else None,
+            movable=bool(stored.get("movable", False)),
+            framed=bool(stored.get("framed", True)),
+            accuracy=[[float(time), float(sideways), float(up)] for time, sideways, up in stored.get("accuracy", ())],
+            placement=str(stored.get("placement", "")),
+            state=str(stored.get("state", "")),
+            searched=str(stored.get("searched", "")),
         )
 
     def to_json(self) -> dict[str, object]:
         stored = {name: value for name, value in asdict(replace(self, findings=[])).items() if value is not None}
         stored["findings"] = [one.to_json() for one in self.findings]
-        if self.mounts is not None:  # The sentences are for the release before, which reads nothing else.
-            notes, others = at_level(self.findings, NOTE), at_level(self.findings, WARNING, PROBLEM)
-            said = {"findings": list(map(str, notes)), "warnings": [one.advice for one in others]}
-            stored["refinement"] = {"mounts": stored.pop("mounts"), **said}
+        if self.mounts is not None:
+            stored["refinement"] = {"mounts": stored.pop("mounts")}
         return stored
 
 
@@ -79,10 +106,10 @@ class PieceFacts:
     sweeps: int = 0
     agreements: list[Agreement] = field(default_factory=list)  # from which its sharpness is reckoned
     dropped: dict[str, int] = field(default_factory=dict)  # sweeps, by reason
-    until: int = 0  # nanoseconds into the recording that it reaches
     warnings: list[str] = field(default_factory=list)  # of damage to the recording
-    refined: bool = False  # whether its poses and mounts were corrected
     way: list[tuple[float, float, float]] = field(default_factory=list)  # the stamp, x and y of some of its sweeps
+    span: tuple[float, float] = (0.0, 0.0)  # the first and the last time of its returns
+    placement: str = ""  # the digest of the drive's `Placement` over that span
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "PieceFacts":
@@ -93,8 +120,34 @@ class PieceFacts:
                 for kind, x, y, cells, *sums in stored.get("agreements", ())
             ],
             dropped={str(reason): int(count) for reason, count in dict(stored.get("dropped", {})).items()},
-            until=int(stored.get("until", 0)),
             warnings=list(map(str, stored.get("warnings", ()))),
-            refined=bool(stored.get("refined", False)),
             way=[(float(stamp), float(x), float(y)) for stamp, x, y in stored.get("way", ())],
+            span=(float(stored.get("span", [0, 0])[0]), float(stored.get("span", [0, 0])[1])),
+            placement=str(stored.get("placement", "")),
         )
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a drive was when its tiles were last made. It spares a run the reading of drives that it does not touch."""
+
+    source: str = ""  # a digest of its pieces and the method; empty while its tiles are being made
+    tiles: frozenset[Key] = frozenset()
+    margins: frozenset[Key] = frozenset()  # tiles of which it saw only the margin
+    context: str = ""  # a digest of the earlier drives that it touches
+    tie: str = ""  # the name of its `Tie`
+    reference: str = ""
+    scale: tuple[float, ...] = ()  # the tie's gain and offset
+
+    @property
+    def keys(self) -> frozenset[Key]:
+        return self.tiles | self.margins
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Summary":
+        tiles, margins = (frozenset((int(x), int(y)) for x, y in stored[name]) for name in ("tiles", "margins"))
+        source, context, tie, reference = (str(stored[name]) for name in ("source", "context", "tie", "reference"))
+        return cls(source, tiles, margins, context, tie, reference, tuple(map(float, stored["scale"])))
+
+    def to_json(self) -> dict[str, object]:
+        return asdict(self) | {"tiles": sorted(self.tiles), "margins": sorted(self.margins)}

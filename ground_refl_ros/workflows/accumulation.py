@@ -1,71 +1,108 @@
-"""A drive's pieces, each written by one job."""
+"""A drive's returns and pieces, each written by one job: from its recording, and again from its returns."""
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.jobs import Runner
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.sharpness import Meter
 from ground_refl_ros.progress import Progress
-from ground_refl_ros.recordings.drive import PIECE, Drive
-from ground_refl_ros.recordings.stamps import SECOND
-from ground_refl_ros.store import pieces
+from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.sensing.sensor import GroundPoints, Returns, ground_points
+from ground_refl_ros.store import pieces, returns
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import PieceFacts
 
-_SAME_END = SECOND // 20
+if TYPE_CHECKING:
+    from ground_refl_ros.refinement.links import Links
 
 
-def missing_pieces(folder: MapFolder, drive: Drive) -> list[int]:
-    """A whole copy of a recording that was cut short or damaged brings the pieces that suffered."""
+@dataclass(frozen=True)
+class Trial:
+    """A drive with some poses, in a folder of its own that holds the returns and the pieces which they give."""
 
-    def present(index: int) -> bool:
-        with suppress(MapError):
-            facts = pieces.read_piece(folder.piece_path(drive.identity, index)).facts
-            lead, mended = facts.until - _until(drive, index), facts.warnings and not drive.bag.warnings
-            whole = lead > _SAME_END or (lead > -_SAME_END and not mended)
-            return bool(whole and facts.refined == drive.refined)
-        return False
+    drive: Drive
+    folder: MapFolder
+    odometry: "Links | None" = None  # if the poses come from it
 
-    return [index for index in drive.pieces() if not present(index)]
+    @property
+    def pieces(self) -> list[Piece]:
+        return self.folder.pieces(self.drive.identity)
 
 
-def dropped_sweeps(written: Sequence[pieces.Piece]) -> Counter[str]:
+class PieceMaker:
+    def __init__(self, resolution: float) -> None:
+        self._accumulator, self._meter = Accumulator(resolution), Meter()
+        self._times: list[float] = []
+
+    @property
+    def sweeps(self) -> int:
+        return self._accumulator.sweeps
+
+    def add(self, points: GroundPoints) -> None:
+        assert points.source is not None
+        self._accumulator.add(points)
+        self._meter.add(points)
+        self._times += [points.source.stamp + end for end in points.source.span]
+
+    def write(self, path: Path, facts: PieceFacts, placement: Placement) -> None:
+        """`facts` are those of the recording."""
+        span = float(min(self._times, default=0)), float(max(self._times, default=0))
+        facts = replace(facts, sweeps=self.sweeps, agreements=self._meter.agreements(), way=self._accumulator.way)
+        pieces.write_piece(path, self._accumulator.tiles(), replace(facts, span=span, placement=placement.digest(span)))
+
+
+def placed(sweep: Returns, placement: Placement) -> GroundPoints:
+    return ground_points(replace(sweep, poses=placement.apply(sweep.times, sweep.poses)))
+
+
+def dropped_sweeps(written: Sequence[Piece]) -> Counter[str]:
     """By reason."""
     return sum((Counter[str](piece.facts.dropped) for piece in written), Counter[str]())
 
 
-def accumulate(folder: MapFolder, drives: Sequence[Drive], run: Runner, progress: Progress) -> None:
-    """Write the pieces that are missing."""
-    jobs = [(drive, folder, index) for drive in drives for index in missing_pieces(folder, drive)]
-    for done, _ in enumerate(run(write_piece, jobs), 1):
+def accumulate(trials: Sequence[Trial], run: Runner, progress: Progress) -> None:
+    """Read what is missing from the recordings."""
+    jobs = []
+    for trial in trials:
+        drive, folder = trial.drive, trial.folder
+        folder.path.mkdir(parents=True, exist_ok=True)
+        there = (folder.returns_file, folder.piece_path)
+        jobs += [
+            (drive, folder, k) for k in drive.pieces() if not all(one(drive.identity, k).exists() for one in there)
+        ]
+    for done, _ in enumerate(run(read_piece, jobs), 1):
         progress("Accumulating", done, len(jobs))
 
 
-def write_piece(drive: Drive, folder: MapFolder, index: int) -> Path:
+def read_piece(drive: Drive, folder: MapFolder, index: int) -> None:
+    _check_visible(folder)
+    maker, sweeps, dropped = PieceMaker(folder.resolution), [], Counter[str]()
+    for sweep in drive.intake(dropped).returns(drive.arrivals(dropped, range(index, index + 1))):
+        packed, as_stored = returns.pack(sweep)
+        sweeps.append(packed)
+        maker.add(ground_points(as_stored))
+    facts = PieceFacts(dropped=dict(dropped), warnings=drive.bag.warnings)
+    returns.write_returns(folder.returns_file(drive.identity, index), sweeps, facts)
+    maker.write(folder.piece_path(drive.identity, index), facts, Placement())
+
+
+def remake_piece(source: MapFolder, target: MapFolder, drive: str, index: int, placement: Placement) -> None:
+    _check_visible(source)
+    maker, path = PieceMaker(target.resolution), source.returns_file(drive, index)
+    for sweep in returns.read_returns(path):
+        maker.add(placed(sweep, placement))
+    maker.write(target.piece_path(drive, index), returns.read_facts(path), placement)
+
+
+def _check_visible(folder: MapFolder) -> None:
     if not folder.path.is_dir():
         raise MapError(
             f"a worker cannot see {folder.path}; every worker needs the map and the recordings at the same paths"
         )
-    accumulator, meter, dropped = Accumulator(folder.resolution), Meter(), Counter[str]()
-    for points in drive.ground_of_piece(index, dropped):
-        accumulator.add(points)
-        meter.add(points)
-    facts = PieceFacts(
-        sweeps=accumulator.sweeps,
-        agreements=meter.agreements(),
-        dropped=dict(dropped),
-        until=_until(drive, index),
-        warnings=drive.bag.warnings,
-        refined=drive.refined,
-        way=accumulator.way,
-    )
-    pieces.write_piece(path := folder.piece_path(drive.identity, index), accumulator.tiles(), facts)
-    return path
-
-
-def _until(drive: Drive, index: int) -> int:
-    return min((index + 1) * PIECE, drive.bag.end + 1 - drive.start)

@@ -1,213 +1,161 @@
-"""Drives added to a map, each checked and mended on the way."""
+"""Recordings added to a map. Each is read, mended and placed beside the map, and only then put in, all at once."""
 
-from collections.abc import Collection, Container, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from ground_refl_ros.errors import InputError, log
-from ground_refl_ros.jobs import Runner
-from ground_refl_ros.progress import Progress
+from ground_refl_ros.config import updated
+from ground_refl_ros.errors import InputError, MapError, log
+from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.recordings.drive import Drive
+from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.stamps import SECOND
-from ground_refl_ros.sensing.intake import NO_POSE
-from ground_refl_ros.store.catalog import digest
-from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.store.records import DriveRecord, Matrix
-from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps, missing_pieces
-from ground_refl_ros.workflows.examination import examined, stamps_in_doubt, warn_of
-from ground_refl_ros.workflows.reconstruction import Reconstructor, Scales
+from ground_refl_ros.refinement.workspace import Workspace
+from ground_refl_ros.sensing.clocks import date_of
+from ground_refl_ros.store.catalog import has_returns
+from ground_refl_ros.store.files import digest
+from ground_refl_ros.store.records import ASIDE, LEAVING, DriveRecord
+from ground_refl_ros.workflows import checking
+from ground_refl_ros.workflows.accumulation import accumulate, dropped_sweeps
+from ground_refl_ros.workflows.examination import warn_of
+from ground_refl_ros.workflows.placing import Placer, join_aside
 from ground_refl_ros.workflows.reports import DriveReport, MapReport
-from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
-
-if TYPE_CHECKING:
-    from ground_refl_ros.workflows.mending import Mender
+from ground_refl_ros.workflows.sharpness import Sharpness, measure_drive
+from ground_refl_ros.workflows.upkeep import Upkeep
 
 _LONGER = 0.1  # seconds by which a copy of a recording must outlast the one in the map to replace it
 
 
 @dataclass
 class Addition:
-    """All drives that have poses are accumulated as given. Then each in turn is checked, mended and finished."""
-
-    folder: MapFolder
+    upkeep: Upkeep
     align: bool
-    run: Runner
-    progress: Progress
     report: MapReport
-    _begun: dict[str, tuple[Drive, DriveRecord]] = field(default_factory=dict)  # and not yet finished
-    _finished: dict[str, list[Piece]] = field(default_factory=dict)  # read once, for the drives that follow
-    _scales: Scales = field(default_factory=dict)
 
     def add(self, drives: Sequence[Drive]) -> None:
-        known = self.folder.drives()
+        folder, wanted, skipped = self.upkeep.folder, dict[str, Drive](), list[Drive]()
+        known, added = folder.drives(), list[tuple[Drive, Sharpness]]()
+        for drive in drives:
+            _check_not_held_otherwise(
+                drive, known | {name: checking.record_of(one) for name, one in wanted.items()}, wanted
+            )
+            if drive.identity in wanted or not self._is_wanted(drive, known.get(drive.identity)):
+                skipped.append(drive)
+            else:
+                wanted[drive.identity] = drive
         try:
-            for drive in drives:
-                self._begin(drive, known.get(drive.identity, DriveRecord()))
-            posed = [one for one, _ in self._begun.values() if not one.motion.by_lidar]
-            accumulate(self.folder, posed, self.run, self.progress)
+            self._read(list(wanted.values()), known)
         except InputError:
-            for identity in self._begun.keys() - known.keys():
-                self.folder.forget(identity)
+            for identity in wanted:
+                folder.abandon(identity)
             raise
-        for drive, record in list(self._begun.values()):
+        for drive in wanted.values():
             try:
-                self._finish(drive, record)
+                if sharpness := self._add(drive, known.get(drive.identity)):
+                    added.append((drive, sharpness))
+                else:
+                    skipped.append(drive)
             except InputError as error:  # One useless recording does not undo the others.
                 self.report.refusals.append(error)
-                self.folder.forget(drive.identity)
-            del self._begun[drive.identity]
+                folder.abandon(drive.identity)
+        joined = join_aside(self.upkeep, [drive.identity for drive in drives])
+        self._tell(added, skipped, joined)
 
-    def update_tiles(self, report: MapReport) -> None:
-        """Of the drives that are finished."""
-        reconstructor = Reconstructor(self.folder, self.run, self._scales)
-        update_tiles(reconstructor, self.progress, report, ignoring=self._begun)
+    def _is_wanted(self, drive: Drive, held: DriveRecord | None) -> bool:
+        """Whether the map lacks it, or this copy may hold more than the map does."""
+        if held is None or not held.pieces or held.state == LEAVING:
+            return True
+        record = checking.record_of(drive)
+        if abs(record.seconds - held.seconds) > _LONGER and held.seconds:
+            return record.seconds > held.seconds
+        told_more = record.inputs != held.inputs or self.align or bool(drive.config.localization.initial_pose)
+        damaged = any(one.kind is Kind.DAMAGED for one in held.findings) and not drive.bag.warnings
+        return damaged or not self._is_whole(drive.identity, held) or (held.state == ASIDE and told_more)
 
-    def _begin(self, drive: Drive, before: DriveRecord) -> None:
-        """`before` is the map's record of it, or an empty one."""
-        folder, record = self.folder, self._record_of(drive)
-        _check_not_held_otherwise(folder, drive, self._begun)
-        changed = before != DriveRecord() and before.inputs != record.inputs
-        finished = before.pieces
-        as_held = replace(drive, refined=bool(before.mounts))
-        if drive.identity in self._begun or (finished and not missing_pieces(folder, as_held)):
-            advice = "; to use other poses or settings, map it into a new folder" if changed else ""
-            log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
-            self.report.skipped.append(self._as_stored(drive, before))
+    def _is_whole(self, identity: str, held: DriveRecord) -> bool:
+        folder = self.upkeep.folder
+        try:
+            return has_returns(folder, identity, held) or (
+                not held.movable and len(folder.pieces(identity)) >= held.pieces
+            )
+        except MapError:
+            return False
+
+    def _read(self, drives: Sequence[Drive], known: dict[str, DriveRecord]) -> None:
+        """All that have poses at once, so that short ones keep the workers busy too."""
+        folder = self.upkeep.folder
+        for drive in drives:
+            if not known.get(drive.identity, DriveRecord()).pieces:
+                folder.save_drive(drive.identity, checking.record_of(drive))
+        posed = [drive for drive in drives if not drive.motion.by_lidar]
+        trials = [checking.as_given(drive, self._space(drive), folder.description) for drive in posed]
+        accumulate(trials, self.upkeep.run, self.upkeep.progress)
+
+    def _space(self, drive: Drive) -> Workspace:
+        """Its name stands for all that shapes the work in it, so that a run goes on only from its own."""
+        folder, record = self.upkeep.folder, checking.record_of(drive)
+        file = drive.poses.source if isinstance(drive.poses, PoseFile) else None
+        inputs = record.inputs, record.seconds, folder.resolution, drive.georeference, drive.bag.signature(), file
+        return Workspace(folder.refining_path(drive.identity) / digest(*inputs), self.upkeep.run, self.upkeep.progress)
+
+    def _add(self, drive: Drive, held: DriveRecord | None) -> Sharpness | None:
+        """None if it turns out to hold no more than the map has."""
+        folder = self.upkeep.folder
+        checked = checking.check(drive, self._space(drive), folder.description)
+        record = self._dated(drive, checking.finish_record(drive, checked), held)
+        if held and held.merged and record.sweeps <= held.sweeps and self._is_whole(drive.identity, held):
+            return None
+        if self.align and drive.leaps:
+            raise InputError(f"{drive.bag.path} cannot be aligned, because its clouds' clock leaps; split it there")
+        config = updated(drive.config, {"mapping.refine": checking.refining_mode(drive)})
+        placer = Placer(self.upkeep, checked.trial.folder, drive.identity, record, config, insist=self.align)
+        placed = placer.place()
+        if placed.record.state == ASIDE and self.align:
+            raise InputError(
+                f"{drive.bag.path} cannot be aligned: nowhere does it fit the map; if it covers new ground only, "
+                "map it without --align, and if its poses are far off, set localization.initial_pose"
+            )
+        if placed.record.state == ASIDE and held and held.merged:
+            raise InputError(
+                f"{drive.bag.path} does not fit the map, so the part of it that the map has is kept; check its poses, "
+                "or remove that part first"
+            )
+        return placer.store(placed, checked.sharpness)[1]
+
+    def _dated(self, drive: Drive, record: DriveRecord, held: DriveRecord | None) -> DriveRecord:
+        """A drive whose clocks do not tell the date is taken for the newest."""
+        date = date_of(drive.stamp, drive.start / SECOND)
+        if date is not None or (held and held.pieces):
+            return replace(record, recorded=held.recorded if held and date is None else date)
+        if not (dates := [one.date for one in self.upkeep.folder.drives().values() if one.pieces]):
+            return record
+        return replace(record, recorded=max(dates) + 1, findings=[*record.findings, Finding.of(Kind.UNDATED)])
+
+    def _tell(self, added: Sequence[tuple[Drive, Sharpness]], skipped: Sequence[Drive], joined: Sequence[str]) -> None:
+        folder, report = self.upkeep.folder, self.report
+        records = folder.drives()
+        for drive, sharpness in added:
+            record, pieces = records[drive.identity], folder.pieces(drive.identity)
+            dropped = dropped_sweeps(pieces)
+            drive.warn([line for piece in pieces for line in piece.facts.warnings], dropped)
+            warn_of(drive, record.findings)
+            report.added, report.seconds = report.added + 1, report.seconds + record.seconds
+            report.sweeps += record.sweeps
+            report.dropped.update(dropped)
+            report.drives.append(DriveReport.of(drive.identity, record, sharpness))
+        for drive in (one for one in skipped if one.identity in records):
+            record = records[drive.identity]
+            changed = record.inputs != checking.record_of(drive).inputs
+            advice = "; to use other poses or settings, remove it first, or map it into a new folder" if changed else ""
+            if drive.identity not in joined:
+                log.warning("%s is in the map already, and is skipped%s", drive.bag.path, advice)
             folder.clear_refining(drive.identity)
-            return
-        # An unfinished drive is never continued with other settings, nor a corrected one past its corrections.
-        outgrown = record.seconds > before.seconds + _LONGER
-        if (changed and not finished) or (before.mounts and outgrown) or before.correction:
-            folder.forget(drive.identity)
-            finished = 0
-        elif before.mounts is not None and not outgrown:
-            record = replace(record, mounts=before.mounts, findings=before.findings)
-            drive = _as_settled(drive, folder, before.mounts)
-        self._begun[drive.identity] = drive, record
-        folder.save_drive(drive.identity, replace(record, pieces=finished))
-
-    def _as_stored(self, drive: Drive, record: DriveRecord) -> DriveReport:
-        sharpness = self._measure(pieces_of(self.folder, drive.identity))
-        return DriveReport(drive.bag.path.name, sharpness, record.findings, drive.identity, record.sweeps)
-
-    def _record_of(self, drive: Drive) -> DriveRecord:
-        config = drive.config
-        record = DriveRecord.of(drive.bag.path.name, drive.stamp, drive.sensors.values(), config)
-        inputs = config.poses, config.sensors, record.sensors, drive.pose_digest, self.align, config.mapping.refine
-        seconds = (drive.bag.end - drive.start) / SECOND
-        return replace(record, inputs=digest(*inputs), clouds=drive.cloud_digests, seconds=seconds)
-
-    def _finish(self, drive: Drive, record: DriveRecord) -> None:
-        record, own, shared = self._mend(drive, record)
-        written = pieces_of(self.folder, drive.identity)
-        sweeps, dropped = sum(piece.facts.sweeps for piece in written), dropped_sweeps(written)
-        findings = examined(record, written, own, shared)
-        drive.warn([line for piece in written for line in piece.facts.warnings], dropped)
-        warn_of(drive, findings)
-        self.folder.save_drive(drive.identity, replace(record, pieces=len(written), sweeps=sweeps, findings=findings))
-        self.folder.clear_refining(drive.identity)
-        self.report.added += 1
-        self.report.seconds += record.seconds
-        self.report.sweeps += sweeps
-        self.report.dropped.update(dropped)
-        self.report.drives.append(DriveReport(record.name, own + shared, findings, drive.identity, sweeps))
-
-    def _mend(self, drive: Drive, record: DriveRecord) -> tuple[DriveRecord, Sharpness, Sharpness]:
-        """With the sharpness that the drive ends with, in itself and against the map."""
-        folder, others = self.folder, self._other_pieces()
-        mode = drive.config.mapping.refine
-        mode = "never" if drive.leaps and mode == "auto" else mode
-        written, gaps = [], False
-        if not drive.motion.by_lidar:
-            written = pieces_of(folder, drive.identity)
-            gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
-            own, shared = self._measure(written), self._measure(written, others)
-            work = gaps or _should_refine(mode, own) or self._should_align(mode, others, shared)
-            if record.mounts is not None or not (work or len(stamps_in_doubt(written, own))):
-                _check_adds_something(drive, written)
-                return replace(record, mounts=record.mounts or []), own, shared
-
-        from ground_refl_ros.workflows.mending import Trial
-
-        mender = self._mender(drive, record)
-        best = mender.first_trial(drive) if drive.motion.by_lidar else Trial(drive, folder, written)
-        best, measured = mender.bridged(best) if gaps else best, best.odometry is not None
-        _check_adds_something(drive, best.pieces)
-        own = self._measure(best.pieces) if best.refinement else own
-        if _should_refine("always" if measured and mode == "auto" else mode, own):
-            best, own = mender.refined(best, own)
-        if not measured:
-            mender.judge(best, stamps_in_doubt(best.pieces, own))
-        shared = self._measure(best.pieces, others)
-        adrift = not drive.motion.has_frame and bool(others)
-        if adrift or self._should_align(mode, others, shared):
-            self.update_tiles(MapReport())
-            best = mender.aligned(drive, best, others, None if self.align or adrift else shared)
-            shared = self._measure(best.pieces, others)
-        return mender.settle(best, record), own, shared
-
-    def _mender(self, drive: Drive, record: DriveRecord) -> "Mender":
-        from ground_refl_ros.refinement.workspace import Workspace
-        from ground_refl_ros.workflows.mending import Mender
-
-        name = digest(record.inputs, record.seconds, drive.bag.warnings)
-        return Mender(self.folder, Workspace(self.folder.refining_path(drive.identity) / name, self.run, self.progress))
-
-    def _measure(self, pieces: list[Piece], others: list[Piece] | None = None) -> Sharpness:
-        if others is None:
-            return measure_drive(pieces, self.folder.resolution, self.run)
-        return measure_against(pieces, others, self.folder.resolution, self.run)
-
-    def _should_align(self, mode: str, others: Collection[Piece], shared: Sharpness) -> bool:
-        """The first drive defines the map."""
-        return bool(others) and (self.align or (mode != "never" and shared.poor))
-
-    def _other_pieces(self) -> list[Piece]:
-        names = [name for name in self.folder.drives() if name not in self._begun]
-        self._finished |= {name: pieces_of(self.folder, name) for name in names if name not in self._finished}
-        return [piece for name in names for piece in self._finished[name]]
+            sharpness = measure_drive(folder.pieces(drive.identity), folder.resolution, self.upkeep.run)
+            report.skipped.append(replace(DriveReport.of(drive.identity, record, sharpness), name=drive.bag.path.name))
 
 
-def _should_refine(mode: str, own: Sharpness) -> bool:
-    return mode == "always" or (mode == "auto" and own.poor)
-
-
-def _check_adds_something(drive: Drive, written: Sequence[Piece]) -> None:
-    if not any(piece.blocks for piece in written):
-        dropped = dropped_sweeps(written)
-        cause = f"its sweeps were left out: {dropped.most_common(1)[0][0]}" if dropped else "no ground was found"
-        raise InputError(f"{drive.bag.path} adds nothing to the map, because {cause}")
-
-
-def _as_settled(drive: Drive, folder: MapFolder, mounts: list[Matrix]) -> Drive:
-    if not mounts:
-        return drive
-    from ground_refl_ros.refinement.refine import with_poses
-
-    return with_poses(drive, folder.poses_path(drive.identity), np.array(mounts))
-
-
-def _check_not_held_otherwise(folder: MapFolder, drive: Drive, started: Container[str]) -> None:
+def _check_not_held_otherwise(drive: Drive, records: dict[str, DriveRecord], started: dict[str, Drive]) -> None:
     """With another choice of sensors a recording has another identity, and its shared clouds would count twice."""
-    for identity, other in folder.drives().items():
-        if identity != drive.identity and set(other.clouds) & set(drive.cloud_digests):
-            if other.pieces or identity in started:
-                raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
-            folder.forget(identity)
-
-
-def update_tiles(
-    reconstructor: Reconstructor,
-    progress: Progress,
-    report: MapReport,
-    everything: bool = False,
-    ignoring: Container[str] = (),
-) -> None:
-    reconstructor.catalog.refresh(ignoring=ignoring)
-    plans = list(reconstructor.catalog.plans.values()) if everything else reconstructor.catalog.stale()
-    for done, _ in enumerate(reconstructor.save(plans), 1):
-        progress("Reconstructing", done, len(plans))
-    report.tiles_made, report.tiles = report.tiles_made + len(plans), len(reconstructor.catalog.plans)
+    for identity, other in records.items():
+        shares = identity != drive.identity and set(other.clouds) & set(drive.cloud_digests)
+        if shares and (other.pieces or identity in started):
+            raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")

@@ -1,71 +1,122 @@
-"""Where a drive fits a map, as the localizer finds it."""
+"""One drive found on a map's tiles, and bent as little as it can be to fit them."""
 
-import functools
-from collections.abc import Iterable, Sequence
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
-from ground_refl_ros.errors import InputError, log
+from ground_refl_ros.config import Localization
+from ground_refl_ros.findings import Finding, Kind
+from ground_refl_ros.jobs import Runner
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.estimate import Estimate
-from ground_refl_ros.localization.states import TRACKING
-from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.progress import Progress
-from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.refinement import site_graph
+from ground_refl_ros.refinement.ways import Way
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.workflows.localization import follow
+from ground_refl_ros.store.records import DriveRecord
+from ground_refl_ros.store.site import Link
+from ground_refl_ros.workflows import linking
+from ground_refl_ros.workflows.accumulation import remake_piece
+from ground_refl_ros.workflows.linking import Visit
 
-_LEAST_MATCHES = 3
-
-
-def overlaps(pieces: Sequence[Piece], others: Iterable[Piece]) -> list[range]:
-    """The runs of a drive's pieces that touch the others' tiles."""
-    mapped = {key for piece in others for key, block in piece.blocks.items() if block.inside}
-    touching = np.array([int(piece.path.stem) for piece in pieces if not mapped.isdisjoint(piece.blocks)], int)
-    runs = np.split(touching, np.flatnonzero(np.diff(touching) > 1) + 1)
-    return [range(run[0], run[-1] + 1) for run in runs if len(run)]
+_MISPLACED = (Kind.DISAGREES, Kind.NOT_ALIGNED, Kind.FITS_NOWHERE, Kind.DOUBLED)
 
 
-def find_matches(drive: Drive, folder: MapFolder, progress: Progress, near: Sequence[range] = ()) -> Array:
-    """Rows of t x y z qx qy qz qw: the vehicle in the map, at each revolution whose place is confirmed.
+@dataclass(frozen=True)
+class Fit:
+    visit: Visit
+    before: Way
+    way: Way
+    matches: Array  # as from `find_matches`, less the false ones
+    folder: MapFolder  # with its pieces as it now lies
 
-    The `near` pieces are tried first, where their poses put them. That costs nothing for the size of the map.
-    """
-    rows = [] if drive.config.localization.initial_pose else _matches(drive, folder, progress, near)
-    if len(rows) < _LEAST_MATCHES:
-        rows = _matches(drive, folder, progress, [None])
-    if len(rows) < _LEAST_MATCHES:
-        raise InputError(
-            f"{drive.bag.path} cannot be aligned: nowhere does it fit the map; if it covers new ground only, map it "
-            "without --align, and if its poses are far off, set localization.initial_pose"
+    @property
+    def pieces(self) -> dict[int, Array]:
+        """The matches in each piece that has any."""
+        times = self.matches[:, 0]
+        spans = {piece.index: piece.facts.span for piece in self.folder.pieces(self.visit.drive)}
+        inside = {index: (first < times + 1e-3) & (times - 1e-3 < last) for index, (first, last) in spans.items()}
+        return {index: self.matches[own] for index, own in inside.items() if own.any()}
+
+    def recorded(self, record: DriveRecord) -> DriveRecord:
+        """With what was done to the drive."""
+        x, y, z = np.median(self.way.poses.position - self.before.poses.position, axis=0)
+        datum = self.way.placement.frame.height if len(self.way.accuracy) else 0.0
+        found = [Finding.of(Kind.ALIGNED, metres=np.linalg.norm([x, y, z - datum]), count=len(self.matches))]
+        if datum:
+            found.append(Finding.of(Kind.OTHER_DATUM, metres=datum))
+        return replace(
+            record, findings=[*with_places(record, self.before, self.way), *found], accuracy=self.way.accuracy.tolist()
         )
-    log.info("%s fits the map for %d revolutions", drive.bag.path, len(rows))
-    return np.array(rows)
+
+    def links(self, folder: MapFolder, others: Sequence[Piece], merged: Mapping[str, DriveRecord]) -> list[Link]:
+        """Each piece's matches, tied to the first pass over its ground."""
+        drive, matches, links = self.visit.drive, self.pieces, []
+        ways, records = {drive: self.way}, {**merged, drive: self.visit.record}
+        for piece in self.folder.pieces(drive):
+            if piece.index in matches and (passes := linking.passes_over(piece, others)):
+                if (name := passes[0][0].drive) not in ways and records[name].movable:
+                    ways[name] = Visit(folder, name, records[name]).way()
+                links.append(linking.link_of(piece, passes[0], linking.thinned(matches[piece.index]), ways, records))
+        return links
 
 
-def _matches(drive: Drive, folder: MapFolder, progress: Progress, runs: Sequence[range | None]) -> list[list[float]]:
-    load = functools.lru_cache(8)(folder.tile)
+def with_places(record: DriveRecord, before: Way, after: Way) -> list[Finding]:
+    """Its findings, whose places have moved with it, less those of where it lay before."""
 
-    def rise(estimate: Estimate, points: GroundPoints) -> float:
-        """How far the map's ground lies above this sweep's."""
-        xyz = points.xyz[:: len(points.xyz) // 60 + 1]
-        cells = np.floor(
-            [estimate.correction.position_at(points.stamp, one[:2]) / folder.resolution for one in xyz]
-        ).astype(int)
-        tiles = [load((x // TILE, y // TILE)) for x, y in cells]
-        steps = [
-            tile.surface(tile.depth_at(z)).height[y % TILE, x % TILE] - z
-            for tile, (x, y), z in zip(tiles, cells, xyz[:, 2], strict=True)
-            if tile
+    def moved(one: Finding) -> Finding:
+        if one.place is None:
+            return one
+        node = np.linalg.norm(before.poses.xy - one.place, axis=1).argmin()
+        place = (
+            after.poses[node]
+            .compose(before.poses[node].inverse())
+            .apply(np.append(one.place, before.poses[node].height))
+        )
+        return Finding.of(one.kind, one.span, place[:2], **one.facts)
+
+    return [moved(one) for one in record.findings if one.kind not in _MISPLACED]
+
+
+@dataclass
+class Aligner:
+    visit: Visit
+    ground: MapFolder
+    run: Runner
+    progress: Progress
+    missed: list[list[int]] = field(default_factory=list)  # runs of pieces that are not found near their poses
+
+    def near(self, scratch: Path) -> Fit | None:
+        """Only the pieces that touch the map are followed, where their poses put them."""
+        mapped, pieces = set(self.ground.keys()), self.visit.folder.pieces(self.visit.drive)
+        touching = np.array([piece.index for piece in pieces if not mapped.isdisjoint(piece.blocks)], int)
+        runs = [run.tolist() for run in np.split(touching, np.flatnonzero(np.diff(touching) > 1) + 1) if len(run)]
+        found = [linking.find_matches(self.visit, run, self.ground, progress=self.progress) for run in runs]
+        self.missed = [run for run, matches in zip(runs, found, strict=True) if len(matches) < linking.LEAST_MATCHES]
+        return self._fit(np.vstack([np.zeros((0, 11)), *found]), scratch)
+
+    def anywhere(self, settings: Localization, scratch: Path) -> Fit | None:
+        indices = self.visit.folder.returns_indices(self.visit.drive)
+        return self._fit(linking.find_matches(self.visit, indices, self.ground, settings, self.progress), scratch)
+
+    def _fit(self, matches: Array, scratch: Path) -> Fit | None:
+        if len(matches) < linking.LEAST_MATCHES:
+            return None
+        visit, before = self.visit, self.visit.way()
+        matches = matches[np.argsort(matches[:, 0], kind="stable")]
+        matches = matches[before.can_pass_through(matches[:, 0], linking.matched_poses(before, matches))]
+        some = linking.thinned(matches)
+        times, found = some[:, 0], linking.matched_poses(before, some)
+        start = before.reframed(times, found).bent_through(times, found)
+        way = site_graph.lay_on(start, linking.to_the_map(visit.drive, start, some))
+        way, folder = way.settled(before), MapFolder(scratch, visit.folder.description)
+        shutil.rmtree(scratch, ignore_errors=True)
+        jobs = [
+            (visit.folder, folder, visit.drive, k, way.placement) for k in visit.folder.returns_indices(visit.drive)
         ]
-        return float(np.nanmedian(steps)) if np.isfinite(steps).any() else np.nan
-
-    return [
-        [estimate.stamp, *Pose.shifted(0.0, 0.0, lift).compose(estimate.pose).columns()]
-        for run in runs
-        for estimate, _, points in follow(drive, folder, progress, near=run)
-        if estimate.state == TRACKING and np.isfinite(lift := rise(estimate, points))
-    ]
+        for done, _ in enumerate(self.run(remake_piece, jobs), 1):
+            self.progress("Accumulating", done, len(jobs))
+        return Fit(visit, before, way, matches, folder)

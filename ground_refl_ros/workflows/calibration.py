@@ -19,11 +19,11 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement import findings
 from ground_refl_ros.refinement.refine import Refinement, refine, survey_of
 from ground_refl_ros.refinement.workspace import Workspace
-from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.folder import Description
 from ground_refl_ros.store.mosaic import Raster, tile_of
 from ground_refl_ros.store.records import DriveRecord
-from ground_refl_ros.workflows.accumulation import dropped_sweeps
-from ground_refl_ros.workflows.mending import Mender, Trial
+from ground_refl_ros.workflows.accumulation import Trial, dropped_sweeps
+from ground_refl_ros.workflows.mending import Mender
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.reports import DriveReport
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_drive
@@ -47,13 +47,13 @@ def calibrate(
     drive = open_drive(recording, config, poses, span).placed_on(None)
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         space = Workspace(Path(scratch), run, progress)
-        mender = Mender(MapFolder(space.path, Description()), space)
+        mender = Mender(Description(), space)
         given = mender.first_trial(drive)
         if not any(piece.blocks for piece in given.pieces):
             raise InputError(f"{recording} cannot be calibrated: no sweep has both poses and ground")
         refinement = refine(given.drive, survey_of(given.drive), space, given.odometry)
         trial = mender.tried(given.drive, refinement, "refined")
-        before, after = (measure_drive(one.pieces, mender.folder.resolution, run) for one in (given, trial))
+        before, after = (measure_drive(one.pieces, mender.description.resolution, run) for one in (given, trial))
         if after.beats(before):
             found = [*findings.describe(drive, refinement), Finding.of(Kind.SHARPENED, sharpness=before.value)]
         else:

@@ -21,16 +21,14 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import BORDER, bordered
-from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.tiles import HIGHEST, LAYERS
+from ground_refl_ros.workflows import checking
 from ground_refl_ros.workflows.accumulation import dropped_sweeps
-from ground_refl_ros.workflows.addition import update_tiles
+from ground_refl_ros.workflows.alignment import Aligner
 from ground_refl_ros.workflows.examination import warn_of
 from ground_refl_ros.workflows.exporting import MASK_FORMATS, suffix_of, write_mask
-from ground_refl_ros.workflows.mending import Mender
-from ground_refl_ros.workflows.reconstruction import Reconstructor
-from ground_refl_ros.workflows.reports import MapReport
-from ground_refl_ros.workflows.sharpness import measure_drive
+from ground_refl_ros.workflows.linking import Visit
+from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.workers import runner
 
 _CACHED_TILES = 12
@@ -61,30 +59,27 @@ def export_changes(
         )
     drive = open_drive(recording, config, poses, span).placed_on(folder.description.georeference)
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
-        visit = _mapped_alone(drive, Mender(folder, Workspace(Path(scratch), run, progress)))
+        visit = _mapped_alone(drive, folder, Workspace(Path(scratch), run, progress))
         comparison = _Comparison(folder, visit)
         write_mask(replace(grid, load=comparison.changes).watched(progress, "Comparing"), "changed", out)
     compared, changed = np.sum([[0, 0], *comparison.cells.values()], axis=0) * folder.resolution**2
     return ChangeReport(compared, changed)
 
 
-def _mapped_alone(drive: Drive, mender: Mender) -> MapFolder:
+def _mapped_alone(drive: Drive, folder: MapFolder, space: Workspace) -> MapFolder:
     """In the map's frame, and mended as `map` would mend it."""
-    best = mender.first_trial(drive)
-    sharpness = measure_drive(best.pieces, mender.folder.resolution, mender.space.run)
-    if drive.config.mapping.refine != "never" and sharpness.poor:
-        best, sharpness = mender.refined(best, sharpness)
-    try:
-        best = mender.aligned(drive, best, [], None)
-    except InputError as error:
-        raise InputError(f"{drive.bag.path} is found nowhere on the map, so there is nothing to compare") from error
-    drive.warn([], dropped_sweeps(best.pieces))
-    warn_of(drive, mender.findings)
-    if sharpness.blurred:
-        log.warning("%s is blurred (%s), which may pass for change", drive.bag.path, sharpness)
-    best.folder.save_drive(drive.identity, DriveRecord(pieces=len(best.pieces)))
-    update_tiles(Reconstructor(best.folder, mender.space.run), mender.space.progress, MapReport())
-    return best.folder
+    checked = checking.check(drive, space, folder.description)
+    visit = Visit(checked.trial.folder, drive.identity, checking.finish_record(drive, checked))
+    fit = Aligner(visit, folder, space.run, space.progress).anywhere(drive.config.localization, space.path / "placed")
+    if fit is None:
+        raise InputError(f"{drive.bag.path} is found nowhere on the map, so there is nothing to compare")
+    drive.warn([], dropped_sweeps(checked.trial.pieces))
+    warn_of(drive, checked.findings)
+    if checked.sharpness.blurred:
+        log.warning("%s is blurred (%s), which may pass for change", drive.bag.path, checked.sharpness)
+    fit.folder.save_drive(drive.identity, visit.record)
+    Upkeep(fit.folder, space.run, space.progress).update_tiles()
+    return fit.folder
 
 
 class _Comparison:

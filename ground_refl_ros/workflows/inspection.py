@@ -2,7 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from ground_refl_ros.config import Config, changed_settings
 from ground_refl_ros.errors import GroundReflError, InputError, MapError
 from ground_refl_ros.findings import NOTE, WARNING, Finding, Kind, at_level
+from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.recordings.bag import WHOLE, Bag, Span
 from ground_refl_ros.recordings.drive import Drive
@@ -23,14 +24,16 @@ from ground_refl_ros.sensing.lasers import find_lasers
 from ground_refl_ros.sensing.layouts import CLOUD, SWEEPS
 from ground_refl_ros.sensing.mounts import base_frame
 from ground_refl_ros.sensing.sensor import time_span
-from ground_refl_ros.store.catalog import Catalog
+from ground_refl_ros.store.catalog import Catalog, check_drives, has_returns
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds
-from ground_refl_ros.store.pieces import Piece
+from ground_refl_ros.store.records import LEAVING
+from ground_refl_ros.store.site import read_site
 from ground_refl_ros.workflows.examination import examined
 from ground_refl_ros.workflows.foresight import foresee, navigation_of
 from ground_refl_ros.workflows.reports import DriveReport, Verdict
-from ground_refl_ros.workflows.sharpness import measure_against, measure_drive, pieces_of
+from ground_refl_ros.workflows.sharpness import Fullest, Sharpness, measure_against, measure_drive
+from ground_refl_ros.workflows.upkeep import stale_pieces
 
 _WORST_STRETCHES = 3
 
@@ -40,11 +43,12 @@ class Inspection:
     sections: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)  # of the whole
     drives: list[DriveReport] = field(default_factory=list)  # of a map
+    others: list[Finding] = field(default_factory=list)  # of a map's links and control points
     settings: dict[str, Any] = field(default_factory=dict)  # a configuration to start from
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict.of(self.drives, [Finding.of(Kind.FAULT, text=one) for one in self.problems])
+        return Verdict.of(self.drives, [*self.others, *(Finding.of(Kind.FAULT, text=one) for one in self.problems)])
 
     def to_json(self) -> dict[str, object]:
         drives = [one.to_json() for one in self.drives]
@@ -121,25 +125,56 @@ def _describe_sensor(bag: Bag, topic: str, config: Config, found: Inspection) ->
     found.sections[topic] = rows
 
 
-def _describe_drives(folder: MapFolder, found: Inspection) -> None:
-    """Each is also compared with the drives that were recorded before it."""
-    records, earlier = sorted(folder.drives().items(), key=lambda item: item[1].stamp), list[Piece]()
-    found.sections["Drives"] = [
-        (one.name, f"{one.sweeps} sweeps" if one.pieces else "unfinished") for _, one in records
-    ]
-    for identity, record in records:
-        pieces = pieces_of(folder, identity)
-        own, shared = measure_drive(pieces, folder.resolution), measure_against(pieces, earlier, folder.resolution)
-        earlier += pieces
+def examine_drives(folder: MapFolder, run: Runner = in_turn) -> list[DriveReport]:
+    """Each that is in the tiles is also compared with those that were recorded before it."""
+    reports, earlier = [], Fullest()
+    for identity, record in folder.drives().items():
+        pieces = folder.pieces(identity)
+        own, shared = measure_drive(pieces, folder.resolution, run), Sharpness([])
+        if record.merged:
+            shared = measure_against(pieces, earlier, folder.resolution, run)
+            earlier.add(pieces)
         findings = examined(record, pieces, own, shared) if pieces else record.findings
-        if not record.pieces:
-            findings = [Finding.of(Kind.UNFINISHED)]
-        found.drives.append(DriveReport(record.name, sharpness := own + shared, findings, identity, record.sweeps))
-        rows = [("Sharpness", str(sharpness)), *(("Worst", str(one)) for one in sharpness.worst(_WORST_STRETCHES))]
-        rows += [("Found", str(one)) for one in at_level(findings, NOTE, WARNING)]
-        if record.mounts:
-            rows.append(("Poses", str(folder.poses_path(identity))))
-        found.sections[f"Drive {record.name} ({identity})"] = rows
+        if not record.pieces or record.state == LEAVING:
+            findings = [Finding.of(Kind.HALF_REMOVED if record.state == LEAVING else Kind.UNFINISHED)]
+        reports.append(DriveReport.of(identity, replace(record, findings=findings), own + shared))
+    return reports
+
+
+def _describe_drives(folder: MapFolder, found: Inspection) -> None:
+    found.drives, site = examine_drives(folder), read_site(folder)
+    found.sections["Drives"] = [(one.name, one.standing) for one in found.drives]
+    for one in found.drives:
+        rows = [
+            ("Sharpness", str(one.sharpness)),
+            *(("Worst", str(at)) for at in one.sharpness.worst(_WORST_STRETCHES)),
+        ]
+        rows += [("Found", str(finding)) for finding in at_level(one.findings, NOTE, WARNING)]
+        if (poses := folder.poses_path(one.identity)).exists():
+            rows.append(("Poses", str(poses)))
+        found.sections[f"Drive {one.name} ({one.identity})"] = rows
+    if site.control:
+        found.sections["Control points"] = [(one.name, str(one)) for one in site.control]
+    found.others = site.findings
+
+
+def _check_derived(folder: MapFolder, found: Inspection) -> None:
+    cure = "'ground-refl reconstruct' finishes the map"
+    check_drives(folder)
+    for drive, record in folder.drives().items():
+        if record.movable and record.state != LEAVING and not has_returns(folder, drive, record):
+            found.problems.append(
+                f"the returns of '{record.name}' are missing, so it cannot move; map its recording again"
+            )
+    if folder.interrupted:
+        found.problems.append(f"a run was interrupted while it stored its work; run it again, or {cure}")
+    elif count := len(list(stale_pieces(folder, everything=True))):
+        found.problems.append(f"{count} pieces of its drives are missing or out of date; {cure}")
+    else:
+        catalog = Catalog(folder)
+        catalog.refresh()
+        if count := len(catalog.stale()) + len(set(folder.keys()) - catalog.tiles):
+            found.problems.append(f"{count} tiles are missing or out of date; 'ground-refl reconstruct' makes them")
 
 
 def inspect_map(path: Path) -> Inspection:
@@ -158,19 +193,15 @@ def inspect_map(path: Path) -> Inspection:
     if keys:
         (x0, y0), (x1, y1) = np.add(bounds(keys), [[0, 0], [1, 1]]) * TILE * own.resolution
         rows.append(("Extent", f"x {x0:.0f} to {x1:.0f} m, y {y0:.0f} to {y1:.0f} m"))
-    for name in ("tiles", "perspectives"):
+    for name in ("tiles", "perspectives", "returns"):
         rows.append(
             (f"Size of {name}", f"{sum(file.stat().st_size for file in (path / name).rglob('*.*')) / 1e6:.1f} MB")
         )
     found.sections["Map"] = rows + [("Lacks", folder.lacks())] * bool(folder.lacks())
-    try:
-        _describe_drives(folder, found)
-        catalog = Catalog(folder)
-        catalog.refresh()
-        if stale := catalog.stale():
-            found.problems.append(
-                f"{len(stale)} tiles are missing or out of date; 'ground-refl reconstruct' makes them"
-            )
-    except GroundReflError as error:
-        found.problems.append(str(error))
+    for part in (_describe_drives, _check_derived):
+        try:
+            part(folder, found)
+        except GroundReflError as error:
+            found.problems.append(str(error))
+    found.problems = list(dict.fromkeys(found.problems))
     return found

@@ -93,34 +93,27 @@ class _Stopwatch:
 
 
 def follow(
-    drive: Drive,
-    folder: MapFolder,
-    progress: Progress = silent,
-    findings: list[str] | None = None,
-    near: range | None = None,
+    drive: Drive, folder: MapFolder, progress: Progress = silent, findings: list[str] | None = None
 ) -> Iterator[tuple[Estimate, float, GroundPoints]]:
     """Each revolution's estimate, the milliseconds of all its work but reading the bag, and its last sweep.
 
-    At the end, what was learned of the mounts and the clock is added to `findings`. With `near`, only those pieces
-    are followed, and only near the given poses.
+    At the end, what was learned of the mounts and the clock is added to `findings`.
     """
-    drive = drive if drive.refined else drive.placed_on(folder.description.georeference)
+    drive = drive.placed_on(folder.description.georeference)
     if drive.motion.by_lidar:
         drive = _navigated(drive, progress)
-    localizer = Localizer(folder, drive.config.localization, len(drive.sensors), anywhere=near is None)
+    localizer = Localizer(folder, drive.config.localization, len(drive.sensors))
     if lacks := folder.lacks():
         log.warning("%s", lacks)
     warm_up_localization(drive.config)
     dropped, watch, estimates = Counter[str](), _Stopwatch(), 0
-    for points in drive.intake(dropped).ground(watch.excusing(drive.arrivals(dropped, near))):
+    for points in drive.intake(dropped).ground(watch.excusing(drive.arrivals(dropped))):
         if estimate := localizer.add(points):
             yield estimate, watch.milliseconds(), points
             progress("Localizing", estimate.stamp - drive.stamp, (drive.bag.end - drive.start) / SECOND)
             estimates += 1
             watch.restart()
     localizer.stop_seeking()
-    if near:
-        return
     if not estimates:
         cause = dropped.most_common(1)[0][0] if dropped else "it holds no whole revolution"
         raise InputError(f"{drive.bag.path} cannot be localized: {cause}")
@@ -131,12 +124,12 @@ def follow(
 
 def _navigated(drive: Drive, progress: Progress) -> Drive:
     from ground_refl_ros.refinement.navigation import navigate
-    from ground_refl_ros.refinement.refine import with_poses, write_poses
+    from ground_refl_ros.refinement.refine import with_poses
     from ground_refl_ros.refinement.workspace import Workspace
 
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         navigation = navigate(drive, Workspace(Path(scratch), run, progress))
-        write_poses(navigation.rows, path := Path(scratch) / "poses.tum")
+        files.write_poses(navigation.rows, path := Path(scratch) / "poses.tum")
         notes = (
             *drive.notes,
             f"{drive.motion.reason}, so LiDAR odometry stands in for an INS",

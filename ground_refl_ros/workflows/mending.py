@@ -1,14 +1,8 @@
-"""Checks a drive that has been accumulated as given, and replaces its pieces if better poses make a sharper map.
+"""Tries better poses and mounts for a drive, each accumulated in a folder of its own, and keeps the sharpest."""
 
-Trials are accumulated in a folder of their own. Nothing in the map changes before the outcome is stored, and from
-then on that alone says what the pieces must be. So a run can be killed at any moment.
-"""
-
-import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -18,46 +12,25 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement import findings
 from ground_refl_ros.refinement.gaps import bridge_gaps
-from ground_refl_ros.refinement.graph import anchor
-from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.navigation import Navigation, navigate
-from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses, write_poses
+from ground_refl_ros.refinement.refine import Refinement, corrected, refine, survey_of, with_poses
 from ground_refl_ros.refinement.witnesses import contradictions
-from ground_refl_ros.refinement.workspace import Workspace, kept
+from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import Sensor
-from ground_refl_ros.store import files
-from ground_refl_ros.store.catalog import digest
-from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.pieces import Piece
-from ground_refl_ros.store.records import DriveRecord
-from ground_refl_ros.workflows.accumulation import accumulate
-from ground_refl_ros.workflows.alignment import find_matches, overlaps
-from ground_refl_ros.workflows.sharpness import Sharpness, measure_against, measure_drive, pieces_of
+from ground_refl_ros.store.files import write_poses
+from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.workflows.accumulation import Trial, accumulate
+from ground_refl_ros.workflows.sharpness import Sharpness, measure_drive
 
 _FLAT_INDEED = 0.1  # metres within which flat poses follow the LiDAR's way, if the ground is flat and they are good
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A drive with some poses, and the pieces that they give."""
-
-    drive: Drive
-    folder: MapFolder
-    pieces: list[Piece]
-    refinement: Refinement | None = None  # None for the poses as given
-    odometry: Links | None = None  # if the poses come from it
-
-    @property
-    def poses(self) -> Path | None:
-        return self.folder.poses_path(self.drive.identity) if self.refinement else None
 
 
 @dataclass
 class Mender:
     """For one drive."""
 
-    folder: MapFolder
+    description: Description  # of the map that it is for
     space: Workspace
     findings: list[Finding] = field(default_factory=list)
 
@@ -78,14 +51,13 @@ class Mender:
 
     def _posed(self, drive: Drive, rows: Array, mounts: Array, name: str) -> Trial:
         write_poses(rows, path := self._staging(name).poses_path(drive.identity))
-        survey = survey_of(drive := with_poses(drive, path, mounts))
-        return replace(self.accumulated(drive, name), refinement=Refinement(survey, survey.unchanged()))
+        return self.accumulated(with_poses(drive, path, mounts), name)
 
     def refined(self, given: Trial, before: Sharpness) -> tuple[Trial, Sharpness]:
         """The drive made to agree with itself, by the least change that does so."""
         best, sharpness, found = given, before, list[Finding]()
         for trial, its_own in self._trials(given):
-            after = measure_drive(trial.pieces, self.folder.resolution, self.space.run)
+            after = measure_drive(trial.pieces, self.description.resolution, self.space.run)
             if after.beats(sharpness, narrowly=given.odometry is not None):
                 best, sharpness, found = trial, after, its_own
                 if not after.poor and given.drive.config.mapping.refine != "always":
@@ -139,57 +111,13 @@ class Mender:
             return navigation if navigation.misfit > _FLAT_INDEED and not doubtful else None
         return None
 
-    def aligned(self, given: Drive, best: Trial, others: Sequence[Piece], before: Sharpness | None) -> Trial:
-        """The drive made to agree with the map's tiles. With no sharpness to beat, it must be, or this raises."""
-        name = f"aligned-{digest([piece.path.parts[-2:] for piece in others])}"
-        near = overlaps(best.pieces, others) if before else []
-        try:
-            matches = kept(
-                self.space.file(name), lambda: find_matches(best.drive, self.folder, self.space.progress, near)
-            )
-        except InputError as error:
-            if not given.motion.has_frame:
-                raise InputError(
-                    f"{given.bag.path} has no poses, and is not found on the map; set "
-                    "localization.initial_pose to where it starts, or map it into a new folder"
-                ) from error
-            if before is None:
-                raise
-            self.findings.append(Finding.of(Kind.FITS_NOWHERE, sharpness=before.value))
-            return best
-        start = best.refinement or Refinement(survey := survey_of(given), survey.unchanged())
-        estimate = anchor(start.survey, start.estimate, matches[:, 0] - given.stamp, Pose.from_columns(matches[:, 1:]))
-        trial = self.tried(given, replace(start, estimate=estimate), name)
-        if before and not measure_against(trial.pieces, others, self.folder.resolution, self.space.run).beats(before):
-            self.findings.append(Finding.of(Kind.NOT_ALIGNED, sharpness=before.value))
-            return best
-        move = np.median(np.linalg.norm((estimate.corrections - start.estimate.corrections)[:, :3], axis=1))
-        self.findings.append(Finding.of(Kind.ALIGNED, metres=move, count=len(matches)))
-        return trial
-
     def tried(self, given: Drive, refinement: Refinement, name: str) -> Trial:
-        drive = corrected(given, refinement, self._staging(name).poses_path(given.identity))
-        return replace(self.accumulated(drive, name), refinement=refinement)
+        return self.accumulated(corrected(given, refinement, self._staging(name).poses_path(given.identity)), name)
 
     def accumulated(self, drive: Drive, name: str) -> Trial:
-        staging = self._staging(name)
-        staging.path.mkdir(parents=True, exist_ok=True)
-        accumulate(staging, [drive], self.space.run, self.space.progress)
-        return Trial(drive, staging, pieces_of(staging, drive.identity))
+        trial = Trial(drive, self._staging(name))
+        accumulate([trial], self.space.run, self.space.progress)
+        return trial
 
     def _staging(self, name: str) -> MapFolder:
-        return MapFolder(self.space.path / name, self.folder.description)
-
-    def settle(self, best: Trial, record: DriveRecord) -> DriveRecord:
-        """Put the trial's poses in the map, then the drive's record, and only then its pieces."""
-        mounts = [sensor.mount.tolist() for sensor in best.drive.sensors.values()] if best.poses else []
-        if best.poses:
-            with files.replacing(self.folder.poses_path(best.drive.identity)) as partial:
-                shutil.copyfile(best.poses, partial)
-        record = replace(record, mounts=mounts, findings=self.findings)
-        self.folder.save_drive(best.drive.identity, record)
-        if best.poses:
-            self.folder.pieces_path(best.drive.identity).mkdir(parents=True, exist_ok=True)
-            for piece in best.pieces:
-                piece.path.replace(self.folder.pieces_path(best.drive.identity) / piece.path.name)
-        return record
+        return MapFolder(self.space.path / name, self.description)

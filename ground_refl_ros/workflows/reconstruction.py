@@ -15,13 +15,14 @@ from ground_refl_ros.mapping.levelling import Levels, fit_levels
 from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, add_uprights, mean_height, merge
 from ground_refl_ros.mapping.renewal import renewed
 from ground_refl_ros.mapping.surfaces import find_surfaces, on_one_level
-from ground_refl_ros.store.catalog import Catalog, Leg, Plan, Tie
+from ground_refl_ros.store.catalog import Catalog, Plan
 from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.legs import Leg
 from ground_refl_ros.store.pieces import Block
+from ground_refl_ros.store.records import Summary
 from ground_refl_ros.store.tiles import Tile, write_tile
 
 Lasers = Levels | baselines.Calibration | None  # what a method needs to know of a leg's lasers
-Scales = dict[str, tuple[float, float]]  # each tie's gain and offset. A tile needs those of a whole chain of drives.
 _SHARED_CELLS = 2_000
 _FITS: dict[str, Callable[[sample.Sample], Lasers]] = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
 
@@ -101,39 +102,48 @@ def save_tile(plan: Plan, lasers: Mapping[str, Lasers], folder: MapFolder) -> Ke
 
 
 class Reconstructor:
-    """The caller holds the SOLVER lock. It may pass on the `scales` that another has found for the same map."""
+    """The caller holds the SOLVER lock."""
 
-    def __init__(self, folder: MapFolder, run: Runner = in_turn, scales: Scales | None = None) -> None:
+    def __init__(self, folder: MapFolder, run: Runner = in_turn) -> None:
         self.folder, self.catalog, self._run = folder, Catalog(folder), run
         self._lasers: dict[str, Lasers] = {}  # by leg
-        self._scales: Scales = {} if scales is None else scales
+        self._scales: dict[str, tuple[float, ...]] = {}  # each tie's gain and offset
 
-    def save(self, plans: Sequence[Plan]) -> Iterator[Key]:
-        """Make and write these tiles, yielding each as it is done."""
+    def save(self, plans: Sequence[Plan], folder: MapFolder | None = None) -> Iterator[Key]:
+        """Make and write these tiles, in the map or in another folder, yielding each as it is done."""
         self._prepare(plans)
-        return self._run(save_tile, ((plan, self._lasers_of(plan), self.folder) for plan in plans))
+        return self._run(save_tile, ((plan, self._lasers_of(plan), folder or self.folder) for plan in plans))
 
     def preview(self, plan: Plan) -> Tile:
         self._prepare([plan])
         return make_tile(plan, self._lasers_of(plan), self.folder.description)
 
-    def _ties_of(self, leg: str) -> Iterator[Tie]:
-        """From the leg's drive to the earliest that it is tied to."""
-        drive = self.catalog.legs[leg].drive
-        while tie := self.catalog.ties.get(drive):
-            yield tie
-            drive = tie.reference
+    def summaries(self) -> dict[str, Summary]:
+        """The catalog's, with the scale of every tie."""
+        self._prepare([])
+        return {
+            drive: replace(one, scale=self._scales.get(one.tie, ())) for drive, one in self.catalog.summaries.items()
+        }
 
     def _lasers_of(self, plan: Plan) -> dict[str, Lasers]:
-        def scaled(lasers: Lasers, tie: Tie) -> Lasers:
-            assert isinstance(lasers, Levels)  # Only `fused` ties drives.
-            return lasers.rescaled(*self._scales[tie.name])
+        return {leg: self._scaled(self._lasers[leg], blocks[0].drive) for leg, blocks in plan.blocks.items()}
 
-        return {leg: functools.reduce(scaled, self._ties_of(leg), self._lasers[leg]) for leg in plan.blocks}
+    def _scaled(self, lasers: Lasers, drive: str) -> Lasers:
+        """To the grey levels of the earliest drive that this one is tied to."""
+        if drive not in self.catalog.ties:
+            return lasers
+        assert isinstance(lasers, Levels)  # Only `fused` ties drives.
+        gain, offset = 1.0, 0.0
+        while tie := self.catalog.ties.get(drive):
+            its_gain, its_offset = self._scales[tie.name]
+            gain, offset, drive = its_gain * gain, its_gain * offset + its_offset, tie.reference
+        return lasers.rescaled(gain, offset)
 
     def _prepare(self, plans: Sequence[Plan]) -> None:
-        catalog, legs = self.catalog, {leg for plan in plans for leg in plan.blocks}
-        ties = {tie.name: tie for leg in legs for tie in self._ties_of(leg) if tie.name not in self._scales}
+        catalog = self.catalog
+        self._scales |= {one.tie: one.scale for one in catalog.summaries.values() if one.scale}
+        ties = {tie.name: tie for tie in catalog.ties.values() if tie.name not in self._scales}
+        legs = {leg for plan in plans for leg in plan.blocks}
         legs |= {leg for tie in ties.values() for pair in tie.pairs for leg, _ in pair}
         self._lasers = {name: known for name, known in self._lasers.items() if name in catalog.legs}
         names = sorted(legs - self._lasers.keys())

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.findings import PROBLEM, Finding, at_level
+from ground_refl_ros.store.records import ASIDE, DriveRecord
 from ground_refl_ros.workflows.sharpness import Sharpness
 
 
@@ -16,10 +17,24 @@ class DriveReport:
     findings: list[Finding]
     identity: str = ""
     sweeps: int = 0
+    aside: bool = False
+    fixed: bool = False
+    finished: bool = True
+
+    @classmethod
+    def of(cls, identity: str, record: DriveRecord, sharpness: Sharpness) -> "DriveReport":
+        aside, fixed = record.state == ASIDE, record.merged and not record.movable
+        return cls(record.name, sharpness, record.findings, identity, record.sweeps, aside, fixed, record.pieces > 0)
+
+    @property
+    def standing(self) -> str:
+        if not self.finished:
+            return "unfinished"
+        return f"{self.sweeps} sweeps" + (", kept aside" if self.aside else ", fixed" if self.fixed else "")
 
     def to_json(self) -> dict[str, object]:
         own = {"name": self.name, "identity": self.identity, "sweeps": self.sweeps, "sharpness": self.sharpness.value}
-        return own | {"findings": [one.to_json() for one in self.findings]}
+        return own | {"aside": self.aside, "fixed": self.fixed, "findings": [one.to_json() for one in self.findings]}
 
 
 @dataclass(frozen=True)
@@ -31,7 +46,7 @@ class Verdict:
     @classmethod
     def of(cls, drives: Iterable[DriveReport], others: Sequence[Finding] = ()) -> "Verdict":
         found = [(drive.name, one) for drive in drives for one in at_level(drive.findings, PROBLEM)]
-        return cls(found + [("", one) for one in others])
+        return cls(found + [("", one) for one in at_level(others, PROBLEM)])
 
     def to_json(self) -> dict[str, object]:
         problems = [{"drive": name, **one.to_json()} for name, one in self.problems]
@@ -49,6 +64,9 @@ class MapReport:
     tiles_made: int = 0
     tiles: int = 0
     refusals: list[InputError] = field(default_factory=list)  # recordings that turned out to add nothing
+
+    def with_tiles(self, made: int, total: int) -> "MapReport":
+        return replace(self, tiles_made=made, tiles=total)
 
     @property
     def verdict(self) -> Verdict:

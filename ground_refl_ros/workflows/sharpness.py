@@ -1,7 +1,7 @@
 """How sharp a drive is in a map: what its pieces measured of themselves, and how they agree with other passes."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.mapping import sharpness
 from ground_refl_ros.mapping.perspectives import MARGIN, TILE, Key
 from ground_refl_ros.mapping.sharpness import Agreement
-from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.pieces import Block, Piece, read_piece
+from ground_refl_ros.mapping.surfaces import GAP
+from ground_refl_ros.store.pieces import Block, Piece
 
-_LEAST_ENTRIES = 15_000  # in each of two blocks, for them to be worth comparing
+LEAST_ENTRIES = 15_000  # in each of two blocks, for them to be worth comparing
 _LEAST_OVERLAP = 1200  # cells that the views share, below which not even a perfect map could show that it is one
 _COMPARISONS = 2  # of a piece with earlier passes, besides that with the piece before it
 # In agreement, as shares. Fitting good poses to a real drive's own noise gains up to 2%, and sharpens nothing.
@@ -105,46 +105,59 @@ class Sharpness:
         return gain > least_gain or (gain > -_TOLERATED_LOSS and mended)
 
 
-def pieces_of(folder: MapFolder, drive: str) -> list[Piece]:
-    return [read_piece(path) for path in sorted(folder.pieces_path(drive).glob("[!.]*.piece"))]
-
-
 def measure_drive(pieces: Sequence[Piece], resolution: float, run: Runner = in_turn) -> Sharpness:
     """Within the drive. Pieces from before sharpness was measured give only their passes."""
     own = [Stretch(piece.path.stem, one) for piece in pieces for one in piece.facts.agreements]
-    fullest, pairs = _Fullest(), list[tuple[Piece, Key, Block]]()
+    fullest, pairs = Fullest(), list[tuple[Piece, Key, Block]]()
     for index, piece in enumerate(pieces):
         fullest.add(pieces[max(index - 2, 0) : max(index - 1, 0)])
         pairs += fullest.shared_with(piece, _COMPARISONS)
-        pairs += _Fullest().add(pieces[max(index - 1, 0) : index]).shared_with(piece, 1)
+        pairs += Fullest().add(pieces[max(index - 1, 0) : index]).shared_with(piece, 1)
     return Sharpness([*own, *_compare(pairs, resolution, run)])
 
 
-def measure_against(
-    pieces: Sequence[Piece], others: Iterable[Piece], resolution: float, run: Runner = in_turn
-) -> Sharpness:
-    fullest = _Fullest().add(others)
+def measure_against(pieces: Sequence[Piece], fullest: "Fullest", resolution: float, run: Runner = in_turn) -> Sharpness:
     pairs = [pair for piece in pieces for pair in fullest.shared_with(piece, _COMPARISONS)]
     return Sharpness(list(_compare(pairs, resolution, run)))
 
 
-class _Fullest:
+def height_apart(pieces: Sequence[Piece], fullest: "Fullest") -> float | None:
+    """The most by which the same ground lies higher in one than in the other. None if they share too little."""
+    rises = []
+    for piece, key, other in (pair for one in pieces for pair in fullest.shared_with(one, _COMPARISONS)):
+        gaps = piece.blocks[key].heights() - other.heights()
+        if len(gaps := gaps[np.isfinite(gaps)]) >= _LEAST_OVERLAP:
+            rises.append(abs(float(np.median(gaps))))
+    return max(rises, default=None)
+
+
+def is_one_road(pieces: Sequence[Piece], fullest: "Fullest", resolution: float) -> bool:
+    """Whether ground that lies on another level looks the same, as no bridge does."""
+    found = []
+    for piece, key, other in (pair for one in pieces for pair in fullest.shared_with(one, _COMPARISONS)):
+        ours, theirs = piece.blocks[key].read(), other.read()
+        if (abs(ours.height - theirs.height) > GAP).sum() >= _LEAST_OVERLAP:
+            found.append(sharpness.compare_passes(replace(ours, height=theirs.height), theirs, np.zeros(2), resolution))
+    return (sharpness.least_sharpness(filter(None, found)) or 0) >= _WORTH_A_WARNING
+
+
+class Fullest:
     """Of some pieces, the block that saw most of each tile."""
 
     def __init__(self) -> None:
         self._blocks: dict[Key, Block] = {}
 
-    def add(self, pieces: Iterable[Piece]) -> "_Fullest":
+    def add(self, pieces: Iterable[Piece]) -> "Fullest":
         for piece in pieces:
             for key, block in piece.blocks.items():
-                if block.entries > getattr(self._blocks.get(key), "entries", _LEAST_ENTRIES):
+                if block.entries > getattr(self._blocks.get(key), "entries", LEAST_ENTRIES):
                     self._blocks[key] = block
         return self
 
     def shared_with(self, piece: Piece, count: int) -> list[tuple[Piece, Key, Block]]:
         keys = piece.blocks.keys() & self._blocks.keys()
         shared = sorted((min(piece.blocks[key].entries, self._blocks[key].entries), key) for key in keys)[-count:]
-        return [(piece, key, self._blocks[key]) for entries, key in shared if entries > _LEAST_ENTRIES]
+        return [(piece, key, self._blocks[key]) for entries, key in shared if entries > LEAST_ENTRIES]
 
 
 def _compare(pairs: list[tuple[Piece, Key, Block]], resolution: float, run: Runner) -> Iterator[Stretch]:

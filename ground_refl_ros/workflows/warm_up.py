@@ -10,20 +10,21 @@ import numpy as np
 from ground_refl_ros.config import FEATURES, METHODS, Config, updated
 from ground_refl_ros.jobs import in_turn
 from ground_refl_ros.mapping import sharpness
-from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.progress import silent
 from ground_refl_ros.sensing import lasers, rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
+from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, ground_points
 from ground_refl_ros.sensing.trajectory import Trajectory
-from ground_refl_ros.store import pieces
+from ground_refl_ros.store import returns
 from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.store.tiles import Tile, write_tile
 from ground_refl_ros.vehicle.footing import find_footing
+from ground_refl_ros.workflows.accumulation import PieceMaker
 
 _GROUND = np.random.default_rng(0).uniform(20, 60, (TILE // 2, TILE // 2)).astype(np.float32).repeat(2, 0).repeat(2, 1)
 
@@ -51,11 +52,10 @@ def _scratch_map(description: Description) -> Iterator[MapFolder]:
 
 def _add_pieces(folder: MapFolder) -> None:
     for index, points in enumerate(_sweeps(2)):
-        accumulator, meter = Accumulator(0.1), sharpness.Meter()
-        accumulator.add(points)
-        meter.add(points)
-        meter.agreements()
-        pieces.write_piece(folder.piece_path("0", index), accumulator.tiles(), PieceFacts())
+        assert points.source is not None
+        maker = PieceMaker(0.1)
+        maker.add(ground_points(returns.pack(points.source)[1]))
+        maker.write(folder.piece_path("0", index), PieceFacts(), Placement())
 
 
 def warm_up_everything(config: Config) -> None:
@@ -100,7 +100,7 @@ def warm_up_reconstruction(description: Description) -> None:
 
     with _scratch_map(description) as folder:
         _add_pieces(folder)
-        folder.save_drive("0", DriveRecord())
+        folder.save_drive("0", DriveRecord(pieces=2))
         reconstructor = Reconstructor(folder)
         reconstructor.catalog.refresh()
         for key in reconstructor.save(reconstructor.catalog.stale()):

@@ -137,5 +137,5 @@ def test_a_map_of_format_1_says_what_it_lacks_until_it_is_reconstructed(tmp_path
     assert "no index of places" in ok("inspect", path).out
     assert "No problems found" in ok("inspect", path).out
     ok("reconstruct", path)
-    assert "version 2" in ok("inspect", path).out
+    assert "version 3" in ok("inspect", path).out
     assert not MapFolder.open(path).lacks()

@@ -77,6 +77,8 @@ def test_a_revisited_tile_is_merged(graph, tmp_path, short, short_bag):
     for node in nodes:
         node.finish()
     assert_same_map(out, tmp_path / "both", 0.9999)
+    assert len(list(out.glob("poses/*.tum"))) == 2
+    assert ok("optimize", out, "--strict").out.count("moved by 0.0") == 2
 
 
 def test_bad_messages_gaps_silence_and_time_jumps_harm_nothing(graph, tmp_path, short, short_map):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from site_helpers import errors, poses_of
 
 import forms
 from ground_refl_ros import limits
@@ -75,7 +76,6 @@ FAULTS = {
     ),
     "heading askew": (turned("z", 135), "against the motion.*poses.world.*poses.check_heading"),
     "unaligned INS": (lambda m: forms.with_gsof(m, GSOF[0], alignment=lambda index: 1), "unaligned"),
-    "geodetic poses on a plain map": (lambda m: forms.with_gsof(m, GSOF[0]), "no origin.*poses.topic"),
     "no intensity": (
         lambda m: forms.with_clouds(m, lambda stamp, p: (stamp, forms.layout(p, 16, ring=("<u2", 12, 0)))),
         "no intensity field",
@@ -141,7 +141,6 @@ def test_a_fault_in_the_recording(tmp_path, short, existing, name):
     ("setting", "words"),
     [
         ("mapping.resolution=0.2", "cells of 0.1 m.*mapping.resolution"),
-        ("poses.origin=[48,11,500]", "no georeference.*poses.origin"),
         ("poses.crs=EPSG:4326", "projected CRS in metres"),
         ("sensors.topics=/none", "sensors.topics names '/none'.*/velodyne_0/points"),
         ("mounts.velodyne_0=[0,0,1900,0,0,0]", "in metres"),
@@ -187,10 +186,23 @@ def test_a_map_of_another_origin(tmp_path, short, short_bag):
         write_bag(tmp_path / name, forms.with_gsof(short[1], GSOF[0], origin))
     ok("map", tmp_path / "here", "--out", tmp_path / "map")
     assert "over 500 km" in refused("map", tmp_path / "there", "--out", tmp_path / "map")
-    assert "poses.origin" in refused(
-        "map", tmp_path / "here", "--out", tmp_path / "map", "--set", "poses.origin=[42,-83,0]"
-    )
-    assert "poses.origin" in refused("localize", short_bag, "--map", tmp_path / "map", "--out", tmp_path / "out")
+    write_bag(
+        tmp_path / "later", forms.shifted(short[1], 1e5, 1e5)
+    )  # Its poses are about an origin 100 m to the north.
+    north = f"poses.origin={[forms.ORIGIN[0] + 100 / 111_082, *forms.ORIGIN[1:]]}"
+    ok("map", tmp_path / "later", "--out", tmp_path / "map", "--set", north)
+    first, second = poses_of(tmp_path / "map", "here"), poses_of(tmp_path / "map", "later")
+    assert second[-1, 1:4] - first[-1, 1:4] == pytest.approx([0, 100, 0], abs=0.1)
+    assert "tracking" in ok("localize", short_bag, "--map", tmp_path / "map", "--out", tmp_path / "out").out
+
+
+@pytest.mark.parametrize("geodetic", [True, False])
+def test_poses_on_the_earth_are_found_on_a_plain_map(tmp_path, short, short_map, geodetic):
+    out, drive = shutil.copytree(short_map, tmp_path / "map"), simulation("cruise", vehicle=2, seconds=1.5)
+    write_bag(tmp_path / "bag", forms.with_gsof(list(drive.messages()), GSOF[0]) if geodetic else drive.messages())
+    ok("map", tmp_path / "bag", "--out", out, "--set", "poses.origin=[42.3,-83.2,500]", "--strict")
+    assert not MapFolder.open(out).description.georeference
+    assert abs(errors(out, "bag", drive)).max() < 0.06
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import site_helpers
 from scipy.spatial.transform import Rotation
 from street import in_order, with_xyz, without, xyz_of
 
@@ -132,9 +133,11 @@ def test_a_drive_with_no_poses_joins_a_map_only_where_it_is_found(tmp_path, stre
     write_bag(tmp_path / "second", without(street.messages[200:], "odom"))
     write_bag(tmp_path / "other", without(short[1], "odom"))
     ok("map", tmp_path / "first", "--out", tmp_path / "map")
-    assert "localization.initial_pose" in refused(
-        "map", tmp_path / "other", "--out", tmp_path / "map", "--set", "localization.initial_pose=[0,900,0]"
-    )
+    elsewhere = "map", tmp_path / "other", "--out", tmp_path / "map", "--set", "localization.initial_pose=[0,900,0]"
+    tiles = fingerprint(tmp_path / "map" / "tiles")
+    assert "localization.initial_pose" in refused(*elsewhere, "--align")
+    assert "kept aside" in ok(*elsewhere).err
+    assert fingerprint(tmp_path / "map" / "tiles") == tiles
     _, x, y, _, *turn = street.truth[200]
     start = f"localization.initial_pose=[{x},{y},{Rotation.from_quat(turn).as_euler('xyz', degrees=True)[2]}]"
     ok(
@@ -147,7 +150,7 @@ def test_a_drive_with_no_poses_joins_a_map_only_where_it_is_found(tmp_path, stre
         "--set",
         "mounts.velodyne_0=[1.1,0.35,1.9,0.4,-0.6,3]",
     )
-    poses = poses_of(tmp_path / "map")
+    poses = site_helpers.poses_of(tmp_path / "map", "second")
     assert np.median(abs(poses[:, 1:4] - street.pose_at(poses[:, 0])[0]), axis=0).max() < 0.1
 
 

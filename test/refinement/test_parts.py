@@ -6,13 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from ground_refl_ros.refinement.graph import anchor
+from ground_refl_ros.refinement import site_graph
 from ground_refl_ros.refinement.observability import solve_calibration
 from ground_refl_ros.refinement.steps import find_steps
 from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
 from ground_refl_ros.refinement.twists import twists_of
+from ground_refl_ros.refinement.ways import Way
 from ground_refl_ros.refinement.workspace import kept
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.store.placement import Placement
+from ground_refl_ros.store.site import Link
 
 seeds = st.integers(0, 10**6)
 
@@ -66,11 +69,12 @@ def test_a_chain_of_short_overlaps_keeps_its_georeference():
         aside, slant = random.normal(0, 0.2), random.normal(0, 0.003)
         places = np.column_stack([25 * times + 250 * drive, aside + slant * 25 * np.sin(times / 2) * 2, 0 * times])
         given = Pose.of(places, Pose.turned(random.normal(0, 0.005) + 0 * times).rotation)
-        survey = Survey(np.column_stack([times, given.columns()]), Pose(np.eye(4)[None]), 14.0, 0.5)
-        estimate = anchor(survey, survey.unchanged(), shared, before) if before else survey.unchanged()
+        way = Way(np.column_stack([times, given.columns()]), Placement(), np.array([[0, 0.5, 1]]))
         if before:
-            assert abs(survey.body(shared, estimate).xy - before.xy).max() < 0.1
-        before = survey.body(shared + 10, estimate)
+            rows = np.column_stack([shared, shared, before.columns(), np.tile([0.02, 0.02, 1e-3], (len(shared), 1))])
+            way = site_graph.lay_on(way, Link("new", 0, "", "", "", rows))
+            assert abs(way.placed(shared).xy - before.xy).max() < 0.1
+        before = way.placed(shared + 10)
         worst = max(worst, abs(before.xy[:, 1]).max())
     assert worst < 1.5
 

@@ -5,11 +5,13 @@ import re
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import yaml
 from scipy.spatial.transform import Rotation
+from site_helpers import errors
 
 import forms
 from ground_refl_ros import load_config
@@ -31,7 +33,8 @@ def mended(shelf, corner):
 def test_a_true_survey_is_sharp_and_left_alone(corner):
     assert float(re.search(r"Sharpness +([\d.]+)", corner.said.out)[1]) > 0.93
     assert not corner.said.err
-    assert sorted(path.name for path in corner.map.glob("[!.]*")) == ["drives", "map.json", "perspectives", "tiles"]
+    assert not any(corner.map.glob("returns/*/*.tum"))
+    assert abs(errors(corner.map, "true", corner.simulation)).max() < 1e-3
 
 
 def test_all_flaws_together_are_mended_and_named(corner, mended):
@@ -50,7 +53,8 @@ def test_all_flaws_together_are_mended_and_named(corner, mended):
 
 def test_never_keeps_the_poses_and_warns(tmp_path, corner, mended):
     assert "is blurred" in ok("map", mended[0], "--out", tmp_path / "map", *NEVER).err
-    assert not (tmp_path / "map" / "poses").exists()
+    given = SimpleNamespace(truth=corner.flawed("tape", "clock", "wander", "steps").ins)
+    assert np.quantile(abs(errors(tmp_path / "map", "all_flaws", given)), 0.99) < 1e-3
 
 
 def test_killed_and_finished_by_workers(tmp_path, mended):

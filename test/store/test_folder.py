@@ -71,12 +71,13 @@ def test_a_damaged_tile_is_shown_and_reconstruct_mends_it(copy, short_map, tmp_p
 
 
 def test_a_newer_format_is_refused(copy, tmp_path):
-    (copy / "map.json").write_text((copy / "map.json").read_text().replace('"version": 2', '"version": 3'))
+    (copy / "map.json").write_text((copy / "map.json").read_text().replace('"version": 3', '"version": 4'))
     assert "upgrade" in refused("export", copy, "--out", tmp_path / "a.png")
 
 
 def test_a_map_without_perspectives_is_used_but_never_overwritten(copy, tmp_path, short_bag, visit):
     shutil.rmtree(copy / "perspectives")
+    shutil.rmtree(copy / "returns")
     before = fingerprint(copy)
     ok("localize", short_bag, "--map", copy, "--out", tmp_path / "out")
     assert "lacks the perspectives" in refused("map", visit, "--out", copy)

@@ -52,7 +52,8 @@ def true(street):
 def test_the_ground_ends_up_in_its_place(street, true, case, lack, error):
     feed, found = last_ground(street, getattr(street, case)())
     ours, shift = found[27], UTM[1:3] * (case == "float32_utm")
-    _, own, theirs = np.intersect1d(ours.source[1], true.source[1], return_indices=True)
+    seen = (one.source.ground.x + 1j * one.source.ground.y for one in (ours, true))
+    _, own, theirs = np.intersect1d(*seen, return_indices=True)
     assert feed.vehicle.motion.lack is lack
     assert len(own) > 0.85 * len(true.xyz)
     assert np.quantile(np.hypot(*(ours.xyz[own, :2] - shift - true.xyz[theirs, :2]).T), 0.9) < error

@@ -1,0 +1,55 @@
+"""Several drives over one site."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ground_refl_ros.simulation.drive import write_bag
+from ground_refl_ros.simulation.flaws import Flaws
+from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.store.folder import MapFolder
+from helpers import cli, raster, simulation
+
+NEVER = "--set", "mapping.refine=never"
+
+
+def visit(scene, vehicle, seconds, *, off=(0, 0, 0), turn=0.0, flaws=(), start=None):
+    """Its poses are the truth with these flaws, turned by degrees about the origin, and shifted."""
+    drive = simulation(scene if start is None else replace(scene, start=start), vehicle=vehicle, seconds=seconds)
+    drive.ins, turned = Flaws(flaws, vehicle).poses(drive.truth).copy(), Rotation.from_euler("z", turn, degrees=True)
+    drive.ins[:, 1:4] = turned.apply(drive.ins[:, 1:4]) + off
+    drive.ins[:, 4:] = (turned * Rotation.from_quat(drive.ins[:, 4:])).as_quat()
+    return drive
+
+
+def bag(path, drive, *, poses=True, until=np.inf):
+    kept = (one for one in drive.messages() if (poses or "odom" not in one[1]) and one[0] / 1e9 < drive.epoch + until)
+    write_bag(path, kept)
+    return path
+
+
+def report(*arguments):
+    result = cli(*arguments, "--json")
+    assert result.code == 0, result.err
+    return json.loads(result.out)
+
+
+def kinds(said):
+    return [one["kind"] for one in said["problems"]]
+
+
+def poses_of(path, name):
+    folder = MapFolder.open(path)
+    return np.loadtxt(folder.poses_path(next(drive for drive, one in folder.drives().items() if one.name == name)))
+
+
+def errors(path, name, drive):
+    """(N, 3) metres from the true way."""
+    poses = poses_of(path, name)
+    return poses[:, 1:4] - np.transpose([np.interp(poses[:, 0], drive.truth[:, 0], one) for one in drive.truth.T[1:4]])
+
+
+def against_the_truth(path, scene):
+    return judge(raster(path), scene.road, Placement())
