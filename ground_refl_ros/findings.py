@@ -99,7 +99,7 @@ class Kind(_Wording, Enum):
     DISAGREES = (
         PROBLEM,
         "it disagrees with the drives before it ({sharpness}), most of all at {place}",
-        "run 'ground-refl optimize', or remove it and map it again with --align",
+        "if it lies off, run 'ground-refl optimize'; if the road was under snow or water, remove it",
     )
     FITS_NOWHERE = (
         PROBLEM,

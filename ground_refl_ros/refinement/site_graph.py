@@ -70,14 +70,18 @@ def found_poses(link: Link, ways: Ways) -> Pose:
 
 
 def vet(ways: Ways, links: Sequence[Link]) -> tuple[dict[str, Way], list[Link], list[Link]]:
-    """The drives, roughly placed; the links less their false matches; and the links that are mostly false."""
+    """The drives, roughly placed; the links less their false matches; and the links that are mostly false.
+
+    Shapes are as loose here as links may later make them, so that a poor shape does not pass for a false match.
+    """
     placed = dict(ways)
     for drive, way in ways.items():
         if own := [one for one in links if one.drive == drive and one.other != drive]:
             found = Pose(np.concatenate([found_poses(one, placed).matrix for one in own]))
             framed = way.reframed(np.concatenate([one.times[0] for one in own]), found)
             placed[drive] = framed if len(framed.accuracy) == len(way.accuracy) else way  # Only its datum may change.
-    rough = {drive: _Trust.stated(way, _ROUGH) for drive, way in placed.items()}
+    stated = {drive: _Trust.stated(way, _ROUGH) for drive, way in placed.items()}
+    rough = {drive: replace(one, shape=one.shape * _MOST_STRAIN**2) for drive, one in stated.items()}
     placed, true, false = _solve(placed, rough, links, (), "Cauchy"), [], []
     for link in links:
         fits = np.linalg.norm(_errors(link, placed), axis=1) < _FALSE

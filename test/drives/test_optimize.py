@@ -103,6 +103,13 @@ def test_a_loop_of_three_drives_with_no_poses_closes(tmp_path):
     assert min(one["sharpness"] for one in said["drives"]) > 0.9
 
 
+def test_a_drive_with_a_poor_shape_stays_on_the_map_that_it_was_bent_onto(tmp_path):
+    wheels = visit(SCENE, 2, 6, flaws=["odometry", "unplaced"])
+    ok("map", bag(tmp_path / "a", visit(SCENE, 1, 3)), bag(tmp_path / "b", wheels), "--out", tmp_path / "map")
+    ok("optimize", tmp_path / "map", "--strict")
+    assert abs(errors(tmp_path / "map", "b", wheels)).max() < 0.08
+
+
 def test_a_drive_that_was_kept_aside_joins_once_another_leads_to_it(tmp_path):
     scene, out = SCENES["urban"], tmp_path / "map"
     far = visit(scene, 2, 2, start=66.0, flaws=["unplaced"])
