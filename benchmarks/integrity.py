@@ -22,7 +22,8 @@ from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.road import Road, lap_length
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store import pieces
-from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.description import Description
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.localization import follow
 from ground_refl_ros.workflows.upkeep import Upkeep

@@ -1,4 +1,4 @@
-"""One site from many drives. Name `four`, `loop` or `visits` to run a part, or `avenue FOLDER` for the real one."""
+"""One site from many drives. Name a part to run it alone: `four`, `control`, `loop`, `visits` or `avenue FOLDER`."""
 
 import json
 import shutil
@@ -28,6 +28,7 @@ ORDERS = (0, 1, 2, 3), (3, 2, 1, 0), (2, 0, 3, 1)
 CORNERS = np.array([2 - 2j, 58 + 22j, 42 + 74j, -16 + 48j])
 RING = replace(SCENES["block"], road=Road(seed=24, block_length=600.0, block_width=370.0, grade=0.01), speed=11.0)
 VISITS = 30
+HEADER = ["Map", "From the truth, cm", "Shape, cm", "dB"]
 
 
 def run(*words):
@@ -76,7 +77,13 @@ def four():
         run("optimize", path)
         rows.append(["After `optimize`", *figures(path)])
     picture(path)
-    turn, shift = np.radians(0.5), 0.8 - 0.6j
+    common.table("Four drives round the block", HEADER, rows)
+
+
+def control():
+    """The same drives, all 1 m off and turned about the block's middle."""
+    turn, rows = np.radians(0.5), []
+    shift = 0.8 - 0.6j + CORNERS.mean() * (1 - np.exp(1j * turn))
     bags = in_processes([(f"askew{k}", BLOCK, k + 1, ["wander"], shift + b, turn) for k, b in enumerate(BIASES)])
     run("map", *bags, "--out", path := common.SCRATCH / "askew")
     run("optimize", path)
@@ -87,7 +94,7 @@ def four():
     np.savetxt(file := common.SCRATCH / "control.csv", table, "%.3f", ",", header="map_x,map_y,x,y", comments="")
     run("optimize", path, "--control", file)
     rows.append(["With four control points", *figures(path)])
-    common.table("Four drives round the block", ["Map", "From the truth, cm", "Shape, cm", "dB"], rows)
+    common.table("Control points", HEADER, rows)
 
 
 def ways(path):
@@ -164,5 +171,5 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["avenue"]:
         avenue(sys.argv[2])
     else:
-        for part in sys.argv[1:] or ("four", "loop", "visits"):
-            {"four": four, "loop": loop, "visits": visits}[part]()
+        for part in sys.argv[1:] or ("four", "control", "loop", "visits"):
+            {"four": four, "control": control, "loop": loop, "visits": visits}[part]()

@@ -16,7 +16,8 @@ from ground_refl_ros.cli.main import app
 from ground_refl_ros.config import as_dict
 from ground_refl_ros.simulation.drive import record
 from ground_refl_ros.simulation.scenes import SCENES
-from ground_refl_ros.store.folder import VERSION, MapFolder
+from ground_refl_ros.store.description import VERSION
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.tiles import LAYERS, LOWEST
 from helpers import ROOT, fingerprint, ok, raster, simulation
 

@@ -11,7 +11,7 @@ from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.markings.ridges import Ridges, Strip, find_ridges, profiles
-from ground_refl_ros.store.folder import Description
+from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.mosaic import BORDER, bordered
 from ground_refl_ros.store.tiles import HIGHEST, LAYERS, Tile
 

@@ -10,7 +10,7 @@ from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import CACHED_TILES, paint_around
-from ground_refl_ros.store.folder import Description
+from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.mosaic import BORDER, bordered
 from ground_refl_ros.store.tiles import Tile
 

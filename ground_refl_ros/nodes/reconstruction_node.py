@@ -17,7 +17,8 @@ from ground_refl_ros.nodes import runtime
 from ground_refl_ros.nodes.parameters import read_config, required_path
 from ground_refl_ros.nodes.views import MapViews
 from ground_refl_ros.store.catalog import Plan
-from ground_refl_ros.store.folder import SOLVER, WRITER, Description, MapFolder, locked
+from ground_refl_ros.store.description import Description
+from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
 from ground_refl_ros.store.tiles import Tile
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.warm_up import warm_up_reconstruction

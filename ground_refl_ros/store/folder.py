@@ -5,37 +5,27 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
-from ground_refl_ros.config import METHODS, Config, Paper, load_config
-from ground_refl_ros.errors import ConfigError, MapError, one_line
+from ground_refl_ros.config import Config, Paper
+from ground_refl_ros.errors import MapError, one_line
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.store import files
+from ground_refl_ros.store.description import FORMAT, VERSION, Description, display_origin
 from ground_refl_ros.store.pieces import Piece, read_piece
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import DriveRecord, Summary
 from ground_refl_ros.store.tiles import Tile, read_tile
 
-FORMAT, VERSION = "ground_refl_ros map", 3
 WRITER, SOLVER = ".writer.lock", ".solver.lock"
 SITE = "site.json"
 _DESCRIPTION, _COMMITTED = "map.json", ".committed"
 # What a drive may have. A change is put in place in this order, so a record never comes before what it describes.
 _OF_A_DRIVE = ("returns/{}", "perspectives/{}", "poses/{}.tum", "placements/{}.json", "links/{}.json", "drives/{}.json")
 _TILE_NAME = re.compile(r"(-?\d{1,9})_(-?\d{1,9})\.tile")
-
-
-@dataclass(frozen=True)
-class Description:
-    resolution: float = 0.1
-    georeference: Georeference = field(default_factory=Georeference)
-    method: str = "fused"
-    paper: Paper = field(default_factory=Paper)
-    display_origin: tuple[float, float] = (0.0, 0.0)  # near the map, for viewers that draw in float32
-    version: int = VERSION
 
 
 class MapFolder:
@@ -52,21 +42,7 @@ class MapFolder:
                 raise ValueError("another program's file")
             if stored["version"] not in range(1, VERSION + 1):
                 raise MapError(f"{path} has format version {stored['version']}, past this release's {VERSION}; upgrade")
-            try:
-                names = {
-                    "mapping.resolution": stored["resolution"],
-                    "poses.origin": stored["origin"],
-                    "paper": stored["paper"],
-                }
-                checked = load_config(overrides=names)
-            except ConfigError as error:
-                raise ValueError(error) from error
-            if stored["method"] not in METHODS or stored["tile_cells"] != TILE or not checked.mapping.resolution:
-                raise ValueError("unknown method or tile size")
-            x, y = map(float, stored["display_origin"])
-            georeference = Georeference(checked.poses.origin, "" if checked.poses.origin else str(stored["crs"]))
-            recipe = stored["method"], checked.paper
-            return cls(path, Description(checked.mapping.resolution, georeference, *recipe, (x, y), stored["version"]))
+            return cls(path, Description.from_json(stored))
 
     @classmethod
     def find(cls, path: Path) -> "MapFolder | None":
@@ -92,14 +68,11 @@ class MapFolder:
         first: Array | None = None,
     ) -> "MapFolder":
         """The map as these settings will leave it. `first` holds its first pose. Nothing is written until `save`."""
+        asked = config.mapping.resolution
+        description = replace(found.description, version=VERSION) if found else Description(asked or 0.1, georeference)
         if not found and first is not None and len(first):
             georeference.check_scale(first[0, 1:3])
-        asked = config.mapping.resolution
-        description = (
-            replace(found.description, version=VERSION)
-            if found
-            else Description(asked or 0.1, georeference, display_origin=display_origin(first))
-        )
+            description = replace(description, display_origin=display_origin(first[0, 1:3]))
         if asked and asked != description.resolution:
             raise MapError(
                 f"{path} has cells of {description.resolution} m, not {asked}; "
@@ -112,14 +85,7 @@ class MapFolder:
         return cls(path, description)
 
     def save(self) -> None:
-        own = self.description
-        content = {"format": FORMAT, "version": own.version, "resolution": own.resolution, "tile_cells": TILE}
-        content |= {
-            "origin": own.georeference.origin,
-            "crs": own.georeference.crs,
-            "display_origin": own.display_origin,
-        }
-        files.write_json(self.path / _DESCRIPTION, {**content, "method": own.method, "paper": asdict(own.paper)})
+        files.write_json(self.path / _DESCRIPTION, self.description.to_json())
 
     def unsave(self) -> None:
         """Take back a map that stayed empty, so that it fixes no origin or resolution."""
@@ -295,12 +261,6 @@ def _delete(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
-
-
-def display_origin(poses: Array | None) -> tuple[float, float]:
-    if poses is None or not len(poses) or abs(poses[0, 1:3]).max() < 10_000:
-        return 0.0, 0.0
-    return round(float(poses[0, 1]), -3), round(float(poses[0, 2]), -3)
 
 
 @contextmanager

@@ -32,16 +32,10 @@ class Addition:
     report: MapReport
 
     def add(self, drives: Sequence[Drive]) -> None:
-        folder, wanted, skipped = self.upkeep.folder, dict[str, Drive](), list[Drive]()
-        known, added = folder.drives(), list[tuple[Drive, Sharpness]]()
-        for drive in drives:
-            _check_not_held_otherwise(
-                drive, known | {name: checking.record_of(one) for name, one in wanted.items()}, wanted
-            )
-            if drive.identity in wanted or not self._is_wanted(drive, known.get(drive.identity)):
-                skipped.append(drive)
-            else:
-                wanted[drive.identity] = drive
+        folder, known = self.upkeep.folder, self.upkeep.folder.drives()
+        wanted = self._choose(drives, known)
+        skipped = [drive for drive in drives if wanted.get(drive.identity) is not drive]
+        added: list[tuple[Drive, Sharpness]] = []
         try:
             self._read(list(wanted.values()), known)
         except InputError:
@@ -59,6 +53,17 @@ class Addition:
                 folder.abandon(drive.identity)
         joined = join_aside(self.upkeep, [drive.identity for drive in drives])
         self._tell(added, skipped, joined)
+
+    def _choose(self, drives: Sequence[Drive], known: dict[str, DriveRecord]) -> dict[str, Drive]:
+        """With another choice of sensors a recording has another identity, and its shared clouds would count twice."""
+        owners = {cloud: identity for identity, record in known.items() if record.pieces for cloud in record.clouds}
+        wanted: dict[str, Drive] = {}
+        for drive in drives:
+            if any(owners.setdefault(cloud, drive.identity) != drive.identity for cloud in drive.cloud_digests):
+                raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")
+            if drive.identity not in wanted and self._is_wanted(drive, known.get(drive.identity)):
+                wanted[drive.identity] = drive
+        return wanted
 
     def _is_wanted(self, drive: Drive, held: DriveRecord | None) -> bool:
         """Whether the map lacks it, or this copy may hold more than the map does."""
@@ -151,11 +156,3 @@ class Addition:
             folder.clear_refining(drive.identity)
             sharpness = measure_drive(folder.pieces(drive.identity), folder.resolution, self.upkeep.run)
             report.skipped.append(replace(DriveReport.of(drive.identity, record, sharpness), name=drive.bag.path.name))
-
-
-def _check_not_held_otherwise(drive: Drive, records: dict[str, DriveRecord], started: dict[str, Drive]) -> None:
-    """With another choice of sensors a recording has another identity, and its shared clouds would count twice."""
-    for identity, other in records.items():
-        shares = identity != drive.identity and set(other.clouds) & set(drive.cloud_digests)
-        if shares and (other.pieces or identity in started):
-            raise InputError(f"{drive.bag.path} is in the map already, with other sensors; use a new folder")

@@ -19,7 +19,7 @@ from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement import findings
 from ground_refl_ros.refinement.refine import Refinement, refine, survey_of
 from ground_refl_ros.refinement.workspace import Workspace
-from ground_refl_ros.store.folder import Description
+from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.mosaic import Raster, tile_of
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.workflows.accumulation import Trial, dropped_sweeps

@@ -14,7 +14,8 @@ from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.intake import NO_POSE
 from ground_refl_ros.sensing.trajectory import is_flat
 from ground_refl_ros.store import files
-from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.description import Description
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.returns import GIVEN, OWN, own_poses

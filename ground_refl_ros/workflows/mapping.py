@@ -72,11 +72,11 @@ def reconstruct_map(
 def remove_drive(path: Path, name: str, *, progress: Progress = silent) -> MapReport:
     """`name` is a drive's name or its identity. The drive goes last, so that a killed run is finished by the next."""
     with keeping_up(path, Config(), progress) as upkeep:
-        folder = upkeep.folder
-        drives = {drive: DriveRecord(name=drive) for drive in folder.unrecorded()} | folder.drives()
+        folder, unrecorded = upkeep.folder, upkeep.folder.unrecorded()
+        drives = {drive: DriveRecord(name=drive) for drive in unrecorded} | folder.drives()
         drive = _identity(folder, drives, name)
         upkeep.update_pieces()
-        upkeep.catalog.index(ignoring={drive})
+        upkeep.catalog.index(ignoring={drive, *unrecorded} if drive in unrecorded else {drive})
         folder.save()
         folder.save_drive(drive, replace(drives[drive], state=LEAVING))
         upkeep.update_tiles()

@@ -18,8 +18,9 @@ from ground_refl_ros.refinement.witnesses import contradictions
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import Sensor
+from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.files import write_poses
-from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.accumulation import Trial, accumulate
 from ground_refl_ros.workflows.sharpness import Sharpness, measure_drive
 

@@ -16,8 +16,9 @@ from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.control_file import read_control_file
 from ground_refl_ros.refinement import site_graph
 from ground_refl_ros.refinement.ways import Way
+from ground_refl_ros.store.description import display_origin
 from ground_refl_ros.store.files import digest
-from ground_refl_ros.store.folder import MapFolder, display_origin
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.site import Link, Site, read_links, read_site, write_links, write_site
 from ground_refl_ros.workflows import linking
@@ -29,6 +30,7 @@ from ground_refl_ros.workflows.placing import join_aside, map_digest
 from ground_refl_ros.workflows.reports import DriveReport, Verdict
 from ground_refl_ros.workflows.upkeep import Upkeep, keeping_up, save_poses
 
+_DISPLAYED = 1000.0  # metres by which a map may move before it is displayed about another origin
 _LOOP = 50.0  # metres that a drive must go before its own earlier ground is another pass
 
 
@@ -151,8 +153,8 @@ class _Optimizer:
     def _store(self, ways: dict[str, Way], control: Control, site: Site) -> None:
         folder, first = self._folder, next(iter(ways.values()))
         description = replace(folder.description, georeference=control.georeference)
-        if np.hypot(*(first.poses.xy[0] - next(iter(self._ways.values())).poses.xy[0])) > 1000:
-            description = replace(description, display_origin=display_origin(np.append(0, first.poses.xy[0])[None]))
+        if np.hypot(*(first.poses.xy[0] - next(iter(self._ways.values())).poses.xy[0])) > _DISPLAYED:
+            description = replace(description, display_origin=display_origin(first.poses.xy[0]))
         with folder.change() as draft:
             MapFolder(draft.path, description).save()
             write_site(draft, site)

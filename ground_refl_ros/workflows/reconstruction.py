@@ -16,7 +16,8 @@ from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key, Perspectives, 
 from ground_refl_ros.mapping.renewal import renewed
 from ground_refl_ros.mapping.surfaces import find_surfaces, on_one_level
 from ground_refl_ros.store.catalog import Catalog, Plan
-from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.description import Description
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.legs import Leg
 from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.records import Summary

@@ -19,7 +19,8 @@ from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, ground_points
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.store import returns
-from ground_refl_ros.store.folder import Description, MapFolder
+from ground_refl_ros.store.description import Description
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.store.tiles import Tile, write_tile
