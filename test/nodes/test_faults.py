@@ -194,7 +194,7 @@ def test_the_queue_is_bounded_and_overflow_is_counted(graph, short, monkeypatch)
 @pytest.mark.parametrize("stage", ["accumulation()", "reconstruction(Description())", "localization(Config())"])
 def test_warming_up_leaves_no_kernel_to_compile(graph, tmp_path, stage, survey_map, short_bag):
     work = {
-        "a": "out.mkdir(); write_piece(open_drive(bag, Config()), MapFolder(out, Description()), 0)",
+        "a": "out.mkdir(); read_piece(open_drive(bag, Config()), MapFolder(out, Description()), 0)",
         "r": "shutil.copytree(known, out); reconstruct_map(out, Config())",
         "l": "list(localize(bag, known))",
     }[stage[0]]

@@ -1,15 +1,32 @@
 """The nodes' feed, given the recordings that are not what they seem."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from street import UTM, without
 
 import forms
 from ground_refl_ros import load_config
+from ground_refl_ros.sensing import intake
 from ground_refl_ros.sensing.layouts import CLOUD
 from ground_refl_ros.vehicle.buffering import Topic
 from ground_refl_ros.vehicle.live import LiveFeed
 from ground_refl_ros.vehicle.motion_source import Lack
+
+
+def indexed_ground(street, messages):
+    """The feed, the ground of one sweep, and the index of each of its returns in that sweep."""
+    with mock.patch.object(intake, "select_returns", wraps=intake.select_returns) as selecting:
+        feed, found = last_ground(street, messages)
+    returns = found[27].source
+    sweep = next(call.args[0] for call in selecting.call_args_list if call.args[0].stamp == returns.stamp)
+    index = {place: k for k, place in enumerate(zip(sweep.x.tolist(), sweep.y.tolist(), strict=True))}
+    return (
+        feed,
+        found[27],
+        [index[place] for place in zip(returns.ground.x.tolist(), returns.ground.y.tolist(), strict=True)],
+    )
 
 
 def last_ground(street, messages, mounted=True, **settings):
@@ -33,7 +50,7 @@ def last_ground(street, messages, mounted=True, **settings):
 
 @pytest.fixture(scope="module")
 def true(street):
-    return last_ground(street, street.messages)[1][27]
+    return indexed_ground(street, street.messages)[1:]
 
 
 @pytest.mark.parametrize(
@@ -50,10 +67,9 @@ def true(street):
     ],
 )
 def test_the_ground_ends_up_in_its_place(street, true, case, lack, error):
-    feed, found = last_ground(street, getattr(street, case)())
-    ours, shift = found[27], UTM[1:3] * (case == "float32_utm")
-    seen = (one.source.ground.x + 1j * one.source.ground.y for one in (ours, true))
-    _, own, theirs = np.intersect1d(*seen, return_indices=True)
+    feed, ours, indices = indexed_ground(street, getattr(street, case)())
+    (true, true_indices), shift = true, UTM[1:3] * (case == "float32_utm")
+    _, own, theirs = np.intersect1d(indices, true_indices, return_indices=True)
     assert feed.vehicle.motion.lack is lack
     assert len(own) > 0.85 * len(true.xyz)
     assert np.quantile(np.hypot(*(ours.xyz[own, :2] - shift - true.xyz[theirs, :2]).T), 0.9) < error
