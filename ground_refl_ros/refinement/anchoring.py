@@ -15,6 +15,7 @@ from ground_refl_ros.refinement.loops import Loop
 from ground_refl_ros.refinement.pose_graph import PoseGraph
 from ground_refl_ros.refinement.track import Track
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.trajectory import spaced
 
 NODE = 0.45  # seconds between the graph's poses
 # Standard deviations, in metres and radians.
@@ -67,7 +68,7 @@ class Anchoring:
 
     def solve(self, loops: Sequence[Loop] = (), *, follow_guidance: bool = True) -> None:
         ends = [index for loop in loops for index in (loop.earlier, loop.later)]
-        nodes = np.union1d(spaced(self._track.times), np.array(ends, int))
+        nodes = np.union1d(spaced(self._track.times, NODE), np.array(ends, int))
         for _ in range(_ROUNDS):
             graph = PoseGraph(self.poses[nodes])
             self._add_motion(graph, nodes, loops)
@@ -168,8 +169,3 @@ class Anchoring:
         step = np.trace(self._track.move_covariance(*ends)[:2, :2]) / 2 + _MOTION[0] ** 2
         shared: Array = weights / np.clip(1 / (weights * step), 1, _PERSISTENCE / NODE)
         return shared
-
-
-def spaced(times: Array) -> Array:
-    """The indices of times about a node apart, with the first and the last."""
-    return np.union1d(np.unique((times - times[0]) // NODE, return_index=True)[1], [len(times) - 1])

@@ -18,7 +18,7 @@ from ground_refl_ros.odometry.turns import EVEN, ODD
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement import doubts
 from ground_refl_ros.refinement.aiding import aids_of
-from ground_refl_ros.refinement.anchoring import Anchoring, Ups, spaced
+from ground_refl_ros.refinement.anchoring import NODE, Anchoring, Ups
 from ground_refl_ros.refinement.findings import of_shape
 from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.links import LINK, Links
@@ -27,6 +27,7 @@ from ground_refl_ros.refinement.registration import Match, firmness_of, link_of
 from ground_refl_ros.refinement.track import Track, follow_pieces
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.trajectory import spaced
 
 _ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
 _LONGEST_BRIDGE = 0.55  # seconds without a turn; a slower sensor may miss none
@@ -136,7 +137,7 @@ class _Navigator:
         return middle.compose(turn).compose(middle.between(poses))
 
     def _links(self, run: Track, loops: Sequence[Loop]) -> Iterator[tuple[object, ...]]:
-        slot, nodes = primary_sensor(self.drive).slot, spaced(run.times)
+        slot, nodes = primary_sensor(self.drive).slot, spaced(run.times, NODE)
         steps = []
         for first, second in pairwise(nodes):
             firmness = firmness_of(run.move_covariance(first, second)[:2, :2])

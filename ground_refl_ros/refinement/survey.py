@@ -10,7 +10,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.steps import Steps, find_steps
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.trajectory import TOLERANCE, is_flat
+from ground_refl_ros.sensing.trajectory import TOLERANCE, is_flat, unflipped_turns
 
 KNOT = 0.2  # seconds between the corrections of the poses, which are joined by straight lines
 _LONGEST_SWEEP = 0.7  # seconds by which points may lie outside the stamps of the first and last cloud
@@ -52,8 +52,7 @@ class Survey:
         self.steps: Steps = find_steps(self.times, rows[:, 1:4])
         # Of the places between which the poses step, the one where they spend most time is taken as right.
         self._usual = np.median(self.steps.total(self.times), axis=0)
-        flips = np.cumprod(np.where((rows[1:, 4:] * rows[:-1, 4:]).sum(axis=1) < 0, -1.0, 1.0))
-        turns = rows[:, 4:] * np.append(1.0, flips)[:, None]
+        turns = unflipped_turns(rows)
         self._columns = np.ascontiguousarray(np.hstack([rows[:, 1:4] - self.stepped(self.times), turns]).T)
 
     def unchanged(self) -> Estimate:

@@ -8,6 +8,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.fitting import robust_level_fit
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.trajectory import spaced, unflipped_turns
 from ground_refl_ros.store.placement import Placement
 
 NODE = 0.5  # seconds between the graph's poses
@@ -26,9 +27,8 @@ class Way:
     @cached_property
     def nodes(self) -> Array:
         """Their times."""
-        times = self.rows[:, 0]
-        chosen = np.union1d(np.unique((times - times[0]) // NODE, return_index=True)[1], [len(times) - 1])
-        return times[chosen]
+        times: Array = self.rows[spaced(self.rows[:, 0], NODE), 0]
+        return times
 
     @cached_property
     def poses(self) -> Pose:
@@ -37,9 +37,7 @@ class Way:
 
     @cached_property
     def _columns(self) -> Array:
-        turns = self.rows[:, 4:]
-        flips = np.cumprod(np.append(1.0, np.where((turns[1:] * turns[:-1]).sum(axis=1) < 0, -1.0, 1.0)))
-        return np.ascontiguousarray(np.hstack([self.rows[:, :4], turns * flips[:, None]]).T)
+        return np.ascontiguousarray(np.hstack([self.rows[:, :4], unflipped_turns(self.rows)]).T)
 
     def own(self, times: Array) -> Pose:
         return Pose.from_columns(np.transpose([np.interp(times, self._columns[0], one) for one in self._columns[1:]]))

@@ -128,6 +128,18 @@ def find_holes(times: Array, first: float, last: float) -> Array:
     return holes
 
 
+def unflipped_turns(rows: Array) -> Array:
+    """(N, 4): the rows' quaternions, each with the sign nearer to the one before, so that they can be interpolated."""
+    flips = np.cumprod(np.where((rows[1:, 4:] * rows[:-1, 4:]).sum(axis=1) < 0, -1.0, 1.0))
+    turns: Array = rows[:, 4:] * np.append(1.0, flips)[:, None]
+    return turns
+
+
+def spaced(times: Array, step: float) -> Array:
+    """The indices of times about a step apart, with the first and the last."""
+    return np.union1d(np.unique((times - times[0]) // step, return_index=True)[1], [len(times) - 1])
+
+
 def is_flat(rows: Array) -> bool:
     """As wheel odometry is."""
     return bool(len(rows) > 1 and np.ptp(rows[:, 3]) < 1e-6 and abs(rows[:, 4:6]).max() < 1e-6)

@@ -49,9 +49,9 @@ class Catalog:
         """All that the map should have."""
         return {key for summary in self.summaries.values() for key in summary.tiles}
 
-    def refresh(self, growing: str = "", ignoring: Container[str] = (), *, whole: bool = True) -> None:
+    def refresh(self, growing: str = "", *, whole: bool = True) -> None:
         """`growing` names a drive that is still being recorded. Unless `whole`, only changed tiles get a plan."""
-        self.index(growing, ignoring)
+        self.index(growing)
         tiles = self.tiles
         self.plan(tiles if whole else (tiles - set(self.folder.keys())) | self._changed())
 
@@ -143,7 +143,7 @@ class Catalog:
 
     def _pieces(self, drive: str) -> list[Piece]:
         record = self.drives[drive]
-        paths = sorted(self.folder.pieces_path(drive).glob("[0-9]*.piece"))
+        paths = self.folder.piece_paths(drive)
         if len(paths) < record.pieces:
             cure = "'ground-refl reconstruct' makes them" if has_returns(self.folder, drive, record) else ""
             raise MapError(
@@ -182,7 +182,7 @@ def has_returns(folder: MapFolder, drive: str, record: DriveRecord) -> bool:
 
 def source_of(folder: MapFolder, drive: str, record: DriveRecord) -> str:
     """It changes whenever the drive's pieces do, or the way that tiles are made."""
-    present = len(list(folder.pieces_path(drive).glob("[0-9]*.piece")))
+    present = len(folder.piece_paths(drive))
     return digest(
         record.version, record.date, record.placement, present, _recipe(folder), folder.description.version > 1
     )

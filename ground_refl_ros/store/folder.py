@@ -139,8 +139,11 @@ class MapFolder:
     def returns_indices(self, drive: str) -> list[int]:
         return sorted(int(path.stem) for path in self.returns_path(drive).glob("[0-9]*.returns"))
 
+    def piece_paths(self, drive: str) -> list[Path]:
+        return sorted(self.pieces_path(drive).glob("[0-9]*.piece"))
+
     def pieces(self, drive: str) -> list[Piece]:
-        return [read_piece(path) for path in sorted(self.pieces_path(drive).glob("[0-9]*.piece"))]
+        return [read_piece(path) for path in self.piece_paths(drive)]
 
     def links_path(self, drive: str) -> Path:
         return self.path / "links" / f"{drive}.json"

@@ -93,7 +93,15 @@ def read_piece(drive: Drive, folder: MapFolder, index: int) -> None:
     maker.write(folder.piece_path(drive.identity, index), facts, Placement())
 
 
-def remake_piece(source: MapFolder, target: MapFolder, drive: str, index: int, placement: Placement) -> None:
+def remake_pieces(
+    source: MapFolder, target: MapFolder, wanted: Sequence[tuple[str, int, Placement]], run: Runner, progress: Progress
+) -> None:
+    """From the returns in `source`. Each that is wanted is a drive, a piece's index and the drive's placement."""
+    for done, _ in enumerate(run(_remake_piece, ((source, target, *one) for one in wanted)), 1):
+        progress("Accumulating", done, len(wanted))
+
+
+def _remake_piece(source: MapFolder, target: MapFolder, drive: str, index: int, placement: Placement) -> None:
     _check_visible(source)
     maker, path = PieceMaker(target.resolution), source.returns_file(drive, index)
     for sweep in returns.read_returns(path):

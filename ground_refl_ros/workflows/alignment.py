@@ -19,7 +19,7 @@ from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.site import Link
 from ground_refl_ros.workflows import linking
-from ground_refl_ros.workflows.accumulation import remake_piece
+from ground_refl_ros.workflows.accumulation import remake_pieces
 from ground_refl_ros.workflows.linking import Visit
 
 _MISPLACED = (Kind.DISAGREES, Kind.NOT_ALIGNED, Kind.FITS_NOWHERE, Kind.DOUBLED)
@@ -114,9 +114,6 @@ class Aligner:
         way = site_graph.lay_on(start, linking.to_the_map(visit.drive, start, some))
         way, folder = way.settled(before), MapFolder(scratch, visit.folder.description)
         shutil.rmtree(scratch, ignore_errors=True)
-        jobs = [
-            (visit.folder, folder, visit.drive, k, way.placement) for k in visit.folder.returns_indices(visit.drive)
-        ]
-        for done, _ in enumerate(self.run(remake_piece, jobs), 1):
-            self.progress("Accumulating", done, len(jobs))
+        every = [(visit.drive, index, way.placement) for index in visit.folder.returns_indices(visit.drive)]
+        remake_pieces(visit.folder, folder, every, self.run, self.progress)
         return Fit(visit, before, way, matches, folder)

@@ -117,14 +117,13 @@ def measure_drive(pieces: Sequence[Piece], resolution: float, run: Runner = in_t
 
 
 def measure_against(pieces: Sequence[Piece], fullest: "Fullest", resolution: float, run: Runner = in_turn) -> Sharpness:
-    pairs = [pair for piece in pieces for pair in fullest.shared_with(piece, _COMPARISONS)]
-    return Sharpness(list(_compare(pairs, resolution, run)))
+    return Sharpness(list(_compare(fullest.pairs(pieces), resolution, run)))
 
 
 def height_apart(pieces: Sequence[Piece], fullest: "Fullest") -> float | None:
     """The most by which the same ground lies higher in one than in the other. None if they share too little."""
     rises = []
-    for piece, key, other in (pair for one in pieces for pair in fullest.shared_with(one, _COMPARISONS)):
+    for piece, key, other in fullest.pairs(pieces):
         gaps = piece.blocks[key].heights() - other.heights()
         if len(gaps := gaps[np.isfinite(gaps)]) >= _LEAST_OVERLAP:
             rises.append(abs(float(np.median(gaps))))
@@ -134,7 +133,7 @@ def height_apart(pieces: Sequence[Piece], fullest: "Fullest") -> float | None:
 def is_one_road(pieces: Sequence[Piece], fullest: "Fullest", resolution: float) -> bool:
     """Whether ground that lies on another level looks the same, as no bridge does."""
     found = []
-    for piece, key, other in (pair for one in pieces for pair in fullest.shared_with(one, _COMPARISONS)):
+    for piece, key, other in fullest.pairs(pieces):
         ours, theirs = piece.blocks[key].read(), other.read()
         if (abs(ours.height - theirs.height) > GAP).sum() >= _LEAST_OVERLAP:
             found.append(sharpness.compare_passes(replace(ours, height=theirs.height), theirs, np.zeros(2), resolution))
@@ -153,6 +152,9 @@ class Fullest:
                 if block.entries > getattr(self._blocks.get(key), "entries", LEAST_ENTRIES):
                     self._blocks[key] = block
         return self
+
+    def pairs(self, pieces: Iterable[Piece]) -> list[tuple[Piece, Key, Block]]:
+        return [pair for piece in pieces for pair in self.shared_with(piece, _COMPARISONS)]
 
     def shared_with(self, piece: Piece, count: int) -> list[tuple[Piece, Key, Block]]:
         keys = piece.blocks.keys() & self._blocks.keys()

@@ -20,7 +20,7 @@ from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import Summary
 from ground_refl_ros.store.returns import own_poses
-from ground_refl_ros.workflows.accumulation import remake_piece
+from ground_refl_ros.workflows.accumulation import remake_pieces
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.workers import runner
 
@@ -43,16 +43,15 @@ class Upkeep:
     def catalog(self) -> Catalog:
         return self._reconstructor.catalog
 
-    def update(self, *, everything: bool = False) -> None:
-        self.update_pieces(everything=everything)
-        self.update_tiles(everything=everything)
+    def update(self) -> None:
+        self.update_pieces()
+        self.update_tiles()
 
     def update_pieces(self, *, everything: bool = False) -> None:
         folder = self.folder
-        jobs = [(folder, folder, *one) for one in stale_pieces(folder, everything=everything)]
-        for done, _ in enumerate(self.run(remake_piece, jobs), 1):
-            self.progress("Accumulating", done, len(jobs))
-        self.pieces_made += len(jobs)
+        stale = list(stale_pieces(folder, everything=everything))
+        remake_pieces(folder, folder, stale, self.run, self.progress)
+        self.pieces_made += len(stale)
         for drive, record in folder.merged().items():
             if not folder.poses_path(drive).exists() and folder.returns_indices(drive):
                 save_poses(folder, drive, own_poses(folder, drive), folder.placement(drive, record))
@@ -61,7 +60,7 @@ class Upkeep:
         """The pieces of a drive that is kept aside."""
         folder = self.folder
         missing = [index for index in folder.returns_indices(drive) if not folder.piece_path(drive, index).exists()]
-        list(self.run(remake_piece, ((folder, folder, drive, index, Placement()) for index in missing)))
+        remake_pieces(folder, folder, [(drive, index, Placement()) for index in missing], self.run, self.progress)
 
     def save_elsewhere(self, folder: MapFolder) -> None:
         """The tiles that the catalog now plans."""
