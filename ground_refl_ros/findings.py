@@ -18,6 +18,7 @@ class _Wording(NamedTuple):
 _CHECK_POSES = (
     "check that they are this drive's, and their units, axes, clock and the mounts; or set poses.topic to none"
 )
+_FINISH = "start the mapper on this map again, or run 'ground-refl optimize'"
 _CHECK_CONTROL = "check its row, and run 'ground-refl optimize' with the file again"
 
 
@@ -51,6 +52,7 @@ class Kind(_Wording, Enum):
     REFINED_IN_VAIN = WARNING, "refining did not make it sharper ({sharpness}), so its poses and mounts stay as given"
     IMU_ASTRAY = WARNING, "{topic} is not used, as its up is not the road's", "put its mount on tf"
     FAR_AWAY = WARNING, "it lies {kilometres:.0f} km from the rest of the map", "if it should not, check poses.crs"
+    UNMENDED = WARNING, "it is not mended from {span}", _FINISH
     FALSE_LINK = WARNING, "the link of {drive} to {other} at {place} is {metres:.2f} m off the others, and is left out"
 
     LEFT_OUT = (
@@ -91,6 +93,12 @@ class Kind(_Wording, Enum):
         "the map is blurred ({sharpness}), most of all from {span} ({place})",
         "check the mounts, the clock and the point times, and leave mapping.refine at auto",
     )
+    STILL_BLURRED = (
+        PROBLEM,
+        "what is not mended, from {span}, is blurred ({sharpness}), most of all at {place}",
+        _FINISH,
+    )
+    NOT_MENDED = PROBLEM, "{span} is left out: {reason}"
     STANDING = (
         PROBLEM,
         "the sensor never moved more than {metres:.1f} m, so the map shows only its lasers' rings",

@@ -1,53 +1,74 @@
 """A calibration as a ROS 2 parameter file, which the commands read too."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from ground_refl_ros.config import MOUNTS, changed_settings
+from ground_refl_ros.config import MOUNTS, Config, changed_settings
 from ground_refl_ros.findings import AXES
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.printing import encodable
-from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.refinement.observability import Certainty
-from ground_refl_ros.refinement.refine import Refinement
 from ground_refl_ros.sensing.mounts import in_body_axes
 from ground_refl_ros.store import files
+
+if TYPE_CHECKING:  # `map` writes such a file, and does not import what mends unless it has to.
+    from ground_refl_ros.recordings.drive import Drive
+    from ground_refl_ros.refinement.refine import Refinement
 
 _NOT_SHOWN = "not shown by this drive"
 
 
-def write_calibration(drive: Drive, refinement: Refinement, path: Path) -> None:
-    """The settings with which the drive was read are kept, so the file replaces the one that they came from."""
-    calibration = refinement.estimate.calibration
-    certainty = refinement.certainty or Certainty(0 * calibration.vector, np.zeros(len(calibration.vector), bool))
-    mounts, settings = refinement.survey.mounted(calibration).matrix, changed_settings(drive.config)
-    found = {"poses.time_offset", *(f"{MOUNTS}.{sensor.frame}" for sensor in drive.sensors.values())}
-    lines = [f"{_text(name)}: {_text(value)}" for name, value in settings.items() if name not in found]
-
-    doubt = f"+- {1e3 * certainty.sigmas[-1]:.1f} ms" if certainty.shown[-1] else _NOT_SHOWN
-    lines.append(f"poses.time_offset: {drive.config.poses.time_offset + calibration.clock:.4f}  # {doubt}")
-    for sensor in drive.sensors.values():
-        own = np.s_[6 * sensor.slot : 6 * sensor.slot + 6]
-        mount = in_body_axes(mounts[sensor.slot], drive.config.poses)
-        lines += [f"{_text(f'{MOUNTS}.{sensor.frame}')}:", *_mount(mount, certainty.sigmas[own], certainty.shown[own])]
+def write_calibration(drive: "Drive", refinement: "Refinement", path: Path) -> None:
+    calibration, certainty = refinement.estimate.calibration, refinement.certainty
+    doubts = [_NOT_SHOWN] * len(calibration.vector)
+    for k in np.flatnonzero(certainty.shown) if certainty else ():
+        assert certainty is not None
+        doubts[k] = _doubt(certainty.sigmas[k], "clock" if k == len(doubts) - 1 else AXES[k % 6])
+    found = refinement.survey.mounted(calibration).matrix
     head = [
         f"# Calibrated from {_text(drive.bag.path.name)}. Each +- is one standard deviation, along or about the",
         "# vehicle's axis. What is not shown is as given, but for the differences between the sensors.",
-        "/**:",
-        "  ros__parameters:",
     ]
-    files.write_bytes(path, [f"{line}\n".encode() for line in head + [f"    {line}" for line in lines]])
+    mounts = {sensor.frame: found[sensor.slot] for sensor in drive.sensors.values()}
+    _write(path, head, _lines(drive.config, mounts, calibration.clock, doubts))
 
 
-def _mount(mount: Array, sigmas: Array, shown: Array) -> list[str]:
+def write_learnt(config: Config, mounts: Mapping[str, Array], clock: float, drive: str, path: Path) -> None:
+    head = [f"# As mending {_text(drive)} left them. What it did not show is as given."]
+    _write(path, head, _lines(config, mounts, clock, [""] * (6 * len(mounts) + 1)))
+
+
+def _lines(config: Config, mounts: Mapping[str, Array], clock: float, doubts: Sequence[str]) -> list[str]:
+    """The other settings are kept, so the file replaces the one that they came from. The clock's doubt is the last."""
+    found = {"poses.time_offset", *(f"{MOUNTS}.{frame}" for frame in mounts)}
+    lines = [f"{_text(name)}: {_text(value)}" for name, value in changed_settings(config).items() if name not in found]
+    lines.append(f"poses.time_offset: {config.poses.time_offset + clock:.4f}" + f"  # {doubts[-1]}" * bool(doubts[-1]))
+    for k, (frame, mount) in enumerate(mounts.items()):
+        lines += [f"{_text(f'{MOUNTS}.{frame}')}:", *_mount(in_body_axes(mount, config.poses), doubts[6 * k :][:6])]
+    return lines
+
+
+def _write(path: Path, head: Sequence[str], lines: Sequence[str]) -> None:
+    whole = [*head, "/**:", "  ros__parameters:", *(f"    {line}" for line in lines)]
+    files.write_bytes(path, [f"{line}\n".encode() for line in whole])
+
+
+def _doubt(sigma: float, name: str) -> str:
+    if name == "clock":
+        return f"+- {1e3 * sigma:.1f} ms"
+    return f"+- {sigma:.4f} m" if name in AXES[:3] else f"+- {np.degrees(sigma):.3f} degrees"
+
+
+def _mount(mount: Array, doubts: Sequence[str]) -> list[str]:
+    from scipy.spatial.transform import Rotation
+
     values = [*mount[:3, 3], *Rotation.from_matrix(mount[:3, :3]).as_euler("xyz", degrees=True)]
-    doubts = [f"+- {one:.4f} m" for one in sigmas[:3]] + [f"+- {one:.3f} degrees" for one in np.degrees(sigmas[3:])]
     return [
-        f"  - {value:.4f}  # {axis}: {doubt if seen else _NOT_SHOWN}"
-        for axis, value, doubt, seen in zip(AXES, values, doubts, shown, strict=True)
+        f"  - {value:.4f}  # {axis}" + f": {doubt}" * bool(doubt)
+        for axis, value, doubt in zip(AXES, values, doubts, strict=True)
     ]
 
 

@@ -4,6 +4,7 @@ It refuses a list that mixes whole numbers with decimals, an empty value, any en
 `ros__parameters`. The command line takes all of these, so the nodes do too.
 """
 
+import signal
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,8 @@ import yaml
 
 from ground_refl_ros.config import as_dict, load_config
 from ground_refl_ros.textfiles import read_text, read_yaml
+
+FINISH = signal.SIGUSR1  # by which a launch tells the mapper to finish its mending, and then to end
 
 
 def fit_for_ros(words: Sequence[str], scratch: Path) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from rclpy.duration import Duration
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
+from std_msgs.msg import Empty
 
 from ground_refl_ros.errors import ConfigError, InputError, log
 from ground_refl_ros.nodes import conversions, fastdds, optional, runtime
@@ -21,6 +23,8 @@ from ground_refl_ros.vehicle.topics import is_static
 
 _CLOCK_PERIOD = 0.02
 _LONGEST_PAUSE = 5.0  # seconds of a gap in the recording that are waited out
+_UNACKNOWLEDGED = 20  # sweeps of a topic, which is half of what a publisher keeps
+_NOTICEABLE = 0.3  # seconds
 _PATIENCE, _POSE_PATIENCE = 300.0, 5.0
 
 
@@ -43,12 +47,30 @@ class Player:
         if not self._of(*SWEEPS):
             raise InputError(f"{self._bag.path} has no PointCloud2 or VelodyneScan topic that can be published here")
         self._clock = node.create_publisher(Clock, "/clock", 10)
+        self._held_until, self._slowed, self._sent = 0.0, False, Counter[Any]()
+        node.create_subscription(Empty, runtime.BUSY, self._hold, 1)
         self._fault: Exception | None = None
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
 
     def _of(self, *kinds: str) -> list[Any]:
         return [publisher for name, publisher in self._publishers.items() if self._bag.topics[name] in kinds]
+
+    def _hold(self, _: Any) -> None:
+        self._held_until = time.monotonic() + 1.5 * runtime.BUSY_PERIOD
+
+    def _wait_for_the_nodes(self, publisher: Any) -> None:
+        """Until they have been handed this topic's sweeps, and are not behind with them."""
+        began = time.monotonic()
+        self._sent[publisher] += 1
+        while self._sent[publisher] % _UNACKNOWLEDGED == 0 and not self._stop.is_set():
+            if publisher.wait_for_all_acked(Duration(seconds=runtime.BUSY_PERIOD)):
+                break
+        while time.monotonic() < self._held_until and not self._stop.wait(0.01):
+            pass
+        if time.monotonic() - began > _NOTICEABLE and not self._slowed:
+            self._slowed = True
+            log.warning("a node cannot keep up, so the recording is played more slowly")
 
     def _run(self) -> None:
         try:
@@ -90,6 +112,8 @@ class Player:
         for record in self._bag.records(self._publishers):
             due += min((record.received - before) / 1e9, _LONGEST_PAUSE) / self._rate
             before = record.received
+            if self._bag.topics[record.topic] in SWEEPS:
+                self._wait_for_the_nodes(self._publishers[record.topic])
             due = max(due, time.monotonic() - 0.5)  # After a stall, a burst would overrun every queue.
             if self._stop.wait(max(due - time.monotonic(), 0)):
                 return

@@ -9,29 +9,32 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from std_msgs.msg import Empty
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes.pose_input import LivePose, PoseInput
 from ground_refl_ros.nodes.receiving import Arrival
-from ground_refl_ros.nodes.runtime import ERROR, OK, WARN, Status
-from ground_refl_ros.nodes.subscriptions import Subscriptions
+from ground_refl_ros.nodes.runtime import BUSY, BUSY_PERIOD, ERROR, OK, WARN, Status, every, publisher
+from ground_refl_ros.nodes.subscriptions import WITHOUT_POSES, Subscriptions
 from ground_refl_ros.nodes.transforms import Transforms
-from ground_refl_ros.sensing.intake import PATIENCE, TOO_SLOW
+from ground_refl_ros.sensing.intake import NO_POSE, PATIENCE, TOO_SLOW
 from ground_refl_ros.sensing.lateness import Transit
 from ground_refl_ros.sensing.layouts import TF
 from ground_refl_ros.sensing.messages import frame_name, header_stamp
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.vehicle.buffering import Topic
-from ground_refl_ros.vehicle.live import LiveFeed, Place, Stream
+from ground_refl_ros.vehicle.live import Keeper, LiveFeed, Place, Stream
 from ground_refl_ros.vehicle.topics import NO_POSES
 from ground_refl_ros.workflows.warm_up import warm_up_odometry
 
 SILENT_AFTER = 2.0
 _QUEUED_BYTES, _QUEUED_SWEEPS, _QUEUED_POSES = 200 * 2**20, 2_000, 20_000
 _POSE_TURN = 0.02  # seconds for which a mapper lets poses gather: a turn of the executor costs far more than a pose
+_MAPPER_BUSY, _BUSY_SWEEPS = 1.5, 30  # seconds that a sweep has waited, or sweeps that wait, to hold a player
+_MISSED = "they never arrived"
 _LOSS_SHOWN = 5.0  # seconds for which a lost sweep keeps the status at a warning
 
 
@@ -43,15 +46,15 @@ class _Queued(NamedTuple):
 
 
 class Inputs:
-    """A mapper works off every sweep. A localizer skips to the newest, and passes `on_poses`."""
+    """A mapper works off every sweep, and passes a `keeper`. A localizer skips to the newest, and passes `on_poses`."""
 
     def __init__(
         self, node: Any, config: Config, transforms: Transforms, place: Place, wake: Callable[[], None],
-        on_poses: Callable[[list[LivePose]], None] | None = None,
+        on_poses: Callable[[list[LivePose]], None] | None = None, keeper: Keeper | None = None,
     ) -> None:  # fmt: skip
         self._config, self._transforms, self._wake, self._on_poses = config, transforms, wake, on_poses
         self._mapping = on_poses is None
-        self.feed = LiveFeed(config, self._lookup, place, self._navigated, mapping=self._mapping)
+        self.feed = LiveFeed(config, self._lookup, place, self._navigated, mapping=self._mapping, keeper=keeper)
         if config.poses.topic == NO_POSES:
             warm_up_odometry()
         self._pose_inputs: dict[str, PoseInput] = {}
@@ -70,6 +73,9 @@ class Inputs:
             node, config, self._sweeps_arrived, self._messages_arrived, self._tf_moves, self._topics_in_use
         )
         transforms.on_motion = self._tf_arrived
+        self._heard_at = -math.inf  # when the last sweep came
+        self._busy = publisher(node, Empty, BUSY, 1)
+        every(node, BUSY_PERIOD, self._hold_the_player)
 
     @property
     def base(self) -> str:
@@ -81,6 +87,24 @@ class Inputs:
     def behind(self) -> bool:
         """Whether a sweep has lately waited too long for this node."""
         return time.monotonic() - self._taken_late < _LOSS_SHOWN
+
+    @property
+    def silence(self) -> float:
+        """Seconds since the last sweep came. 0 while any waits."""
+        return 0.0 if self._sweeps else time.monotonic() - self._heard_at
+
+    @property
+    def losses(self) -> Counter[str]:
+        """The sweeps that never got as far as their poses, by reason."""
+        dropped = Counter({reason: count for reason, count in dict(self.feed.dropped).items() if reason != NO_POSE})
+        missed = sum(stream.missed for stream in self.feed.streams.copy().values())
+        return dropped + Counter({TOO_SLOW: self._overflow, _MISSED: missed})
+
+    def _hold_the_player(self) -> None:
+        with suppress(IndexError):  # The worker may take the last one.
+            waited = time.monotonic() - self._sweeps[0].sent
+            if waited > (_MAPPER_BUSY if self._mapping else PATIENCE / 3) or len(self._sweeps) > _BUSY_SWEEPS:
+                self._busy.publish(Empty())
 
     def _lookup(self, target: str, source: str) -> Array | None:
         found = self._files.lookup(target, source)
@@ -110,6 +134,8 @@ class Inputs:
                 self._overflow += 1
             else:
                 self._sweeps.append(_Queued(topic, kind, data, sent))
+        self._heard_at = time.monotonic()
+        self._hold_the_player()
         self._wake()
 
     def _pose_input(self, topic: Topic) -> PoseInput:
@@ -169,7 +195,8 @@ class Inputs:
             batches[topic].append(pose)
             self._fed = pose.sent
         for topic, poses in batches.items():
-            self.feed.add_rows(topic, np.array([one.row for one in poses]), np.array([one.sent for one in poses]))
+            rows, sent = np.array([one.row for one in poses]), np.array([one.sent for one in poses])
+            self.feed.add_rows(topic, rows, sent, poses[-1].errors)
         if sweep:
             self.feed.add_message(*sweep)
 
@@ -185,7 +212,7 @@ class Inputs:
         now, streams = time.monotonic(), self.feed.streams.copy()
         dropped = Counter(dict(self.feed.dropped)) + Counter({TOO_SLOW: self._overflow})
         missed = sum(stream.missed for stream in streams.values())
-        losses = dropped + Counter({"they never arrived": missed})
+        losses = dropped + Counter({_MISSED: missed})
         if fresh := losses - self._losses:
             self._losses, self._lost_at = losses, now
             self._cause = TOO_SLOW if self.behind else fresh.most_common(1)[0][0]
@@ -207,6 +234,8 @@ class Inputs:
         if fault := poses.fault or self.feed.fault:
             return ERROR, fault, values
         unheard = [f"the first message on {name}" for name, one in heard.items() if not one.count]
+        if pose_topic and not (poses.stream.count or self._config.poses.topic):
+            unheard[-1] += f" {WITHOUT_POSES}"
         navigator = self.feed.navigator
         if (
             waiting := self._subscriptions.waiting

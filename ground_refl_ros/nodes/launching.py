@@ -2,7 +2,6 @@
 
 import atexit
 import shutil
-import signal
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,16 +18,18 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from ground_refl_ros.config import Config
-from ground_refl_ros.nodes.arguments import parameter_tree
+from ground_refl_ros.nodes.arguments import FINISH, parameter_tree
 from launch import LaunchDescription
 
 PACKAGE = "ground_refl_ros"
 _SAVING_SECONDS = "120"  # before launch follows SIGINT with SIGTERM
+_RESTARTS = 3  # of a node that a signal has killed. A recording is not played on without it.
 _ARGUMENTS = {
     "map": (None, "The map folder."),
     "bag": ("", "A recording to play. The launch then ends by itself."),
     "hold": ("false", "Stay up at the end of the bag, until Ctrl-C or until RViz is closed."),
     "rviz": ("true", "Start RViz."),
+    "rviz_config": ("", "An RViz file of your own, to which RViz then saves. It is made if it is not there."),
     "params_file": ("", "A parameter file, or the name of one in this package's config folder."),
     "use_sim_time": ("auto", "true, false, or auto: true when a bag is played."),
     "namespace": ("", "A namespace for the nodes."),
@@ -53,7 +54,7 @@ def demo_description() -> Any:
         def prepared(event: Any, context: Any) -> list[Any]:
             if context.is_shutdown:
                 return []
-            return [Shutdown(reason="a step failed")] if event.returncode else launch.nodes(["localization_node"])
+            return _the_end(event) if event.returncode else launch.nodes(["localization_node"])
 
         parameters = {"map": paths["map"], "scratch": str(scratch), "global_frame_id": launch.global_frame}
         preparer = launch.node("demo_preparer", [{**_texts(parameters), "visit": not given["bag"]}], on_exit=prepared)
@@ -92,35 +93,52 @@ class _Launch:
         return Node(package=package, executable=executable, parameters=parameters, **shared, **options)
 
     def nodes(self, executables: Sequence[str]) -> list[Any]:
-        """The launch ends when a node fails to start and, unless it is held, when the player ends."""
-        # As options, so that only the nodes parse the files: they take more forms than launch does.
-        files = [word for file in self._files for word in ("--params-file", str(file))]
-        own = {**_texts({"map": self.given["map"]}), "use_sim_time": self._simulated}
-        started = {one: self.node(one, [own], ros_arguments=files, on_exit=_unless_clean) for one in executables}
-        if not self.given["bag"]:
-            return list(started.values())
+        """Unless it is held, the launch ends after the player, once the mapper has finished its mending."""
+        running: dict[str, Any] = {}
+
+        def start(executable: str, restarts: int) -> Any:
+            def exited(event: Any, context: Any) -> list[Any]:
+                if context.is_shutdown:
+                    return []
+                if event.returncode < 0 and restarts < _RESTARTS and not self.given["bag"]:
+                    return [
+                        LogInfo(msg=f"{executable} has died, and is started again"),
+                        start(executable, restarts + 1),
+                    ]
+                return _the_end(event)
+
+            # As options, so that only the nodes parse the files: they take more forms than launch does.
+            files = [word for file in self._files for word in ("--params-file", str(file))]
+            own = {**_texts({"map": self.given["map"]}), "use_sim_time": self._simulated}
+            running[executable] = self.node(executable, [own], ros_arguments=files, on_exit=exited)
+            return running[executable]
 
         def ended(event: Any, context: Any) -> list[Any]:
             if context.is_shutdown:
                 return []
-            if event.returncode or not self._true("hold"):
-                return [Shutdown(reason="the recording has ended")]
-            # The mapper saves as it ends, and the other node then solves the last tiles.
-            mappers = [matches_action(node) for name, node in started.items() if name == "mapper_node"]
-            saves = [
-                EmitEvent(event=SignalProcess(signal_number=signal.SIGINT, process_matcher=one)) for one in mappers
-            ]
-            return [*saves, LogInfo(msg="The recording has ended. Press Ctrl-C, or close RViz, to finish.")]
+            if not event.returncode and self._true("hold"):
+                return [LogInfo(msg="The recording has ended. Press Ctrl-C, or close RViz, to finish.")]
+            if event.returncode or "mapper_node" not in running:
+                return _the_end(event)
+            mapper = matches_action(running["mapper_node"])
+            finish = EmitEvent(event=SignalProcess(signal_number=FINISH, process_matcher=mapper))
+            return [LogInfo(msg="The recording has ended. The launch ends when the map is final."), finish]
 
+        started = [start(executable, 0) for executable in executables]
+        if not self.given["bag"]:
+            return started
         playing = {**_texts({"bag": self.given["bag"]}), "rate": float(self.given["rate"])}
-        return [*started.values(), self.node("bag_player", [playing], on_exit=ended)]
+        return [*started, self.node("bag_player", [playing], on_exit=ended)]
 
     def viewer(self, rviz_file: str) -> list[Any]:
         if not self._true("rviz"):
             return []
-        copy = _scratch_folder() / rviz_file
-        layout = yaml.safe_load((_config_folder() / rviz_file).read_text())
-        copy.write_text(yaml.safe_dump(fitted_layout(layout, self.global_frame, self.given["namespace"])))
+        own = self.given["rviz_config"]
+        copy = Path(own).expanduser().absolute() if own else _scratch_folder() / rviz_file
+        if not copy.exists():
+            layout = yaml.safe_load((_config_folder() / rviz_file).read_text())
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_text(yaml.safe_dump(fitted_layout(layout, self.global_frame, self.given["namespace"])))
 
         def closed(event: Any, context: Any) -> list[Any]:
             held = self._true("hold") and self.given["bag"] and not event.returncode and not context.is_shutdown
@@ -154,9 +172,13 @@ def _arguments(**defaults: str) -> list[Any]:
     ]
 
 
-def _unless_clean(event: Any, context: Any) -> list[Any]:
-    failed = event.returncode == 1 and not context.is_shutdown
-    return [Shutdown(reason=f"{event.process_name} failed")] if failed else []
+def _the_end(event: Any) -> list[Any]:
+    """Of the launch, after a process that it cannot do without. Only an exception gives `ros2 launch` a status of 1."""
+
+    def fail(context: Any) -> None:
+        raise RuntimeError(f"{event.process_name} failed with status {event.returncode}")
+
+    return [OpaqueFunction(function=fail) if event.returncode else Shutdown(reason=f"{event.process_name} has ended")]
 
 
 def _texts(values: Mapping[str, str]) -> dict[str, Any]:

@@ -86,7 +86,7 @@ class Localization:
     def _show(self, estimate: Estimate) -> None:
         display, stamp = self._display, estimate.stamp
         self._path.add(display, stamp, estimate.pose)
-        self._views.show_pose(display, stamp, estimate.ins, estimate.pose)
+        self._views.show_pose(display, stamp, estimate.ins, estimate.pose, estimate.covariance)
         self._state_views.show(estimate, self._output.state)
         if self._local_out.get_subscription_count():
             image = self._localizer.window.detail(estimate.correction).image(estimate.pose.xy)
@@ -147,6 +147,7 @@ class Localization:
         self._worker.stop()
         self._localizer.stop_seeking()
         self._painter.stop()
+        self._map_views.close()
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from ground_refl_ros.sensing.lateness import Transit
 from ground_refl_ros.sensing.layouts import GSOF, IMU
 from ground_refl_ros.sensing.messages import deserialize, frame_name, seconds
 from ground_refl_ros.sensing.poses import UNUSABLE, frames_of, gps_stamp, raw_pose
-from ground_refl_ros.sensing.receivers import imu_row
+from ground_refl_ros.sensing.receivers import imu_row, stated_errors
 from ground_refl_ros.vehicle.buffering import Topic
 from ground_refl_ros.vehicle.live import Stream
 
@@ -30,6 +30,7 @@ class LivePose:
     row: Array  # raw as it comes, and t x y z qx qy qz qw as it is published
     sent: float  # on the steady clock
     header_stamp: float  # the same moment, as its publisher stamps it
+    errors: tuple[float, float] = (0.0, 0.0)  # as the newest message of its batch states them
 
 
 class PoseInput:
@@ -61,9 +62,9 @@ class PoseInput:
             raw_pose, kind=kind, by_gps_time=bool(self._by_gps_time), ned=self._settings.world == "ned"
         )
         read = imu_row if kind == IMU else pose
-        self._take(
-            [LivePose(np.array(read(one) or np.nan), sent, seconds(one.header.stamp)) for one, sent in self._messages]
-        )
+        errors = (0.0, 0.0) if kind == IMU else stated_errors(newest, kind)
+        rows = ((np.array(read(one) or np.nan), sent, seconds(one.header.stamp)) for one, sent in self._messages)
+        self._take([LivePose(*row, errors) for row in rows])
         self._messages.clear()
 
     def _choose_clock(self, message: Any, sent: float, cloud_lead: float) -> bool:

@@ -1,10 +1,13 @@
 """Solves the tiles that are out of date, and publishes the map.
 
-The folder is the truth and the announcements are only hints, so a late start or a restart needs no other care.
+The folder is the truth and the announcements are only hints, so a late start or a restart needs no other care. While
+neither changes, nothing is read.
 """
 
 import json
+import math
 import time
+from collections.abc import Container, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,19 +22,21 @@ from ground_refl_ros.nodes.views import MapViews
 from ground_refl_ros.store.catalog import Plan
 from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
+from ground_refl_ros.store.mosaic import tile_of
 from ground_refl_ros.store.tiles import Tile
-from ground_refl_ros.workflows.reconstruction import Reconstructor
+from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.warm_up import warm_up_reconstruction
 
 _MAPPER_SILENCE = 5.0  # seconds after which the mapper is taken for gone, and its open tiles are solved too
 _MAPPER_EXIT = 8.0  # seconds that a mapper which was stopped with this node gets to save
-_TILES_A_TURN = 12
+_TILES_A_TURN = 6
+_CATCHING_UP = 12  # tiles that wait
+_TICK = 0.02  # seconds within which a file system may give two changes the same time
 
 
 @dataclass(frozen=True)
 class _Announcement:
     heard: float = -1e9
-    drive: str = ""
     active: frozenset[Key] = frozenset()
     position: tuple[float, float, float] | None = None
     saves: int = 0
@@ -47,7 +52,12 @@ class Reconstruction:
         log.info("loading the kernels")
         warm_up_reconstruction(found.description if found else Description())
 
-        self._reconstructor: Reconstructor | None = None
+        self._upkeep: Upkeep | None = None
+        self._stamp: object = None  # of the folder, when its tiles were last planned
+        self._stale: dict[Key, Plan] = {}
+        self._versions: dict[Key, object] = {}  # of the stored tiles
+        self._shown: dict[Key, object] | None = None  # the same with the previews, unless either has changed
+        self._summarized = True
         self._latest, self._saves = _Announcement(), 0
         self._previews: dict[Key, tuple[str, Tile]] = {}
         self._solved, self._behind, self._seconds = 0, 0, 0.0
@@ -63,75 +73,97 @@ class Reconstruction:
             active, (x, y) = frozenset((int(x), int(y)) for x, y in said["active"]), said["position"]
             heard = time.monotonic() if said["recording"] else -1e9
             position = float(x), float(y), float(said.get("height", "inf"))
-            self._latest = _Announcement(heard, str(said["drive"]), active, position, int(said["saves"]))
+            self._latest = _Announcement(heard, active, position, int(said["saves"]))
             self._worker.wake()
 
-    def _open(self) -> Reconstructor | None:
-        folder = MapFolder.find(self._path)
-        if folder and (self._reconstructor is None or folder.description != self._reconstructor.folder.description):
-            self._reconstructor = Reconstructor(folder)
-        return self._reconstructor
+    def _open(self) -> Upkeep | None:
+        """With the plans for its stale tiles."""
+        if self._upkeep and self._upkeep.folder.stamp() == self._stamp:
+            return self._upkeep
+        if (folder := MapFolder.find(self._path)) is None:
+            self._upkeep = None
+            return None
+        if self._upkeep is None or folder.description != self._upkeep.folder.description:
+            self._upkeep, self._versions, self._shown = Upkeep(folder), folder.versions(), None
+        upkeep, stamp = self._upkeep, folder.stamp()
+        time.sleep(_TICK)
+        self._stale, self._summarized = {plan.key: plan for plan in upkeep.plan_tiles()}, False
+        for key in upkeep.drop_tiles(self._versions):
+            del self._versions[key]
+            self._shown = None
+        self._stamp = stamp
+        return upkeep
 
     def _step(self) -> None:
-        latest = self._latest
-        if (reconstructor := self._open()) is None:
-            return
-        if latest.saves != self._saves:
-            self._saves = latest.saves
-            self._save()
-        recording, catalog = time.monotonic() - latest.heard < _MAPPER_SILENCE, reconstructor.catalog
-        active = latest.active if recording else frozenset()
+        latest, before = self._latest, self._upkeep and self._upkeep.folder.stamp()
+        active = latest.active if time.monotonic() - latest.heard < _MAPPER_SILENCE else frozenset()
         try:
-            catalog.refresh(growing=latest.drive if recording else "")
-            stale = catalog.stale()
-            due = [plan for plan in stale if plan.key not in active]
-            self._behind = len(due)
-            self._solve(reconstructor, due[:_TILES_A_TURN])
-            if len(due) > _TILES_A_TURN:
-                self._worker.wake()
-            shown = [plan for plan in stale if plan.key in active and self._views.watched]
-            made = {(key, source): tile for key, (source, tile) in self._previews.items()}
-            self._previews = {
-                plan.key: (plan.source, made.get((plan.key, plan.source)) or reconstructor.preview(plan))
-                for plan in shown
-            }
+            if upkeep := self._open():
+                self._solve(upkeep, frozenset() if latest.saves != self._saves else active, latest.position)
+                self._saves = self._saves if self._behind else latest.saves
+                self._preview(upkeep, active)
+        except (MapError, OSError):
+            self._stamp = None
+            time.sleep(10 * _TICK)
+            if not (self._upkeep and before and before != self._upkeep.folder.stamp()):  # Else a piece was replaced.
+                raise
         finally:  # What is stored is shown even when nothing can be solved.
-            if self._views.watched:
-                versions = reconstructor.folder.versions() | {
-                    key: source for key, (source, _) in self._previews.items()
-                }
-                previews = {key: tile for key, (_, tile) in self._previews.items()}
-                self._views.update(reconstructor.folder, versions, latest.position, previews)
+            self._show(latest.position)
 
-    def _solve(self, reconstructor: Reconstructor, plans: list[Plan]) -> None:
-        began = time.monotonic()
-        for _ in reconstructor.save(plans):
-            self._solved, self._behind = self._solved + 1, max(self._behind - 1, 0)
+    def _solve(self, upkeep: Upkeep, spared: Container[Key], position: Sequence[float] | None) -> None:
+        """A turn's worth, the nearest first."""
+        here = tile_of(position[0], position[1], upkeep.folder.resolution) if position else (0, 0)
+        due = sorted((key for key in self._stale if key not in spared), key=lambda key: math.dist(key, here))
+        self._behind, began = len(due), time.monotonic()
+        for key in upkeep.reconstructor.save([self._stale[key] for key in due[:_TILES_A_TURN]]) if due else ():
+            self._versions[key], self._shown = self._stale.pop(key).source, None
+            self._solved, self._behind = self._solved + 1, self._behind - 1
             self._seconds, began = time.monotonic() - began, time.monotonic()
+        if self._behind:
+            self._worker.wake()
+        elif not (self._stale or self._summarized):
+            upkeep.save_summaries()
+            self._summarized = True
+
+    def _preview(self, upkeep: Upkeep, active: Iterable[Key]) -> None:
+        plans = [self._stale[key] for key in active if key in self._stale and self._views.watched]
+        made = {(key, source): tile for key, (source, tile) in self._previews.items()}
+        if made.keys() != {(plan.key, plan.source) for plan in plans}:
+            preview = upkeep.reconstructor.preview
+            self._previews = {one.key: (one.source, made.get((one.key, one.source)) or preview(one)) for one in plans}
+            self._shown = None
+
+    def _show(self, position: Sequence[float] | None) -> None:
+        if self._upkeep and self._views.watched:
+            self._shown = self._shown or self._versions | {key: one for key, (one, _) in self._previews.items()}
+            previews = {key: tile for key, (_, tile) in self._previews.items()}
+            self._views.update(self._upkeep.folder, self._shown, position, previews)
 
     def _save(self) -> str:
-        if (reconstructor := self._open()) is None:
+        self._stamp = None
+        if (upkeep := self._open()) is None:
             raise MapError(f"there is no map in {self._path} yet")
-        reconstructor.catalog.refresh()
-        self._solve(reconstructor, reconstructor.catalog.stale())
-        return f"{len(reconstructor.catalog.plans)} tiles are saved in {self._path}"
+        while self._stale or not self._summarized:
+            self._solve(upkeep, (), None)
+        return f"{len(self._versions)} tiles are saved in {self._path}"
 
     def _status(self) -> runtime.Status:
         values = {"tiles solved": self._solved, "tiles waiting": self._behind, "seconds a tile": self._seconds}
         if self._worker.fault:
             return runtime.ERROR, self._worker.fault, values
-        if self._reconstructor is None:
+        if self._upkeep is None:
             return runtime.WARN, f"waiting for a mapper to write to {self._path}", values
-        if self._behind > _TILES_A_TURN:
+        if self._behind > _CATCHING_UP:
             return runtime.WARN, "catching up", values
         return runtime.OK, "up to date", values
 
     def close(self) -> None:
         with self._lock:
             self._worker.stop()
+            self._views.close()
             with suppress(MapError), locked(self._path, WRITER, wait=_MAPPER_EXIT):
                 pass
-            if self._open():
+            if MapFolder.find(self._path):
                 log.info("%s", self._save())
 
 

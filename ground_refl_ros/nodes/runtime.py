@@ -16,7 +16,9 @@ from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 import rclpy
+import rclpy.task
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor, TimeoutException
 from rclpy.publisher import PublisherEventCallbacks
@@ -31,8 +33,10 @@ from ground_refl_ros.nodes.arguments import fit_for_ros
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 PREFIX = "ground_refl/"
+# A hidden topic, on which a node that has fallen behind says so at least every so many seconds, for `bag_player`.
+BUSY, BUSY_PERIOD = "/_ground_refl_busy", 0.1
 Status = tuple[bytes, str, Mapping[str, object]]  # level, message, values
-_DRAIN_SECONDS, _BACKLOG_SECONDS = 0.4, 3.0
+_DRAIN_SECONDS, _BACKLOG_SECONDS = 0.4, 1.5
 
 
 class Program(Protocol):
@@ -182,17 +186,29 @@ class Worker:
             self.fault = f"internal error: {error!r}"
 
 
-def serve(node: Any, name: str, worker: Worker, action: Callable[[], str]) -> None:
-    """A Trigger service that runs `action` on the worker, and answers with its words or its error's."""
+def serve(
+    node: Any, name: str, worker: Worker, action: Callable[..., "str | Future[str]"], kind: Any = Trigger
+) -> None:
+    """A service that runs `action` on the worker, with a SetBool's value. It answers with its words or its error's.
 
-    def answer(_: Any, response: Any) -> Any:
+    Those may come later, as a future. The node's other callbacks go on meanwhile.
+    """
+
+    async def awaited(future: Future[Any]) -> Any:
+        done = rclpy.task.Future(executor=node.executor)
+        future.add_done_callback(done.set_result)
+        await done
+        return future.result()
+
+    async def answer(request: Any, response: Any) -> Any:
         try:
-            response.success, response.message = True, worker.call(action).result()
+            said = await awaited(worker.call(action if kind is Trigger else functools.partial(action, request.data)))
+            response.success, response.message = True, await awaited(said) if isinstance(said, Future) else said
         except (GroundReflError, OSError) as error:
             response.success, response.message = False, one_line(error)
         return response
 
-    node.create_service(Trigger, name, answer)
+    node.create_service(kind, name, answer, callback_group=ReentrantCallbackGroup())
 
 
 class Diagnostics:

@@ -1,8 +1,7 @@
-"""The localizer's state, for the eye: the pose, an arrow for the correction, and words beside the vehicle."""
+"""The localizer's state, for the eye: an arrow for the correction, and words beside the vehicle."""
 
 from typing import Any
 
-from geometry_msgs.msg import PoseWithCovarianceStamped
 from visualization_msgs.msg import Marker
 
 from ground_refl_ros.kernels import Array
@@ -18,7 +17,6 @@ _COLOURS = {TRACKING: _GREEN, INITIALIZING: _AMBER, DEGRADED: _AMBER, LOST: _RED
 class StateViews:
     def __init__(self, node: Any, display: Display) -> None:
         self._display = display
-        self._pose = publisher(node, PoseWithCovarianceStamped, PREFIX + "display_pose", 1)
         self._arrow = publisher(node, Marker, PREFIX + "correction", 1)
         self._label = publisher(node, Marker, PREFIX + "label", LATCHED)
 
@@ -28,8 +26,6 @@ class StateViews:
     def show(self, estimate: Estimate, state: str) -> None:
         """`state` is the one that the vehicle is being told, which also weighs the pose's age."""
         display, stamp, colour = self._display, estimate.stamp, _COLOURS[state]
-        if self._pose.get_subscription_count():
-            self._pose.publish(display.flat_pose(stamp, estimate.pose, estimate.covariance))
         if self._arrow.get_subscription_count():
             self._arrow.publish(display.arrow(stamp, estimate.ins.position, estimate.pose.position, colour))
         words = f"{state}\n{estimate.shift:.2f} m"

@@ -20,7 +20,8 @@ Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized 
 _SENSOR_DEPTH, _POSE_DEPTH = 40, 1000
 # Seconds that a pose topic is awaited, once clouds are there, before /tf or a receiver is taken instead.
 _TF_PATIENCE, _RECEIVER_PATIENCE = 3.0, 0.75
-_ANY_POSES = "a pose topic: odometry, poses, an INS, GNSS or /tf (to do without, set poses.topic to none)"
+WITHOUT_POSES = "(to map or localize from the LiDAR alone, set poses.topic to none)"
+_ANY_POSES = f"a pose topic: odometry, poses, an INS, GNSS or /tf {WITHOUT_POSES}"
 
 
 class Subscriptions:

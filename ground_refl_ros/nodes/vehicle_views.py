@@ -1,9 +1,10 @@
-"""What is shown of the vehicle: its paths, its ground points, and a frame for RViz to follow."""
+"""What is shown of the vehicle: its pose and its paths, its ground points, and a frame for RViz to follow."""
 
 from collections import deque
 from typing import Any
 
 import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 
@@ -15,6 +16,7 @@ from ground_refl_ros.sensing.pose import Pose
 
 FOLLOWED_FRAME = "ground_refl_vehicle"
 _PATH_POSES, _PATH_SPACING = 1000, 1.0
+_UNKNOWN = np.zeros((3, 3))  # A mapper states no covariance.
 _PARKED_PERIOD = 0.5  # seconds
 
 
@@ -72,15 +74,18 @@ class VehicleViews:
     def __init__(self, node: Any, transforms: Transforms) -> None:
         self.followed = FollowedFrame(node, transforms)
         self._raw_path = PathView(node, "raw_path")
+        self._pose = publisher(node, PoseWithCovarianceStamped, PREFIX + "display_pose", 1)
         self._ground = publisher(node, PointCloud2, PREFIX + "ground_points", 4)
 
     @property
     def ground_watched(self) -> bool:
         return bool(self._ground.get_subscription_count())
 
-    def show_pose(self, display: Display, stamp: float, raw: Pose, best: Pose) -> None:
+    def show_pose(self, display: Display, stamp: float, raw: Pose, best: Pose, covariance: Array = _UNKNOWN) -> None:
         self._raw_path.add(display, stamp, raw)
         self.followed.move(display, stamp, best)
+        if self._pose.get_subscription_count():
+            self._pose.publish(display.flat_pose(stamp, best, covariance))
 
     def show_ground(self, display: Display, stamp: float, xyz: Array, intensity: Array) -> None:
         if (message := display.cloud(stamp, xyz, intensity)) is not None:

@@ -1,4 +1,4 @@
-"""The map to look at: a window around the vehicle, its paint and lines, and an overview. Made only when watched."""
+"""The map to look at: a window around the vehicle, and an overview. Made only when watched."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,17 +8,14 @@ from typing import Any
 
 import numpy as np
 from nav_msgs.msg import OccupancyGrid
-from visualization_msgs.msg import MarkerArray
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
-from ground_refl_ros.markings.extraction import tile_extractor
-from ground_refl_ros.markings.lanes import Line, trace_lines
-from ground_refl_ros.markings.spots import spot_finder
 from ground_refl_ros.nodes.conversions import Display
+from ground_refl_ros.nodes.paint_views import PaintViews, Window
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, publisher
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster, bounds, stitch, tile_of
@@ -27,7 +24,6 @@ from ground_refl_ros.store.tiles import HIGHEST, Tile
 _REACH = 2  # tiles on each side of the vehicle's
 _LARGEST = 2048  # cells a side
 _THUMBNAIL, _THUMBNAILS_A_TURN = 40, 40
-_PAINT = 98  # red in RViz's costmap scheme, where 0 is clear
 
 
 class MapViews:
@@ -36,19 +32,23 @@ class MapViews:
     def __init__(self, node: Any, config: Config) -> None:
         self._node, self._config = node, config
         self._publishers = {
-            name: publisher(node, OccupancyGrid, PREFIX + name, LATCHED)
-            for name in ("reflectivity", "markings", "overview")
+            name: publisher(node, OccupancyGrid, PREFIX + name, LATCHED) for name in ("reflectivity", "overview")
         }
-        self._publishers["lanes"] = publisher(node, MarkerArray, PREFIX + "lanes", LATCHED)
-        self._spots: dict[Key, tuple[object, Array]] = {}
+        self._paint = PaintViews(node, config)
+        self._last: tuple[object, ...] = (None,)  # what the views were last brought up to date with
         self._shown: dict[str, object] = {}
         self._thumbnails: dict[Key, tuple[object, Array | None]] = {}
-        self._paint: dict[Key, tuple[object, Array | None]] = {}
         self._stored = functools.lru_cache(36)(_read)
 
     @property
     def watched(self) -> bool:
-        return any(publisher.get_subscription_count() for publisher in self._publishers.values())
+        return any(self._watchers())
+
+    def _watchers(self) -> list[bool]:
+        return [bool(one.get_subscription_count()) for one in (*self._publishers.values(), *self._paint.publishers)]
+
+    def close(self) -> None:
+        self._paint.close()
 
     def update(
         self,
@@ -57,11 +57,12 @@ class MapViews:
         position: Sequence[float] | Array | None,
         previews: dict[Key, Tile],
     ) -> None:
-        """`versions` has a value for each tile that changes when it does. Previews stand in for stored tiles.
+        """`versions` has a value for each tile that changes when it does, and is itself a new object then.
 
-        Where roads cross, the one is shown that is nearest to `position`, x y z.
+        Previews stand in for stored tiles. Where roads cross, the one is shown that is nearest to `position`, x y z.
         """
-        if not versions or not self.watched:
+        asked = versions, None if position is None else tuple(position), self._watchers()
+        if not (versions and self.watched) or (versions is self._last[0] and asked[1:] == self._last[1:]):
             return
         centre, near = _in_view(versions, position, folder.resolution)
 
@@ -83,39 +84,27 @@ class MapViews:
         def due(name: str, state: object) -> bool:
             return bool(self._publishers[name].get_subscription_count()) and self._shown.get(name) != state
 
+        def level() -> float:
+            heights = getattr(tile(centre), "height", np.zeros((1, 1)))
+            return float(np.nanmedian(heights)) if np.isfinite(heights).any() else 0.0
+
         def publish(name: str, state: object, make: Callable[[], Raster], lift: float) -> None:
             if due(name, state):
-                heights = getattr(tile(centre), "height", np.zeros((1, 1)))
-                level = float(np.nanmedian(heights)) if np.isfinite(heights).any() else 0.0
-                self._publishers[name].publish(display.grid(stamp, make(), level + lift))
+                self._publishers[name].publish(display.grid(stamp, make(), level() + lift))
                 self._shown[name] = state
 
         publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
-        publish("markings", near, lambda: self._markings(tile, near, folder), 0.05)
-        if due("lanes", near):
-            self._publishers["lanes"].publish(display.lines(stamp, self._lanes(tile, near, folder)))
-            self._shown["lanes"] = near
+        self._paint.show(Window(tile, near, level, folder.description, display))
+        self._last = asked
         if self._publishers["overview"].get_subscription_count():
             changed = [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]]
             for key in changed[:_THUMBNAILS_A_TURN]:
                 self._thumbnails[key] = versions[key], _shrunk(reflectivity(key), _THUMBNAIL)
+            if len(changed) > _THUMBNAILS_A_TURN:
+                self._last = (None,)
+            self._thumbnails = {key: one for key, one in self._thumbnails.items() if key in versions}
             state = [version for version, _ in self._thumbnails.values()]
             publish("overview", state, lambda: self._overview(centre, folder.resolution), -0.1)
-
-    def _markings(self, tile: Callable[[Key], Tile | None], near: dict[Key, object], folder: MapFolder) -> Raster:
-        extract, before = tile_extractor(tile, folder.description, self._config.markings), self._paint
-        self._paint = {
-            key: before[key] if before.get(key, (None,))[0] == one else (one, extract(key)) for key, one in near.items()
-        }
-        raster = stitch(lambda key: self._paint.get(key, (None, None))[1], *bounds(near), folder.resolution)
-        return replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
-
-    def _lanes(self, tile: Callable[[Key], Tile | None], near: dict[Key, object], folder: MapFolder) -> list[Line]:
-        find, before = spot_finder(tile, folder.description, self._config.markings), self._spots
-        self._spots = {
-            key: before[key] if before.get(key, (None,))[0] == one else (one, find(key)) for key, one in near.items()
-        }
-        return trace_lines([spots for _, spots in self._spots.values()])
 
     def _overview(self, centre: Key, resolution: float) -> Raster:
         keys = [

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from ground_refl_ros.errors import InputError, log
+from ground_refl_ros.errors import log
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.fitting import level_fit
@@ -20,27 +20,24 @@ _NORTH_SHOWN = 10.0  # metres of travel after which bare positions give a headin
 _LEVELLING = 200.0  # metres over which the road is level on average
 _EASING = np.array([0.005] * 3 + [2e-4] * 3)  # the most that the frame moves for each metre driven
 _RUN_UP = 0.07  # seconds by which a turn's first points are earlier than its time
-_LOST = "LiDAR odometry was lost, so nothing more can be added to this map; start a new one, or give any poses"
 
 
 class LiveNavigator:
     """`antenna` is the point of the body whose positions guide it, or None if none do.
 
-    Then a map is not continued past a loss; a pose is.
+    Then it goes on after a loss from where it was, and `lost_at` is the last time at which that was right.
     """
 
-    def __init__(self, mount: Array, antenna: Array | None, *, mapping: bool) -> None:
-        self._antenna, self._mapping, self._aids = antenna, mapping, Aids()
+    def __init__(self, mount: Array, antenna: Array | None) -> None:
+        self._antenna, self._aids = antenna, Aids()
         self._gatherer, self._odometry = TurnGatherer(mount, 0.0), Odometry(lambda: self._aids)
         self._fixes: deque[Fix] = deque(maxlen=_HISTORY)
         self._frame: Pose | None = None  # the world from this run's own
         self._latest: Pose | None = None
-        self.fault, self._lost = "", False
+        self.fault, self.lost_at = "", -np.inf
 
     def add(self, sweep: Sweep, aids: Aids) -> Array:
         """Rows of t x y z qx qy qz qw: usually one for each turn."""
-        if self._lost:
-            raise InputError(_LOST)
         turn, self._aids = self._gatherer.add(sweep), aids
         placed = [one for _, fix in (self._odometry.add(turn) if turn else []) for one in self._placed(fix)]
         if placed:
@@ -55,9 +52,8 @@ class LiveNavigator:
     def _placed(self, fix: Fix) -> list[tuple[float, Pose]]:
         if self._fixes and fix.run != self._fixes[-1].run:
             log.warning("LiDAR odometry was lost from %.1f to %.1f s", self._fixes[-1].time, fix.time)
-            if self._mapping and self._antenna is None:
-                self._lost = True
-                return []
+            if self._antenna is None:
+                self.lost_at = self._fixes[-1].time
             self._frame = None
             self._fixes.clear()
         self._fixes.append(fix)

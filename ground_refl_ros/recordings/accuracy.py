@@ -19,7 +19,9 @@ _HEIGHT = 2.0  # times the error sideways, where none is stated
 
 def accuracy_of(drive: Drive) -> Array:
     """Rows of t, and sigmas sideways and in height, every few seconds. `poses.accuracy` fills what is not stated."""
-    starts = np.array([piece * PIECE + part for piece in drive.pieces() for part in (0, _STEP)])
+    starts = np.array(
+        [round(drive.seconds_of(piece)[0] * SECOND) + part for piece in drive.pieces() for part in (0, _STEP)]
+    )
     times, stated = drive.stamp + starts / SECOND, np.zeros((len(starts), 2))
     if not isinstance(drive.poses, PoseFile):
         stated[:] = [_stated(drive, drive.poses, drive.start + int(start)) for start in starts]

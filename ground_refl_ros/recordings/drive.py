@@ -49,6 +49,8 @@ class Drive:
     first_pose: Array  # raw
     poses: TopicPoses | PoseFile = field(default_factory=lambda: PoseFile(np.zeros((0, 8))))
     wheels: TopicPoses | PoseFile | None = None
+    imu: Array | None = None  # its `imu_row`s, unless they are in the bag
+    origin: int | None = None  # the receive time from which the pieces count, unless that is the start
     convention: Convention = field(default_factory=Convention)
     fix: Array | None = None  # the first latitude, longitude and height, if the poses are geodetic
     delay: float = 0.0  # the most that poses and the clouds they cover are received apart, in seconds
@@ -65,7 +67,8 @@ class Drive:
 
     def pieces(self) -> list[int]:
         """Which pieces, counted from the start, hold messages. A clock may leap by years."""
-        busy = ((max(low - self.start, 0) // PIECE, (high - self.start) // PIECE) for low, high in self.bag.busy())
+        zero = self._span(0)[0]
+        busy = ((max(low - zero, 0) // PIECE, (high - zero) // PIECE) for low, high in self.bag.busy())
         return sorted({index for low, high in busy for index in range(low, high + 1)})
 
     @property
@@ -74,7 +77,13 @@ class Drive:
         return not 0 <= self.seconds < _LONGEST_PAUSE + len(self.pieces()) * PIECE / SECOND
 
     def _span(self, piece: int) -> tuple[int, int]:
-        return self.start + piece * PIECE, self.start + (piece + 1) * PIECE
+        zero = self.start if self.origin is None else self.origin
+        return zero + piece * PIECE, zero + (piece + 1) * PIECE
+
+    def seconds_of(self, piece: int) -> tuple[float, float]:
+        """Its start and its end, from the first cloud."""
+        start, end = self._span(piece)
+        return (start - self.start) / SECOND, (end - self.start) / SECOND
 
     def _readable(self, record: Record, dropped: Counter[str]) -> Sweep | None:
         try:

@@ -37,7 +37,7 @@ class PoseFile:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process reads the file once for itself. Sent with every job, hours of poses would swamp a cluster."""
-        return (_reread, self.source) if self.source else (PoseFile, (self.rows, self.convention))
+        return (_reread, self.source) if self.source else (PoseFile, (self.rows, self.convention, None, 0, self.errors))
 
     def between(self, first: float, last: float) -> Array:
         """With the next row on either side."""

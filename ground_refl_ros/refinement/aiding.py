@@ -20,13 +20,16 @@ def aids_of(drive: Drive) -> Aids:
     if drive.wheels and motion.wheel_converter:
         raw = drive.wheels.rows if isinstance(drive.wheels, PoseFile) else drive.wheels.all_rows(drive.bag)
         wheels = _within(drive, Trajectory(0.0, motion.wheel_converter(raw)).rows)
-    inertia = None
-    if imu := motion.imu:
-        margin = round(_MARGIN * SECOND)
-        messages = drive.bag.messages(imu.topic, max(drive.bag.start - margin, 0), drive.bag.end + margin)
-        rows = np.fromiter((imu_row(message) for _, message in messages), (float, 11))
-        inertia = Inertia.of(rows, imu.time_offset - drive.stamp)
+    inertia = Inertia.of(_imu_rows(drive, imu.topic), imu.time_offset - drive.stamp) if (imu := motion.imu) else None
     return Aids(_guidance(drive), Guidance(wheels), inertia, motion.imu_axes)
+
+
+def _imu_rows(drive: Drive, topic: str) -> Array:
+    if drive.imu is not None:
+        return drive.imu
+    margin = round(_MARGIN * SECOND)
+    messages = drive.bag.messages(topic, max(drive.bag.start - margin, 0), drive.bag.end + margin)
+    return np.fromiter((imu_row(message) for _, message in messages), (float, 11))
 
 
 def _guidance(drive: Drive) -> Guidance:

@@ -9,10 +9,9 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.fitting import level_fit
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.refine import Refinement
+from ground_refl_ros.sensing.mounts import NOTABLE, NOTABLE_CLOCK
 from ground_refl_ros.sensing.sensor import Sensor
 
-_NOTABLE = np.array([0.01] * 3 + [np.radians(0.03)] * 3)  # metres and radians
-_NOTABLE_CLOCK = 0.002  # seconds
 _ROUGH_MOUNT = 0.3  # metres
 _SIGMAS = 2.0  # by which a value must differ from the given one to be named
 _STEPS_NAMED = 5
@@ -46,10 +45,10 @@ def of_calibration(drive: Drive, refinement: Refinement) -> Iterator[Finding]:
     found, sigmas = refinement.estimate.calibration, refinement.certainty.sigmas
     for sensor in drive.sensors.values():
         offset, sigma = found.mounts[sensor.slot], sigmas[6 * sensor.slot :][:6]
-        if len(notable := np.flatnonzero(abs(offset) > np.maximum(_NOTABLE, _SIGMAS * sigma))):
+        if len(notable := np.flatnonzero(abs(offset) > np.maximum(NOTABLE, _SIGMAS * sigma))):
             sizes = [*offset[:3], *np.degrees(offset[3:])]
             yield Finding.of(Kind.MOUNT, frame=sensor.frame, offsets={AXES[k]: sizes[k] for k in notable})
-    if abs(found.clock) > max(_NOTABLE_CLOCK, _SIGMAS * sigmas[-1]):
+    if abs(found.clock) > max(NOTABLE_CLOCK, _SIGMAS * sigmas[-1]):
         yield Finding.of(Kind.CLOCK, lead=-found.clock, time_offset=drive.config.poses.time_offset + found.clock)
     if names := unshown(refinement):
         yield Finding.of(Kind.NOT_SHOWN, names=names)
@@ -76,7 +75,7 @@ def of_shape(given: Array, found: Array, noise: float = 0.0) -> Iterator[Finding
 def _of_poses(refinement: Refinement) -> Iterator[Finding]:
     survey, estimate = refinement.survey, refinement.estimate
     moves = np.linalg.norm(estimate.corrections[:, :3], axis=1)
-    if moves.max() > 2 * _NOTABLE[0]:
+    if moves.max() > 2 * NOTABLE[0]:
         at = max(survey.knots[moves.argmax()], 0)
         yield Finding.of(Kind.POSES_MOVED, (at, at), rms=np.sqrt(np.mean(moves**2)), most=moves.max())
     given = survey.given(survey.knots, estimate.calibration.clock)

@@ -4,8 +4,7 @@ import numpy as np
 
 from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.recordings.drive import PIECE, Drive
-from ground_refl_ros.recordings.stamps import SECOND
+from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.aiding import aids_of
 from ground_refl_ros.refinement.navigation import smooth_rows
 from ground_refl_ros.refinement.track import follow_pieces
@@ -22,8 +21,9 @@ def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[Finding]]:
     aids, findings = aids_of(drive), []
     guidance = aids.poses
     gaps = np.flatnonzero(np.diff(guidance.times) > drive.config.poses.max_gap)[:, None] + np.arange(2)
-    spans = (guidance.times[gaps] + [-_RUN_UP, _RUN_UP]) * SECOND // PIECE
-    pieces = [piece for piece in drive.pieces() if ((spans[:, 0] <= piece) & (piece <= spans[:, 1])).any()]
+    first, last = (guidance.times[gaps] + [-_RUN_UP, _RUN_UP]).T
+    spans = {piece: drive.seconds_of(piece) for piece in drive.pieces()}
+    pieces = [piece for piece, (start, end) in spans.items() if ((first < end) & (start <= last)).any()]
     runs = [run for run in follow_pieces(drive, pieces, space, aids).runs() if len(run) > 1]
     stretches, parts = [rows for run in runs for rows in smooth_rows(run.times, run.poses)], [guidance.rows]
     for ends in guidance.rows[gaps]:

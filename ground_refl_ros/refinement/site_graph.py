@@ -19,6 +19,7 @@ _ADRIFT = 3.0  # times that, and times the tilt's squared, where no poses held t
 _TILT, _HEADING = 0.002, 0.01  # of its own poses
 _LINK_HEIGHT, _LINK_TILT = 0.02, 0.003
 _FIRST, _ANYWHERE = np.repeat([1.0, 0.01], 3), np.repeat([100.0, 1.0], 3)  # of a start that nothing else holds
+_HELD = np.repeat([1e-4, 1e-5], 3)
 _PERSISTENCE = 10.0  # seconds over which the poses' error is one and the same
 _FIRM, _LEAST_ACROSS = 0.2, 0.2  # the same across the way of a drive that is being added; and its least sigma
 _ROUGH = 0.5  # metres: until the links are vetted, no poses are trusted more
@@ -47,6 +48,7 @@ class _Trust:
 
     sigmas: Array  # (N, 3) of its poses at the nodes: along the way, across it and in height
     shape: float  # times the usual error of a drive's motion
+    held: bool = False  # whether its first node stays where it is
 
     @classmethod
     def stated(cls, way: Way, least: float = 0.0) -> "_Trust":
@@ -97,17 +99,22 @@ def place(ways: Ways, links: Sequence[Link], pins: Sequence[Pin] = ()) -> dict[s
     return _settle(ways, {drive: _Trust.stated(way) for drive, way in ways.items()}, links, pins, doubting=True)
 
 
-def lay_on(way: Way, link: Link) -> Way:
+def lay_on(way: Way, link: Link | None, *, held: bool = False) -> Way:
     """One drive through its matches on a map that stays as it is. Beyond them it eases back onto its own poses.
 
     For that they are held firmly across the way, as far as they are seen to be off. Held less, a slight turn at a
     short overlap would swing the far end by metres, and each further drive by more.
+
+    If `held`, it starts where it now does.
     """
-    seen = np.median(np.linalg.norm(found_poses(link, {}).position - way.unbent(link.times[0]).position, axis=1))
-    trust = _Trust.stated(way, max(seen, _ROUGH))
+    offsets = way.placement.offsets(way.nodes[:1])[:, :3]
+    if link:
+        offsets = found_poses(link, {}).position - way.unbent(link.times[0]).position
+    seen, drive = np.median(np.linalg.norm(offsets, axis=1)), link.drive if link else "drive"
+    trust = replace(_Trust.stated(way, max(seen, _ROUGH)), held=held)
     if len(way.accuracy):
         trust.sigmas[:, 1] = max(seen, _LEAST_ACROSS) * np.sqrt(_FIRM / _PERSISTENCE)
-    return _settle({link.drive: way}, {link.drive: trust}, [link], (), doubting=False)[link.drive]
+    return _settle({drive: way}, {drive: trust}, [link] if link else [], (), doubting=False)[drive]
 
 
 def _settle(
@@ -124,7 +131,10 @@ def _settle(
         excess = {drive: trust[drive].excess(way) if doubting else np.ones(3) for drive, way in placed.items()}
         if max(*strains.values(), *(one.max() for one in excess.values())) < _SETTLED:
             break
-        trust = {drive: _Trust(one.sigmas * excess[drive], one.shape * strains[drive]) for drive, one in trust.items()}
+        trust = {
+            drive: replace(one, sigmas=one.sigmas * excess[drive], shape=one.shape * strains[drive])
+            for drive, one in trust.items()
+        }
     return placed
 
 
@@ -170,7 +180,8 @@ def _add_way(graph: PoseGraph, first: int, way: Way, trust: _Trust) -> None:
         weights = shares[key] / np.array([*sigmas, *turns])
         graph.place(first + key, pose, np.diag(weights), "")
     unmoved = np.array_equal(way.placement.frame.matrix, IDENTITY.matrix)
-    graph.place(first, way.poses[0], np.diag(1 / (_FIRST if adrift and unmoved and not first else _ANYWHERE)), "")
+    start = _HELD if trust.held else _FIRST if adrift and unmoved and not first else _ANYWHERE
+    graph.place(first, way.poses[0], np.diag(1 / start), "")
 
 
 def _levelled_as(pose: Pose, other: Pose) -> Pose:

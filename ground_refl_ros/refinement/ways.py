@@ -52,9 +52,12 @@ class Way:
         return np.searchsorted((self.nodes[1:] + self.nodes[:-1]) / 2, times)
 
     def travelled(self, times: Array) -> Array:
-        steps = np.linalg.norm(np.diff(self.poses.position, axis=0), axis=1)
-        metres: Array = np.interp(times, self.nodes, np.append(0, np.cumsum(steps)))
+        metres: Array = np.interp(times, self.nodes, self._metres)
         return metres
+
+    @cached_property
+    def _metres(self) -> Array:
+        return np.append(0, np.cumsum(np.linalg.norm(np.diff(self.poses.position, axis=0), axis=1)))
 
     def bent_through(self, times: Array, poses: Pose) -> "Way":
         bends = np.column_stack([times, self.unbent(times).offset_to(poses)])

@@ -15,6 +15,8 @@ from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.textfiles import read_yaml
 
 Lookup = Callable[[str, str], Array | None]  # (target frame, source frame) -> target from source
+NOTABLE = np.array([0.01] * 3 + [np.radians(0.03)] * 3)  # metres and radians of a correction that is worth naming
+NOTABLE_CLOCK = 0.002  # seconds
 _USUAL_BASES = ("base_link", "body", "base_footprint")
 
 

@@ -14,6 +14,7 @@ from ground_refl_ros.sensing.clouds import Sweep, intensity_max, probe_times
 from ground_refl_ros.sensing.ground import split_returns
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.quirks import Quirks
+from ground_refl_ros.sensing.thinning import FARTHEST
 from ground_refl_ros.sensing.trajectory import Trajectory
 
 # A perspective's number is (sensor * LASERS_PER_SENSOR + ring) * BANDS + range band.
@@ -24,6 +25,7 @@ PERSPECTIVES = limits.SENSORS * PER_SENSOR
 _BAND_EDGES = np.array([3.0, 4.2, 5.8, 8.0, 11.0, 15.0, 21.0], np.float32) ** 2
 _CANTED = math.cos(math.radians(8))
 KNOTS = 21  # poses of a sweep
+FULL_SCALE = 255.0  # of the intensities in a map
 _SLACK = 3e-3  # seconds by which a return may lie outside its sweep's span
 
 
@@ -143,9 +145,25 @@ def select_returns(
     if (poses := trajectory.at(knot_times(sweep.stamp, span))) is None:
         return None
     whole = Columns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
-    split, scale = split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range), 255 / sensor.intensity_max
+    split, scale = split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range), FULL_SCALE / sensor.intensity_max
     ground, standing = (_take(whole, chosen, span, np.float32(scale)) for chosen in (split.ground, split.uprights))
     return Returns(sensor.slot, sensor.mount, sweep.stamp, span, poses, ground, standing, sweep.received)
+
+
+def usable_returns(sweep: Sweep, sensor: Sensor) -> Columns:
+    """All that a map or a registration can use, with the intensities scaled."""
+    whole = Columns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
+    return _take(whole, _in_range(whole), time_span(sweep), np.float32(FULL_SCALE / sensor.intensity_max))
+
+
+@kernel
+def _in_range(returns: Columns) -> Array:
+    x, y, z, _, _, _ = returns
+    chosen, count = np.empty(len(x), np.uint32), 0
+    for i in range(len(x)):
+        chosen[count] = i
+        count += 0 < x[i] * x[i] + y[i] * y[i] + z[i] * z[i] < FARTHEST**2
+    return chosen[:count]
 
 
 def ground_points(returns: Returns) -> GroundPoints:

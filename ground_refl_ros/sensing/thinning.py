@@ -9,7 +9,7 @@ from ground_refl_ros.sensing.clouds import Sweep
 
 VOXEL = 0.5  # metres
 REVOLUTION = 0.085  # seconds of stamps whose messages make one turn
-_NEAR, _FAR = 3.0, 80.0  # metres; what is nearer may be the vehicle itself
+_NEAR, FARTHEST = 3.0, 80.0  # metres; what is nearer may be the vehicle itself
 _CANDIDATES, LEAST_POINTS = 25_000, 300
 
 
@@ -20,7 +20,7 @@ def thinned(turn: Sequence[Sweep], voxel: float = VOXEL) -> tuple[Array, Array]:
     delays = np.concatenate([sweep.time[::stride] + np.float32(sweep.stamp - turn[0].stamp) for sweep in turn])
     with np.errstate(all="ignore"):
         reach = np.linalg.norm(xyz, axis=1)
-    usable = np.flatnonzero((reach > _NEAR) & (reach < _FAR) & (abs(delays) < 1))
+    usable = np.flatnonzero((reach > _NEAR) & (reach < FARTHEST) & (abs(delays) < 1))
     chosen = usable[one_a_voxel(xyz[usable], voxel)]
     return xyz[chosen], delays[chosen]
 

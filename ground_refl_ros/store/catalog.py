@@ -1,7 +1,7 @@
 """Which pieces touch which tile, and so which tiles are out of date."""
 
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Set
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -28,20 +28,24 @@ class Plan:
 
 
 class Catalog:
-    """It reads a drive's pieces only when the drive's summary does not say enough."""
+    """It reads a drive's pieces only when the drive's summary does not say enough.
+
+    With `rough`, a live drive's unmended pieces fill the tiles that no earlier pass has. They never blur one.
+    """
 
     def __init__(self, folder: MapFolder) -> None:
-        self.folder = folder
+        self.folder, self.rough = folder, True
         self.drives: dict[str, DriveRecord] = {}  # those that the tiles are made from
         self.stored: dict[str, Summary] = {}
         self.summaries: dict[str, Summary] = {}  # as they will be once the tiles are made, but for new ties' scales
         self.legs: dict[str, Leg] = {}  # of the drives that have been read
         self.ties: dict[str, Tie] = {}
         self.plans: dict[Key, Plan] = {}
-        self._growing = ""
+        self._unmended: dict[str, list[Piece]] = {}
         self._touching: dict[Key, list[str]] = {}
         self._by_drive: dict[str, dict[Key, dict[str, list[Block]]]] = {}
         self._headers: dict[Path, tuple[int, Piece]] = {}  # with the file's time
+        self._wanted: set[Path] = set()  # of those, since the last index
         self._written: dict[Key, str] = {}
 
     @property
@@ -49,17 +53,20 @@ class Catalog:
         """All that the map should have."""
         return {key for summary in self.summaries.values() for key in summary.tiles}
 
-    def refresh(self, growing: str = "", *, whole: bool = True) -> None:
-        """`growing` names a drive that is still being recorded. Unless `whole`, only changed tiles get a plan."""
-        self.index(growing)
+    def refresh(self, *, whole: bool = True) -> None:
+        """Unless `whole`, only changed tiles get a plan."""
+        self.index()
         tiles = self.tiles
-        self.plan(tiles if whole else (tiles - set(self.folder.keys())) | self._changed())
+        self.plan(tiles if whole else (tiles - set(self.folder.keys())) | self.changed_tiles())
 
-    def index(self, growing: str = "", ignoring: Container[str] = ()) -> None:
+    def index(self, ignoring: Container[str] = ()) -> None:
         """Take in the drives as they now are."""
         check_drives(self.folder, ignoring)
-        self.drives = {drive: record for drive, record in self.folder.merged().items() if drive not in ignoring}
-        self.stored, self._growing = self.folder.summaries(), growing
+        merged = {drive: record for drive, record in self.folder.merged().items() if record.pieces or self.rough}
+        self.drives = {drive: record for drive, record in merged.items() if drive not in ignoring}
+        self.stored, self._unmended = self.folder.summaries(), {}
+        self._headers = {path: one for path, one in self._headers.items() if path in self._wanted}
+        self._wanted.clear()
         self.summaries, self.legs, self.ties, self._touching, self._by_drive = {}, {}, {}, {}, {}
         for drive in self.drives:
             self.summaries[drive] = summary = self._summary(drive)
@@ -92,17 +99,22 @@ class Catalog:
         ]
         return {drive for drive, _, _ in states[0] ^ states[1]}
 
-    def _changed(self) -> set[Key]:
+    def changed_tiles(self) -> set[Key]:
         sides = self.stored, self.summaries
         return {key for drive in self.changed_drives() for side in sides for key in side.get(drive, Summary()).keys}
 
-    def _summary(self, drive: str) -> Summary:
+    def _footprint(self, drive: str) -> Summary:
+        """The stored summary, or else a new one that has only the drive's source and tiles."""
         source, stored = source_of(self.folder, drive, self.drives[drive]), self.stored.get(drive, Summary())
-        summary = stored
-        if stored.source != source:
-            seen = [(key, block.inside) for piece in self._pieces(drive) for key, block in piece.blocks.items()]
-            tiles = frozenset(key for key, inside in seen if inside)
-            summary = Summary(source, tiles, frozenset(key for key, _ in seen) - tiles)
+        if stored.source == source and not self.drives[drive].unmended:
+            return stored
+        pieces = self._pieces(drive) + self._rough_pieces(drive)
+        seen = [(key, block.inside) for piece in pieces for key, block in piece.blocks.items()]
+        tiles = frozenset(key for key, inside in seen if inside)
+        return Summary(source, tiles, frozenset(key for key, _ in seen) - tiles)
+
+    def _summary(self, drive: str) -> Summary:
+        summary, stored = self._footprint(drive), self.stored.get(drive, Summary())
         earlier = sorted({other for key in summary.keys for other in self._touching.get(key, ())})
         context = digest([(self.summaries[other].source, self.summaries[other].tie) for other in earlier])
         if summary.context == context and len(summary.scale) == 2 * bool(summary.tie):
@@ -128,7 +140,7 @@ class Catalog:
         return find_tie(self._legs(drive), earlier, self.ties)
 
     def _legs(self, drive: str) -> list[tuple[Leg, list[Piece]]]:
-        legs = legs_of(self._pieces(drive), growing=drive == self._growing)
+        legs = legs_of(self._pieces(drive), self._rough_pieces(drive), growing=self.drives[drive].unmended)
         self.legs |= {leg.name: leg for leg, _ in legs}
         return legs
 
@@ -150,10 +162,32 @@ class Catalog:
                 f"{self.folder.path} lacks the perspectives of '{record.name}'"
                 + (f"; {cure}" if cure else f", {_USE_ONLY}; work on the full map, or map that recording into it again")
             )
-        for path in paths:
-            if (written := path.stat().st_mtime_ns) != self._headers.get(path, (None,))[0]:
-                self._headers[path] = written, read_piece(path)
-        return [self._headers[path][1] for path in paths]
+        return [self._header(path) for path in paths]
+
+    def _rough_pieces(self, drive: str) -> list[Piece]:
+        if not (self.rough and self.drives[drive].unmended):
+            return []
+        if drive not in self._unmended:
+            taken = {key for other in self.drives for key in self._mended_keys(other, last=other != drive)}
+            self._unmended[drive] = [
+                replace(piece, blocks={key: block for key, block in piece.blocks.items() if key not in taken})
+                for piece in map(self._header, self.folder.journal_files(drive, "piece"))
+            ]
+        return self._unmended[drive]
+
+    def _mended_keys(self, drive: str, *, last: bool) -> Set[Key]:
+        """With or without those of its last piece, which the rough ones go on from."""
+        if not self.drives[drive].unmended:
+            return self._footprint(drive).keys
+        pieces = self._pieces(drive)
+        keys = {key for piece in pieces for key in piece.blocks}
+        return keys if last or not pieces else keys - pieces[-1].blocks.keys()
+
+    def _header(self, path: Path) -> Piece:
+        self._wanted.add(path)
+        if (written := path.stat().st_mtime_ns) != self._headers.get(path, (None,))[0]:
+            self._headers[path] = written, read_piece(path)
+        return self._headers[path][1]
 
     def _current(self, plan: Plan) -> bool:
         if self._written.get(plan.key) != plan.source:
@@ -180,9 +214,17 @@ def has_returns(folder: MapFolder, drive: str, record: DriveRecord) -> bool:
     return 0 < record.pieces <= len(folder.returns_indices(drive))
 
 
+def has_its_tiles(folder: MapFolder, drive: str) -> bool:
+    """Whether the tiles have been brought up to date since that drive last changed, or went."""
+    record, summary = folder.drive(drive) if folder.has_drive(drive) else DriveRecord(), folder.summary(drive)
+    return summary.source == source_of(folder, drive, record) if summary else not record.merged
+
+
 def source_of(folder: MapFolder, drive: str, record: DriveRecord) -> str:
     """It changes whenever the drive's pieces do, or the way that tiles are made."""
-    present = len(folder.piece_paths(drive))
+    present: object = len(folder.piece_paths(drive))
+    if record.unmended:
+        present = present, record.mended, [path.name for path in folder.journal_files(drive, "piece")]
     return digest(
         record.version, record.date, record.placement, present, _recipe(folder), folder.description.version > 1
     )

@@ -4,6 +4,7 @@ A *packet* is MAGIC, a uint32 length, a JSON header with its CRC-32, and a body.
 with checksums, their bytes regrouped by significance, which compresses far better.
 """
 
+import bisect
 import hashlib
 import json
 import os
@@ -26,6 +27,8 @@ MAGIC = b"GREFL\r\n\x1a"
 PARTIAL = ".partial-"
 _PREFIX = struct.Struct("<8sII")
 _MAX_HEADER, _MAX_ARRAY = 2**24, 2**30
+# What parsing raises on bytes that are not what they should be.
+DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, RecursionError, struct.error, zstandard.ZstdError)
 
 
 def digest(*parts: object) -> str:
@@ -65,9 +68,23 @@ def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
     write_bytes(path, [json.dumps(encodable(content), indent=indent).encode(), b"\n"])
 
 
-def write_poses(rows: Array, path: Path) -> None:
-    with replacing(path) as partial:
-        np.savetxt(partial, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
+def write_poses(rows: Array, path: Path, after: Path | None = None) -> None:
+    """They follow the earlier ones in the file `after`, which are not even parsed."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        if after:
+            file.writelines(_lines_before(after, rows[0, 0] if len(rows) else np.inf))
+        np.savetxt(file, rows, fmt=["%.6f"] + ["%.4f"] * 3 + ["%.8f"] * 4)
+
+
+def pose_before(path: Path, time: float) -> list[float]:
+    """The last such row of a file from `write_poses`. Empty if there is none."""
+    return [float(word) for line in _lines_before(path, time)[-1:] for word in line.split()]
+
+
+def _lines_before(path: Path, time: float) -> list[bytes]:
+    with reading(path) as file:
+        lines = file.readlines()
+        return lines[: bisect.bisect_left(lines, round(time, 6), key=lambda line: float(line.split()[0]))]
 
 
 def write_packet(path: Path, header: dict[str, Any], body: Iterable[bytes]) -> None:
@@ -83,15 +100,7 @@ def reading(path: Path, cure: str = "restore it from a copy") -> Iterator[IO[byt
             yield file
     except OSError as error:
         raise MapError(f"cannot read {path}: {error.strerror}") from error
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        ArithmeticError,
-        RecursionError,
-        struct.error,
-        zstandard.ZstdError,
-    ) as error:
+    except DAMAGE as error:
         raise MapError(f"{path} is damaged ({one_line(error)[:80]}); {cure}") from error
 
 
@@ -108,7 +117,7 @@ def pack(arrays: Iterable[Array]) -> bytes:
     return b"".join(part for frame in frames for part in (struct.pack("<I", len(frame)), frame))
 
 
-def unpack(data: bytes, types: Sequence[str]) -> list[Array]:
+def unpack(data: bytes | memoryview, types: Sequence[str]) -> list[Array]:
     """The first arrays of a body, flat, as far as it has them, less those whose type is left empty.
 
     The caller knows their types: the file has no say in them.

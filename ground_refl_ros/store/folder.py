@@ -22,9 +22,18 @@ from ground_refl_ros.store.tiles import Tile, read_tile
 
 WRITER, SOLVER = ".writer.lock", ".solver.lock"
 SITE = "site.json"
-_DESCRIPTION, _COMMITTED = "map.json", ".committed"
+_DESCRIPTION, _COMMITTED, _ADDING = "map.json", ".committed", ".adding"
 # What a drive may have. A change is put in place in this order, so a record never comes before what it describes.
-_OF_A_DRIVE = ("returns/{}", "perspectives/{}", "poses/{}.tum", "placements/{}.json", "links/{}.json", "drives/{}.json")
+_OF_A_DRIVE = (
+    "journal/{}",
+    "returns/{}",
+    "perspectives/{}",
+    "poses/{}.tum",
+    "placements/{}.json",
+    "links/{}.json",
+    "calibration/{}.yaml",
+    "drives/{}.json",
+)
 _TILE_NAME = re.compile(r"(-?\d{1,9})_(-?\d{1,9})\.tile")
 
 
@@ -120,6 +129,11 @@ class MapFolder:
         """For each tile, something that changes when it does."""
         return {key: self.tile_path(key).stat().st_mtime_ns for key in self.keys()}
 
+    def stamp(self) -> tuple[object, ...]:
+        """It changes when the description or a drive's record does, and costs nothing for the size of the map."""
+        stats = (path.stat() for path in (self.path / _DESCRIPTION, self.path / "drives") if path.exists())
+        return tuple((one.st_ino, one.st_mtime_ns) for one in stats)
+
     def tile(self, key: Key) -> Tile | None:
         path = self.tile_path(key)
         return read_tile(path) if path.exists() else None
@@ -145,6 +159,19 @@ class MapFolder:
     def pieces(self, drive: str) -> list[Piece]:
         return [read_piece(path) for path in self.piece_paths(drive)]
 
+    def journal_path(self, drive: str) -> Path:
+        return self.path / "journal" / drive
+
+    def journal_file(self, drive: str, start: int, kind: str) -> Path:
+        return self.journal_path(drive) / f"{start:012d}.{kind}"
+
+    def journal_files(self, drive: str, kind: str) -> list[Path]:
+        """Its `sweeps`, or each `piece` that was made of them as they came."""
+        return sorted(self.journal_path(drive).glob(f"{'[0-9]' * 12}.{kind}"))
+
+    def calibration_path(self, drive: str) -> Path:
+        return self.path / "calibration" / f"{drive}.yaml"
+
     def links_path(self, drive: str) -> Path:
         return self.path / "links" / f"{drive}.json"
 
@@ -154,12 +181,16 @@ class MapFolder:
     def refining_path(self, drive: str) -> Path:
         return self.path / ".refining" / drive
 
+    def has_drive(self, drive: str) -> bool:
+        return (self.path / "drives" / f"{drive}.json").exists()
+
+    def drive(self, drive: str) -> DriveRecord:
+        with files.reading(self.path / "drives" / f"{drive}.json") as file:
+            return DriveRecord.from_json(dict(json.load(file)))
+
     def drives(self) -> dict[str, DriveRecord]:
         """By identity, in the order of recording."""
-        records = {}
-        for path in self.path.glob("drives/[!.]*.json"):
-            with files.reading(path) as file:
-                records[path.stem] = DriveRecord.from_json(dict(json.load(file)))
+        records = {path.stem: self.drive(path.stem) for path in self.path.glob("drives/[!.]*.json")}
         return dict(sorted(records.items(), key=lambda item: (item[1].date, item[0])))
 
     def merged(self) -> dict[str, DriveRecord]:
@@ -168,7 +199,7 @@ class MapFolder:
     def unrecorded(self) -> list[str]:
         """Drives whose data is there, and whose record is not."""
         stored = [path for name in ("returns", "perspectives") for path in self.path.glob(f"{name}/[!.]*")]
-        lost = (path for path in stored if not (self.path / "drives" / f"{path.name}.json").exists() and path.is_dir())
+        lost = (path for path in stored if not self.has_drive(path.name) and path.is_dir())
         return sorted({path.name for path in lost})
 
     def save_drive(self, drive: str, record: DriveRecord) -> None:
@@ -187,11 +218,13 @@ class MapFolder:
         files.write_json(self.path / "placements" / f"{drive}.json", placement.to_json(), indent=None)
 
     def summaries(self) -> dict[str, Summary]:
-        found = {}
-        for path in self.path.glob("index/[!.]*.json"):
-            with suppress(MapError), files.reading(path) as file:  # One that is damaged is made again.
-                found[path.stem] = Summary.from_json(json.load(file))
-        return found
+        found = ((path.stem, self.summary(path.stem)) for path in self.path.glob("index/[!.]*.json"))
+        return {drive: summary for drive, summary in found if summary}
+
+    def summary(self, drive: str) -> Summary | None:
+        with suppress(MapError), files.reading(self.path / "index" / f"{drive}.json") as file:
+            return Summary.from_json(json.load(file))
+        return None  # One that is damaged is made again.
 
     def save_summary(self, drive: str, summary: Summary | None) -> None:
         path = self.path / "index" / f"{drive}.json"
@@ -208,10 +241,20 @@ class MapFolder:
             with suppress(OSError):  # Other drives are in it.
                 (self.path / name).parent.rmdir()
 
+    def close_journal(self, drive: str, record: DriveRecord) -> None:
+        """Of a live drive that is mended and has ended."""
+        if not record.pieces:
+            self.forget(drive)
+            return
+        _delete(self.journal_path(drive))
+        with suppress(OSError):  # Another drive's is in it.
+            self.journal_path(drive).parent.rmdir()
+        self.save_drive(drive, replace(record, mended=None))
+
     def abandon(self, drive: str) -> None:
         """Take back the work on a recording that is not added. What the map had of it stays."""
         self.clear_refining(drive)
-        if not (self.returns_path(drive).exists() or self.pieces_path(drive).exists() or self.drives()[drive].pieces):
+        if not (self.returns_path(drive).exists() or self.pieces_path(drive).exists() or self.drive(drive).stored):
             self.forget(drive)
 
     def clear_refining(self, drive: str) -> None:
@@ -225,13 +268,26 @@ class MapFolder:
         draft = self.path / f"{files.PARTIAL}change"
         _delete(draft)
         try:
-            yield MapFolder(draft, self.description)
-            draft.rename(self.path / _COMMITTED)
-            self.finish_change()
-        except OSError as error:
-            raise MapError(f"cannot write to {self.path}: {error.strerror or one_line(error)}") from error
+            with self._writing():
+                yield MapFolder(draft, self.description)
+            self.commit(draft)
         finally:
             _delete(draft)
+
+    def commit(self, draft: Path, *, adding: bool = False) -> None:
+        """A draft on the map's own file system. When `adding`, its drives' folders replace only the files they hold."""
+        with self._writing():
+            if adding:
+                (draft / _ADDING).touch()
+            draft.rename(self.path / _COMMITTED)
+            self.finish_change()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise MapError(f"cannot write to {self.path}: {error.strerror or one_line(error)}") from error
 
     @property
     def interrupted(self) -> bool:
@@ -240,9 +296,12 @@ class MapFolder:
     def finish_change(self) -> None:
         """Whoever takes the WRITER lock begins with this. It only renames, so a full disk does not stop it."""
         committed = self.path / _COMMITTED
-        for pattern in ("*.json", *(name.format("*") for name in _OF_A_DRIVE)):
+        inside = "/*" if (committed / _ADDING).exists() else ""
+        for pattern in ("*.json", *(name.format("*") + inside * name.endswith("}") for name in _OF_A_DRIVE)):
             for source in list(committed.glob(pattern)):
                 move(source, self.path / source.relative_to(committed))
+        for path in list(committed.glob("[!.]*")):  # Were the mark to go first, empty folders would replace full ones.
+            _delete(path)
         _delete(committed)
 
     def sweep_up(self) -> None:
@@ -264,6 +323,14 @@ def _delete(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def is_locked(path: Path, name: str) -> bool:
+    try:
+        with locked(path, name):
+            return False
+    except MapError:
+        return True
 
 
 @contextmanager

@@ -51,8 +51,10 @@ def blocks_by_tile(pieces: Iterable[Piece]) -> dict[Key, list[Block]]:
     return by_tile
 
 
-def legs_of(drive: Sequence[Piece], *, growing: bool) -> list[tuple[Leg, list[Piece]]]:
-    """A remainder too short to be a leg is levelled as the leg before it."""
+def legs_of(
+    drive: Sequence[Piece], rough: Sequence[Piece] = (), *, growing: bool = False
+) -> list[tuple[Leg, list[Piece]]]:
+    """A remainder too short to be a leg is levelled as the leg before it, and so are pieces that are not mended yet."""
     legs: list[tuple[Leg, list[Piece]]] = []
     members: list[Piece] = []
     keys: set[Key] = set()
@@ -68,6 +70,10 @@ def legs_of(drive: Sequence[Piece], *, growing: bool) -> list[tuple[Leg, list[Pi
     elif members:
         # A new basis makes every tile stale, so a growing drive gets one only each time that it doubles.
         legs.append((Leg.of(members[: 2 ** (len(members).bit_length() - 1)] if growing else members), members))
+    if rough and not legs:
+        return legs_of(rough, growing=True)
+    if rough:
+        legs[-1][1].extend(rough)
     return legs
 
 

@@ -4,8 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ground_refl_ros.config import Config, as_dict
 from ground_refl_ros.findings import Finding, Kind
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.mapping.sharpness import Agreement
 from ground_refl_ros.sensing.sensor import Sensor
@@ -22,6 +25,14 @@ class SensorRecord:
     intensity_max: float
     mount: Matrix  # 3 x 4, as given
 
+    @classmethod
+    def of(cls, sensor: Sensor) -> "SensorRecord":
+        return cls(sensor.topic, sensor.frame, sensor.intensity_max, sensor.mount[:3].tolist())
+
+    @property
+    def matrix(self) -> Array:
+        return np.vstack([self.mount, [0.0, 0.0, 0.0, 1.0]])
+
 
 @dataclass(frozen=True)
 class DriveRecord:
@@ -35,6 +46,7 @@ class DriveRecord:
     inputs: str = ""  # a digest of the settings and the poses that shape its pieces
     clouds: list[str] = field(default_factory=list)  # a digest of each sensor's first
     mounts: list[Matrix] | None = None  # each sensor's corrected 4 x 4; empty if all is as given, None until checked
+    clock: float = 0.0  # seconds that were added to its poses' stamps, beyond poses.time_offset
     findings: list[Finding] = field(default_factory=list)
     recorded: float | None = None  # Unix time, where that is known
     movable: bool = False  # whether its returns are stored
@@ -43,11 +55,22 @@ class DriveRecord:
     placement: str = ""  # the digest of its `Placement`; empty if it lies where its own poses put it
     state: str = ""  # ASIDE, or LEAVING while it is being removed
     searched: str = ""  # a digest of the map on which it was last not found
+    mended: float | None = None  # seconds of a live drive that its pieces hold; None once its journal is gone
+
+    @property
+    def unmended(self) -> bool:
+        """Whether its journal has sweeps that its pieces do not."""
+        return self.mended is not None and self.mended <= self.seconds
+
+    @property
+    def stored(self) -> bool:
+        """Whether the map has any of it."""
+        return self.pieces > 0 or self.unmended
 
     @property
     def merged(self) -> bool:
         """Whether the tiles are made from it."""
-        return self.pieces > 0 and not self.state
+        return self.stored and not self.state
 
     @property
     def date(self) -> float:
@@ -60,8 +83,7 @@ class DriveRecord:
 
     @classmethod
     def of(cls, name: str, stamp: float, sensors: Iterable[Sensor], config: Config) -> "DriveRecord":
-        listed = [SensorRecord(one.topic, one.frame, one.intensity_max, one.mount[:3].tolist()) for one in sensors]
-        return cls(name, stamp, sensors=listed, settings=as_dict(config))
+        return cls(name, stamp, sensors=list(map(SensorRecord.of, sensors)), settings=as_dict(config))
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "DriveRecord":
@@ -76,6 +98,7 @@ class DriveRecord:
             inputs=str(stored.get("inputs", "")),
             clouds=list(map(str, stored.get("clouds", ()))),
             mounts=list(stored["refinement"]["mounts"]) if "refinement" in stored else None,
+            clock=float(stored.get("refinement", {}).get("clock", 0)),
             findings=_findings(stored),
             recorded=float(stored["recorded"]) if "recorded" in stored else None,
             movable=bool(stored.get("movable", False)),
@@ -84,13 +107,15 @@ class DriveRecord:
             placement=str(stored.get("placement", "")),
             state=str(stored.get("state", "")),
             searched=str(stored.get("searched", "")),
+            mended=float(stored["mended"]) if "mended" in stored else None,
         )
 
     def to_json(self) -> dict[str, object]:
         stored = {name: value for name, value in asdict(replace(self, findings=[])).items() if value is not None}
         stored["findings"] = [one.to_json() for one in self.findings]
+        clock = stored.pop("clock")
         if self.mounts is not None:
-            stored["refinement"] = {"mounts": stored.pop("mounts")}
+            stored["refinement"] = {"mounts": stored.pop("mounts"), "clock": clock}
         return stored
 
 

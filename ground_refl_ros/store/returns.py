@@ -3,7 +3,7 @@
 Each value is stored as a step from the same laser's last one, which is mostly a few bits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -47,12 +47,28 @@ def pack(returns: Returns) -> tuple[Packed, Returns]:
     return packed, _returns(packed, steps, rings)
 
 
+def pack_columns(returns: Columns) -> tuple[bytes, Columns]:
+    """Also the returns as they will be read."""
+    steps, rings = _encoded(returns, _columns(np.zeros((len(_STEPS), 0), np.float32), np.zeros(0, np.uint8)))
+    return files.pack([*steps, rings]), _columns(*_decoded(steps, rings))
+
+
+def unpack_columns(body: bytes | memoryview) -> Columns:
+    return _columns(*_decoded(*_unpacked(body)))
+
+
+def _unpacked(body: bytes | memoryview) -> tuple[Array, Array]:
+    *steps, rings = files.unpack(body, ["<u2"] * len(_STEPS) + ["u1"])
+    return np.array(steps).reshape(len(_STEPS), len(rings)), rings
+
+
+def _columns(values: Array, lasers: Array, part: slice = np.s_[:]) -> Columns:
+    return Columns(values[0, part], values[1, part], values[2, part], values[3, part], lasers[part], values[4, part])
+
+
 def _returns(packed: Packed, steps: Array, rings: Array) -> Returns:
     values, lasers = _decoded(steps, rings)
-    ground, standing = (
-        Columns(values[0, part], values[1, part], values[2, part], values[3, part], lasers[part], values[4, part])
-        for part in (np.s_[: packed.ground], np.s_[packed.ground :])
-    )
+    ground, standing = (_columns(values, lasers, part) for part in (np.s_[: packed.ground], np.s_[packed.ground :]))
     poses = Pose.from_columns(packed.poses)
     return Returns(packed.slot, poses.matrix[0], packed.stamp, packed.span, poses[1:], ground, standing)
 
@@ -73,9 +89,24 @@ def read_facts(path: Path) -> PieceFacts:
 def read_returns(path: Path) -> Iterator[Returns]:
     with files.reading(path, _CURE) as file:
         for listed, size in _listed(file):
-            packed = replace(listed, body=file.read(size))
-            *steps, rings = files.unpack(packed.body, ["<u2"] * len(_STEPS) + ["u1"])
-            yield _returns(packed, np.array(steps).reshape(len(_STEPS), len(rings)), rings)
+            yield _returns(listed, *_unpacked(file.read(size)))
+
+
+def repose(path: Path, move: Callable[[Array, Pose], Pose], remount: Pose) -> None:
+    """Give its sweeps the poses that `move` makes of their times and poses, and put `remount` before their mounts."""
+    with files.reading(path, _CURE) as file:
+        sweeps = [replace(listed, body=file.read(size)) for listed, size in _listed(file)]
+    for k, one in enumerate(sweeps):
+        poses = Pose.from_columns(one.poses)
+        mount, moved = remount.compose(poses[0]), move(knot_times(one.stamp, one.span), poses[1:])
+        sweeps[k] = replace(one, poses=np.vstack([mount.columns(), moved.columns()]))
+    write_returns(path, sweeps, read_facts(path))
+
+
+def read_mounts(path: Path) -> dict[int, Pose]:
+    """By slot."""
+    with files.reading(path, _CURE) as file:
+        return {one.slot: Pose.from_columns(one.poses[0]) for one, _ in _listed(file)}
 
 
 def own_poses(folder: MapFolder, drive: str) -> Array:

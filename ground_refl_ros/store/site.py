@@ -37,6 +37,10 @@ def versions_of(drives: Mapping[str, DriveRecord], *names: str) -> str:
 
 def read_links(folder: MapFolder, drive: str, drives: Mapping[str, DriveRecord]) -> list[Link]:
     """Those that still hold between these drives."""
+    return [one for one in stored_links(folder, drive) if one.versions == versions_of(drives, drive, one.other)]
+
+
+def stored_links(folder: MapFolder, drive: str) -> list[Link]:
     if not folder.links_path(drive).exists():
         return []
     with files.reading(folder.links_path(drive), "delete it; 'ground-refl optimize' measures its links again") as file:
@@ -46,7 +50,7 @@ def read_links(folder: MapFolder, drive: str, drives: Mapping[str, DriveRecord])
         ]
         if not all(np.isfinite(one.rows).all() and (one.rows[:, 9:] > 0).all() for one in links):
             raise ValueError("impossible links")
-    return [one for one in links if one.versions == versions_of(drives, drive, one.other)]
+    return links
 
 
 def write_links(folder: MapFolder, drive: str, links: Iterable[Link]) -> None:

@@ -3,8 +3,9 @@
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import (
     ClockError,
     GroundReflError,
-    InputError,
     NoMountError,
     NoPosesError,
     NoReflectivityError,
@@ -30,11 +30,14 @@ from ground_refl_ros.sensing.intake import Intake
 from ground_refl_ros.sensing.messages import deserialize
 from ground_refl_ros.sensing.mounts import Lookup
 from ground_refl_ros.sensing.packets import decode_sweep
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.poses import PoseConverter
-from ground_refl_ros.sensing.sensor import GroundPoints, Sensor
+from ground_refl_ros.sensing.quirks import Quirks
+from ground_refl_ros.sensing.sensor import FULL_SCALE, GroundPoints, Sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.vehicle.buffering import Buffers, Topic
 from ground_refl_ros.vehicle.judge import SURE
+from ground_refl_ros.vehicle.motion_source import ERRORS, IMU, POSES, WHEELS, MotionSource
 from ground_refl_ros.vehicle.registered import Registration
 from ground_refl_ros.vehicle.setup import Vehicle, set_up
 
@@ -69,6 +72,34 @@ class Stream:
         self.count, self.stamp, self.heard = self.count + 1, stamp, time.monotonic()
 
 
+@dataclass(frozen=True)
+class Adjustment:
+    """What is known better than the vehicle was set up with. It shapes the ground points, and not what is kept."""
+
+    mounts: Mapping[str, Array] = field(default_factory=dict)  # by frame
+    clock: float = 0.0  # seconds that are added to the poses' stamps
+    move: Pose = IDENTITY  # the map from the poses' world
+
+    def applied_to(self, rows: Array) -> Array:
+        if not self.clock and self.move is IDENTITY:
+            return rows
+        return np.column_stack([rows[:, 0] + self.clock, self.move.compose(Pose.from_columns(rows[:, 1:])).columns()])
+
+
+class Keeper(Protocol):
+    """A mapper is given all that a later mending needs, before any of it is placed."""
+
+    def add_rows(self, name: str, rows: Array) -> None: ...
+
+    def add_sweep(self, sweep: Sweep, sensor: Sensor) -> Sweep | None:
+        """It returns the sweep with its intensities at full scale, or None if that is not to be placed."""
+
+    def odometry_lost(self, stamp: float) -> None: ...
+
+    def take_back(self) -> None:
+        """All that it has been given was read wrongly."""
+
+
 class LiveFeed:
     """A map keeps every sweep and refuses poses that do not fit. A localizer skips to the newest, and mends them.
 
@@ -78,8 +109,11 @@ class LiveFeed:
     def __init__(
         self, config: Config, lookup: Lookup, place: Place | None = None,
         on_navigated: Callable[[Array, float], None] = lambda rows, sent: None, *, mapping: bool,
+        keeper: Keeper | None = None,
     ) -> None:  # fmt: skip
         self._config, self._mapping, self._on_navigated = config, mapping, on_navigated
+        self._keeper, self.adjustment = keeper, Adjustment()
+        self.placing = True  # False while there is only time to keep the sweeps
         self._place = place or (lambda fix: choose_georeference(None, config.poses, fix))
         self.buffers = Buffers(config, lookup)
         self.vehicle: Vehicle | None = None
@@ -93,6 +127,7 @@ class LiveFeed:
         self.intake = self._new_intake()
         self._faults: dict[str, GroundReflError] = {}  # why each topic's sweeps are not being used; "" for the set-up
         self._held, self._used = deque[Sweep](), deque[Sweep](maxlen=_HELD * mapping)
+        self._errors: dict[str, Array] = {}  # the latest row of those that each topic states
         self._due, self._tries, self._said = False, 0, set[str]()
 
     @property
@@ -118,14 +153,31 @@ class LiveFeed:
         self.streams.setdefault(topic, Stream()).note(math.nan)
         self.drop(reason)
 
-    def add_rows(self, topic: Topic, rows: Array, received: Array) -> None:
-        """Raw poses, or `imu_row`s."""
+    def add_rows(self, topic: Topic, rows: Array, received: Array, errors: Sequence[float] = (0.0, 0.0)) -> None:
+        """Raw poses with the errors that the last of them states, or `imu_row`s."""
+        self._errors[topic.name] = np.array([[rows[-1, 0], *errors]])
         before = self.buffers.rows(topic.name)[-1:, 0]
         self._note_steps(np.diff(np.append(before, rows[:, 0])))
         self.buffers.add_rows(topic, rows, received)
         self._due |= self._awaits_set_up()
         if self.vehicle and self.converter and topic.name == self.vehicle.motion.poses:
             self._take_poses(self.converter, rows)
+        if self._keeper:
+            for name, kept in self._kept_rows(topic.name, rows).items():
+                self._keeper.add_rows(name, kept)
+
+    def recent_rows(self) -> dict[str, Array]:
+        """What a keeper would have been given, since the stamps last went back."""
+        found: dict[str, Array] = {}
+        for topic in self._errors:
+            rows = self.buffers.rows(topic)
+            found |= self._kept_rows(topic, rows[np.flatnonzero(np.diff(rows[:, 0], prepend=np.inf) < -_JUMP)[-1] :])
+        return found
+
+    def adjust(self, adjustment: Adjustment) -> None:
+        before, self.adjustment = self.adjustment, adjustment
+        change = Adjustment({}, adjustment.clock - before.clock, adjustment.move.compose(before.move.inverse()))
+        self.intake.trajectory.rows = change.applied_to(self.intake.trajectory.rows)
 
     def add_message(self, topic: str, kind: str, data: bytes, received: float) -> None:
         try:
@@ -160,6 +212,15 @@ class LiveFeed:
                     self.drop(str(error))
         yield from self.intake.ready()
         self.awaited = self.intake.awaited
+
+    def _kept_rows(self, topic: str, raw: Array) -> dict[str, Array]:
+        motion = self.vehicle.motion if self.vehicle else MotionSource()
+        if self.converter and topic == motion.poses:
+            stated = self._errors[topic] + [self.converter.settings.time_offset, 0, 0]
+            return {POSES: self.converter(raw), ERRORS: stated}
+        if motion.wheel_converter and topic == motion.wheels:
+            return {WHEELS: motion.wheel_converter(raw)}
+        return {IMU: raw} if motion.imu and motion.by_lidar and topic == motion.imu.topic else {}
 
     def _awaits_set_up(self) -> bool:
         """Only a new pair of sweeps can change how the poses are read."""
@@ -206,13 +267,15 @@ class LiveFeed:
         """The latest sweeps are used again, if they were placed otherwise."""
         converter = vehicle.converter(self._place(vehicle.reading.fix)) if vehicle and vehicle.reading else None
         self.restarts += self.vehicle is not None
+        if self._keeper and self.vehicle:
+            self._keeper.take_back()
         self._held.extendleft(reversed(self._used))
         self._used.clear()
         self.vehicle, self.converter, self.navigator, self.intake = vehicle, converter, None, self._new_intake()
         if vehicle and converter:
             self._take_poses(converter, self.buffers.rows(vehicle.motion.poses))
             if vehicle.motion.by_lidar:
-                self._say([f"{vehicle.motion.reason}, so they only guide LiDAR odometry; a recording maps better"])
+                self._say([f"{vehicle.motion.reason}, so they only guide LiDAR odometry"])
 
     def _new_intake(self) -> Intake:
         max_gap, max_range = self._config.poses.max_gap, self._config.sensors.max_range
@@ -222,7 +285,7 @@ class LiveFeed:
         rows = converter(raw)
         self.unusable_poses += len(raw) - len(rows)
         if self.vehicle and not self.vehicle.motion.by_lidar:
-            self.intake.add_poses(rows)
+            self.intake.add_poses(self.adjustment.applied_to(rows))
 
     def _say(self, notes: list[str]) -> None:
         for note in notes:
@@ -241,15 +304,20 @@ class LiveFeed:
             raw = self.buffers.rows(vehicle.motion.poses)
             sweep = Registration.of(vehicle.registered, vehicle.base, vehicle.reading, raw).undone(sweep)
         self._faults.pop(sweep.topic, None)
-        if vehicle.motion.by_lidar and sensor.slot == 0:
-            self._navigate(vehicle, sensor.quirks.mended(sweep), sensor.mount)
         self._used.append(given)
-        self.intake.add_sweep(sweep, sensor)
+        sweep, sensor = sensor.quirks.mended(sweep), replace(sensor, quirks=Quirks())
+        kept = self._keeper.add_sweep(sweep, sensor) if self._keeper else sweep
+        if vehicle.motion.by_lidar and sensor.slot == 0 and self.placing:
+            self._navigate(vehicle, sweep, sensor.mount)
+        if kept and self.placing:
+            scale = FULL_SCALE if self._keeper else sensor.intensity_max
+            mount = self.adjustment.mounts.get(sensor.frame, sensor.mount)
+            self.intake.add_sweep(kept, replace(sensor, mount=mount, intensity_max=scale))
 
     def _navigate(self, vehicle: Vehicle, sweep: Sweep, mount: Array) -> None:
         motion = vehicle.motion
         if self.navigator is None:
-            self.navigator = LiveNavigator(mount, motion.antenna if motion.has_frame else None, mapping=self._mapping)
+            self.navigator = LiveNavigator(mount, motion.antenna if motion.has_frame else None)
 
         def guidance(topic: str, converter: PoseConverter | None, oriented: bool) -> Guidance:
             rows = Trajectory(0.0, converter(self.buffers.rows(topic)) if converter else None).rows
@@ -260,11 +328,9 @@ class LiveFeed:
             guidance(motion.poses, self.converter, motion.oriented),
             guidance(motion.wheels, motion.wheel_converter, True),
         )
-        try:
-            rows = self.navigator.add(sweep, Aids(poses, wheels, imu, motion.imu_axes))
-        except InputError as error:
-            self._faults[sweep.topic] = error
-            raise
+        rows = self.navigator.add(sweep, Aids(poses, wheels, imu, motion.imu_axes))
+        if self._keeper:
+            self._keeper.odometry_lost(self.navigator.lost_at)
         if len(rows):
-            self.intake.add_poses(rows)
+            self.intake.add_poses(self.adjustment.applied_to(rows))
             self._on_navigated(rows, sweep.received)

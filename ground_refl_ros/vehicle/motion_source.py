@@ -12,6 +12,8 @@ from ground_refl_ros.sensing.poses import Angles, PoseConverter
 from ground_refl_ros.sensing.receivers import NO_ORIENTATION
 from ground_refl_ros.sensing.trajectory import Trajectory
 
+# The kinds of timed rows that it has. Errors are those that the poses state, and only an IMU's rows are raw.
+POSES, ERRORS, WHEELS, IMU = "poses", "errors", "wheels", "imu"
 _LEAST_TRAVEL = 0.4  # metres that show a direction
 _ASTRAY = np.radians(2)  # between a heading that never changes and the way that the vehicle goes, or its opposite
 _COARSEST = 0.06  # metres between the positions that can be written

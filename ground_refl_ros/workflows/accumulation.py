@@ -30,6 +30,7 @@ class Trial:
     drive: Drive
     folder: MapFolder
     odometry: "Links | None" = None  # if the poses come from it
+    clock: float = 0.0  # seconds that have been added to the stamps of the poses that were given
 
     @property
     def pieces(self) -> list[Piece]:

@@ -34,12 +34,9 @@ class Fit:
     folder: MapFolder  # with its pieces as it now lies
 
     @property
-    def pieces(self) -> dict[int, Array]:
-        """The matches in each piece that has any."""
-        times = self.matches[:, 0]
-        spans = {piece.index: piece.facts.span for piece in self.folder.pieces(self.visit.drive)}
-        inside = {index: (first < times + 1e-3) & (times - 1e-3 < last) for index, (first, last) in spans.items()}
-        return {index: self.matches[own] for index, own in inside.items() if own.any()}
+    def pieces(self) -> set[int]:
+        """Those that have any matches."""
+        return {one.index for one in self.folder.pieces(self.visit.drive) if len(linking.within(one, self.matches))}
 
     def recorded(self, record: DriveRecord) -> DriveRecord:
         """With what was done to the drive."""
@@ -53,15 +50,8 @@ class Fit:
         )
 
     def links(self, folder: MapFolder, others: Sequence[Piece], merged: Mapping[str, DriveRecord]) -> list[Link]:
-        """Each piece's matches, tied to the first pass over its ground."""
-        drive, matches, links = self.visit.drive, self.pieces, []
-        ways, records = {drive: self.way}, {**merged, drive: self.visit.record}
-        for piece in self.folder.pieces(drive):
-            if piece.index in matches and (passes := linking.passes_over(piece, others)):
-                if (name := passes[0][0].drive) not in ways and records[name].movable:
-                    ways[name] = Visit(folder, name, records[name]).way()
-                links.append(linking.link_of(piece, passes[0], linking.thinned(matches[piece.index]), ways, records))
-        return links
+        pieces = ((piece, others) for piece in self.folder.pieces(self.visit.drive))
+        return linking.links_of(pieces, self.matches, self.way, folder, {**merged, self.visit.drive: self.visit.record})
 
 
 def with_places(record: DriveRecord, before: Way, after: Way) -> list[Finding]:
@@ -92,11 +82,10 @@ class Aligner:
     def near(self, scratch: Path) -> Fit | None:
         """Only the pieces that touch the map are followed, where their poses put them."""
         mapped, pieces = set(self.ground.keys()), self.visit.folder.pieces(self.visit.drive)
-        touching = np.array([piece.index for piece in pieces if not mapped.isdisjoint(piece.blocks)], int)
-        runs = [run.tolist() for run in np.split(touching, np.flatnonzero(np.diff(touching) > 1) + 1) if len(run)]
+        runs = linking.runs_of([piece.index for piece in pieces if not mapped.isdisjoint(piece.blocks)])
         found = [linking.find_matches(self.visit, run, self.ground, progress=self.progress) for run in runs]
         self.missed = [run for run, matches in zip(runs, found, strict=True) if len(matches) < linking.LEAST_MATCHES]
-        return self._fit(np.vstack([np.zeros((0, 11)), *found]), scratch)
+        return self._fit(np.vstack([linking.NO_MATCHES, *found]), scratch)
 
     def anywhere(self, settings: Localization, scratch: Path) -> Fit | None:
         indices = self.visit.folder.returns_indices(self.visit.drive)
@@ -106,8 +95,7 @@ class Aligner:
         if len(matches) < linking.LEAST_MATCHES:
             return None
         visit, before = self.visit, self.visit.way()
-        matches = matches[np.argsort(matches[:, 0], kind="stable")]
-        matches = matches[before.can_pass_through(matches[:, 0], linking.matched_poses(before, matches))]
+        matches = linking.plausible(before, matches)
         some = linking.thinned(matches)
         times, found = some[:, 0], linking.matched_poses(before, some)
         start = before.reframed(times, found).bent_through(times, found)

@@ -96,6 +96,7 @@ def finish_record(drive: Drive, checked: Checked) -> DriveRecord:
         pieces=len(pieces),
         sweeps=sum(piece.facts.sweeps for piece in pieces),
         mounts=mounts,
+        clock=best.clock,
         findings=checked.findings,
         movable=not drive.leaps,
         accuracy=accuracy.tolist(),

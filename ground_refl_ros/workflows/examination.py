@@ -43,6 +43,14 @@ def examined(record: DriveRecord, pieces: Sequence[Piece], own: Sharpness, share
     return found
 
 
+def of_the_unmended(record: DriveRecord, rough: Sharpness) -> Iterator[Finding]:
+    """`rough` is the sharpness of the pieces that were made as the sweeps came."""
+    span = record.mended or 0.0, record.seconds
+    yield Finding.of(Kind.UNMENDED, span)
+    if rough.surely_blurred:
+        yield Finding.of(Kind.STILL_BLURRED, span, rough.worst(1)[0].place, sharpness=rough.value)
+
+
 def stamps_in_doubt(pieces: Sequence[Piece], own: Sharpness) -> Array:
     """At which to check the poses. A sharp map vouches for them, but not at a stop, where they may have frozen."""
     way = _way(pieces)

@@ -27,9 +27,10 @@ from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.store.catalog import Catalog, check_drives, has_returns
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds
+from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.records import LEAVING
 from ground_refl_ros.store.site import read_site
-from ground_refl_ros.workflows.examination import examined
+from ground_refl_ros.workflows.examination import examined, of_the_unmended
 from ground_refl_ros.workflows.foresight import foresee, navigation_of
 from ground_refl_ros.workflows.reports import DriveReport, Verdict
 from ground_refl_ros.workflows.sharpness import Fullest, Sharpness, measure_against, measure_drive
@@ -135,7 +136,11 @@ def examine_drives(folder: MapFolder, run: Runner = in_turn) -> list[DriveReport
             shared = measure_against(pieces, earlier, folder.resolution, run)
             earlier.add(pieces)
         findings = examined(record, pieces, own, shared) if pieces else record.findings
-        if not record.pieces or record.state == LEAVING:
+        if record.unmended:
+            rough = Sharpness.within([read_piece(path) for path in folder.journal_files(identity, "piece")])
+            own += rough
+            findings = [*findings, *of_the_unmended(record, rough)]
+        if not record.stored or record.state == LEAVING:
             findings = [Finding.of(Kind.HALF_REMOVED if record.state == LEAVING else Kind.UNFINISHED)]
         reports.append(DriveReport.of(identity, replace(record, findings=findings), own + shared))
     return reports

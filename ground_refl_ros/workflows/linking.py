@@ -30,6 +30,8 @@ from ground_refl_ros.workflows.reconstruction import compare_lasers, save_tile
 from ground_refl_ros.workflows.sharpness import LEAST_ENTRIES
 
 LEAST_MATCHES = 3  # revolutions
+NO_MATCHES = np.zeros((0, 11))
+_LOOP = 50.0  # metres that a drive must go before its own earlier ground is another pass
 _FLOOR = np.array([0.015, 0.015, 1e-3])  # metres and radians: what all the matches on one piece of ground share
 _SAMPLES, _LEAST_SAMPLES = 400, 30  # returns of a sweep that are held against the other's heights
 _ROUGHNESS, _TILT = 0.03, 0.02  # metres of those; radians by which two drives may differ
@@ -98,6 +100,26 @@ def _sigmas(estimate: Estimate) -> Array:
     return sigmas
 
 
+def runs_of(indices: Sequence[int]) -> list[list[int]]:
+    """Of pieces that follow each other."""
+    return [run.tolist() for run in np.split(np.array(indices), np.flatnonzero(np.diff(indices) > 1) + 1) if len(run)]
+
+
+def plausible(way: Way, matches: Array) -> Array:
+    """In rising time, less those that the drive's shape rules out. None, if there are too few."""
+    if len(matches) < LEAST_MATCHES:
+        return NO_MATCHES
+    matches = matches[np.argsort(matches[:, 0], kind="stable")]
+    kept: Array = matches[way.can_pass_through(matches[:, 0], matched_poses(way, matches))]
+    return kept
+
+
+def within(piece: Piece, matches: Array) -> Array:
+    first, last = piece.facts.span
+    own: Array = matches[(first < matches[:, 0] + 1e-3) & (matches[:, 0] - 1e-3 < last)]
+    return own
+
+
 def thinned(matches: Array) -> Array:
     """The surest for each node, in rising time. Neighbouring revolutions share their errors."""
     matches = matches[np.argsort(matches[:, 8] + matches[:, 9], kind="stable")]
@@ -126,6 +148,30 @@ def link_of(
         rows[:, 1], rows[:, 2:9] = way.nodes[nodes], way.poses[nodes].between(found).columns()
     name = name if way else ""
     return Link(piece.drive, piece.index, name, versions_of(records, piece.drive, name), "", rows.round(7))
+
+
+def links_of(
+    pieces: Iterable[tuple[Piece, Sequence[Piece]]],
+    matches: Array,
+    way: Way,
+    folder: MapFolder,
+    records: Mapping[str, DriveRecord],
+) -> list[Link]:
+    """Each piece comes with earlier ones in the map. Its matches are tied to the first of their passes over it."""
+    ways, links = dict[str, Way](), []
+    for piece, earlier in pieces:
+        if len(own := within(piece, matches)) and (passes := passes_over(piece, earlier)):
+            ways[piece.drive] = way
+            if (name := passes[0][0].drive) not in ways and records[name].movable:
+                ways[name] = Visit(folder, name, records[name]).way()
+            links.append(link_of(piece, passes[0], thinned(own), ways, records))
+    return links
+
+
+def is_another_pass(other: Piece, piece: Piece, way: Way) -> bool:
+    """`way` is that of the piece's drive."""
+    times = np.array([other.facts.span[1], piece.facts.span[0]])
+    return other.drive != piece.drive or bool(np.ptp(way.travelled(times)) > _LOOP)
 
 
 def passes_over(piece: Piece, earlier: Iterable[Piece]) -> list[list[Piece]]:

@@ -15,6 +15,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.records import LEAVING, DriveRecord
 from ground_refl_ros.workflows.addition import Addition
 from ground_refl_ros.workflows.reports import MapReport
+from ground_refl_ros.workflows.stretches import finish_live_drives
 from ground_refl_ros.workflows.upkeep import Upkeep, keeping_up, writing
 
 
@@ -40,6 +41,7 @@ def build_map(
         folder, drives = _place(drives, out, config)
         upkeep = Upkeep(folder, run, progress)
         upkeep.update_pieces()
+        finish_live_drives(upkeep)
         # Adding to a map without its perspectives would replace its tiles with the new drive alone.
         upkeep.catalog.index(ignoring={drive.identity for drive in drives})
         if not _with_drives(out):
@@ -103,7 +105,7 @@ def _turn(drive: Drive) -> tuple[bool, bool, float, int]:
 def _with_drives(path: Path) -> MapFolder | None:
     """A map whose first run was killed fixes no origin or resolution yet."""
     found = MapFolder.find(path)
-    begun = found and (found.keys() or found.interrupted or any(one.pieces for one in found.drives().values()))
+    begun = found and (found.keys() or found.interrupted or any(one.stored for one in found.drives().values()))
     return found if begun else None
 
 

@@ -113,7 +113,8 @@ class Mender:
         return None
 
     def tried(self, given: Drive, refinement: Refinement, name: str) -> Trial:
-        return self.accumulated(corrected(given, refinement, self._staging(name).poses_path(given.identity)), name)
+        trial = self.accumulated(corrected(given, refinement, self._staging(name).poses_path(given.identity)), name)
+        return replace(trial, clock=refinement.estimate.calibration.clock)
 
     def accumulated(self, drive: Drive, name: str) -> Trial:
         trial = Trial(drive, self._staging(name))

@@ -28,10 +28,10 @@ from ground_refl_ros.workflows.inspection import examine_drives
 from ground_refl_ros.workflows.linking import Visit
 from ground_refl_ros.workflows.placing import join_aside, map_digest
 from ground_refl_ros.workflows.reports import DriveReport, Verdict
+from ground_refl_ros.workflows.stretches import finish_live_drives
 from ground_refl_ros.workflows.upkeep import Upkeep, keeping_up, save_poses
 
 _DISPLAYED = 1000.0  # metres by which a map may move before it is displayed about another origin
-_LOOP = 50.0  # metres that a drive must go before its own earlier ground is another pass
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,7 @@ def optimize_map(
     rows, report = read_control_file(control) if control else None, OptimizeReport()
     with keeping_up(path, Config(), progress, workers, scheduler) as upkeep:
         folder = upkeep.folder
+        finish_live_drives(upkeep)
         if any(record.movable for record in folder.drives().values()):
             upkeep.update()
             report.joined = join_aside(upkeep)
@@ -132,15 +133,12 @@ class _Optimizer:
             for piece in self._folder.pieces(drive):
                 if drive in self._ways:
                     near = (earlier[k] for k in sorted({k for key in piece.blocks for k in by_tile.get(key, ())}))
-                    passes = linking.passes_over(piece, (one for one in near if self._is_another_pass(one, piece)))
+                    others = (one for one in near if linking.is_another_pass(one, piece, self._ways[drive]))
+                    passes = linking.passes_over(piece, others)
                     yield from ((piece, other) for other in passes)
                 for key in piece.blocks:
                     by_tile.setdefault(key, []).append(len(earlier))
                 earlier.append(piece)
-
-    def _is_another_pass(self, other: Piece, piece: Piece) -> bool:
-        times = np.array([other.facts.span[1], piece.facts.span[0]])
-        return other.drive != piece.drive or bool(np.ptp(self._ways[piece.drive].travelled(times)) > _LOOP)
 
     def _of_false(self, links: Sequence[Link], ways: dict[str, Way]) -> Iterator[Finding]:
         for link in links:

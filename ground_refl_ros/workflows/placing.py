@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.findings import Finding, Kind
-from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.mapping.surfaces import GAP
 from ground_refl_ros.store.files import digest
 from ground_refl_ros.store.folder import MapFolder, move
@@ -19,6 +19,7 @@ from ground_refl_ros.store.records import ASIDE, DriveRecord
 from ground_refl_ros.store.returns import own_poses
 from ground_refl_ros.store.site import Link, write_links
 from ground_refl_ros.workflows.examination import examined
+from ground_refl_ros.workflows.learning import save_settings
 from ground_refl_ros.workflows.sharpness import (
     Fullest,
     Sharpness,
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 _SAME_HEIGHT, _SAME_PLACE = 0.03, 0.1  # metres
 _FAR = 50_000.0  # metres from the rest of the map, at which poses are more likely in another frame than true
 _AT_ZERO = 0.5  # metres from the origin, where odometry starts and hardly any other poses do
-_ASIDE = (Kind.NO_COMMON_FRAME, Kind.CONTRADICTS_MAP)
+WHY_ASIDE = (Kind.NO_COMMON_FRAME, Kind.CONTRADICTS_MAP)
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Placed:
     shared: Sharpness = field(default_factory=lambda: Sharpness([]))  # with the drives in the map
     placement: Placement = field(default_factory=Placement)
     links: list[Link] = field(default_factory=list)
+    matches: Array = field(default_factory=lambda: np.zeros((0, 11)))  # as from `find_matches`
 
 
 @dataclass
@@ -57,6 +59,7 @@ class Placer:
     record: DriveRecord
     config: Config
     insist: bool = False  # whether it is to be found on the map, whatever its poses say
+    live: bool = False  # whether another process makes the map's tiles
 
     def place(self) -> Placed:
         catalog, record = self.upkeep.catalog, self.record
@@ -75,7 +78,7 @@ class Placer:
         if self.config.mapping.refine == "never" and not self.insist:
             doubled = (rise or 0) > GAP and is_one_road(pieces, fullest, resolution)
             return _with(as_given, Finding.of(Kind.DOUBLED, metres=rise)) if doubled else as_given
-        if rise is not None and rise < _SAME_HEIGHT and shared.value is not None and not (shared.poor or self.insist):
+        if agrees(shared, rise) and not self.insist:
             return as_given
         suspect = bool(far) or (rise is None and _starts_at_zero(pieces))
         found = self._found(near=rise is not None, anywhere=self.insist or shared.doubtful or suspect)
@@ -89,25 +92,30 @@ class Placer:
 
     def store(self, placed: Placed, own: Sharpness | None = None) -> tuple[DriveRecord, Sharpness]:
         """All at once, in place of whatever the map has of this drive. `own` is its sharpness, if that is known."""
+        with self.upkeep.folder.change() as draft:
+            draft.save()
+            record, sharpness = self.write(draft, placed, own)
+        self.upkeep.folder.clear_refining(self.drive)
+        return record, sharpness
+
+    def write(self, draft: MapFolder, placed: Placed, own: Sharpness | None) -> tuple[DriveRecord, Sharpness]:
         folder, drive = self.upkeep.folder, self.drive
         pieces = placed.pieces_in.pieces(drive)
         if own is None or placed.pieces_in is not self.source:
             own = measure_drive(pieces, folder.resolution, self.upkeep.run)
         record = replace(placed.record, placement=placed.placement.digest())
         record = replace(record, findings=examined(record, pieces, own, placed.shared))
-        with folder.change() as draft:
-            draft.save()
-            draft.save_drive(drive, record)
-            save_poses(draft, drive, own_poses(self.source, drive), placed.placement)
-            if record.placement:
-                draft.save_placement(drive, placed.placement)
-            if placed.links:
-                write_links(draft, drive, placed.links)
-            if self.source is not folder:
-                move(self.source.returns_path(drive), draft.returns_path(drive))
-            if placed.pieces_in is not folder:
-                move(placed.pieces_in.pieces_path(drive), draft.pieces_path(drive))
-        folder.clear_refining(drive)
+        draft.save_drive(drive, record)
+        save_poses(draft, drive, own_poses(self.source, drive), placed.placement)
+        save_settings(draft, drive, record)
+        if record.placement:
+            draft.save_placement(drive, placed.placement)
+        if placed.links:
+            write_links(draft, drive, placed.links)
+        if self.source is not folder:
+            move(self.source.returns_path(drive), draft.returns_path(drive))
+        if placed.pieces_in is not folder:
+            move(placed.pieces_in.pieces_path(drive), draft.pieces_path(drive))
         return record, own + placed.shared
 
     def _found(self, *, near: bool, anywhere: bool = True) -> Placed | None:
@@ -140,7 +148,7 @@ class Placer:
         )
         if shared.blurred and Sharpness([one for one in shared.stretches if int(one.piece) not in matched]).blurred:
             return None
-        placed = Placed(fit.recorded(self.record), fit.folder, shared, fit.way.placement)
+        placed = Placed(fit.recorded(self.record), fit.folder, shared, fit.way.placement, matches=fit.matches)
         return replace(placed, links=fit.links(self.upkeep.folder, others, self.upkeep.catalog.drives))
 
     def _is_better(self, found: Placed, before: Sharpness) -> bool:
@@ -160,16 +168,10 @@ class Placer:
 
     def _ground(self) -> MapFolder:
         """The map's tiles, less what an earlier copy of this drive has put in them."""
-        self.upkeep.update()
-        catalog, folder = self.upkeep.catalog, self.upkeep.folder
-        own = catalog.summaries.get(self.drive)
-        catalog.index(ignoring={self.drive})
-        if own is None:
-            return folder
-        scratch = MapFolder(folder.refining_path(self.drive) / "without", folder.description)
-        catalog.plan(own.keys)
-        self.upkeep.save_elsewhere(scratch)
-        return _Overlay(folder, scratch, own.keys, sorted(catalog.tiles))
+        if not self.live:
+            self.upkeep.update()
+        self.upkeep.catalog.index(ignoring={self.drive})
+        return self.upkeep.ground(self.upkeep.folder.refining_path(self.drive) / "without")
 
     def _others(self, pieces: Sequence[Piece]) -> list[Piece]:
         return self.upkeep.catalog.pieces_near({key for piece in pieces for key in piece.blocks})
@@ -190,13 +192,18 @@ def join_aside(upkeep: Upkeep, among: Sequence[str] | None = None) -> list[str]:
         if not (drive := next((one for one in waiting if among is None or one in among), "")):
             return joined
         upkeep.remake_missing(drive)
-        findings = [one for one in drives[drive].findings if one.kind not in _ASIDE]
+        findings = [one for one in drives[drive].findings if one.kind not in WHY_ASIDE]
         placer = Placer(
             upkeep, folder, drive, replace(drives[drive], state="", searched="", findings=findings), Config()
         )
         if (placed := placer.place()).record.state != ASIDE:
             joined.append(drive)
         placer.store(placed)
+
+
+def agrees(shared: Sharpness, rise: float | None) -> bool:
+    """Whether a drive lies on the earlier ones so well that there is nothing to align."""
+    return rise is not None and rise < _SAME_HEIGHT and shared.value is not None and not shared.poor
 
 
 def map_digest(merged: dict[str, DriveRecord]) -> str:
@@ -210,17 +217,3 @@ def _with(placed: Placed, finding: Finding) -> Placed:
 def _starts_at_zero(pieces: Sequence[Piece]) -> bool:
     _, x, y = next(row for piece in pieces for row in piece.facts.way)
     return bool(np.hypot(x, y) < _AT_ZERO)
-
-
-class _Overlay(MapFolder):
-    """A map, with some of its tiles taken from another folder."""
-
-    def __init__(self, folder: MapFolder, other: MapFolder, replaced: frozenset[Key], keys: list[Key]) -> None:
-        super().__init__(folder.path, folder.description)
-        self._other, self._replaced, self._keys = other, replaced, keys
-
-    def tile_path(self, key: Key) -> Path:
-        return self._other.tile_path(key) if key in self._replaced else super().tile_path(key)
-
-    def keys(self) -> list[Key]:
-        return self._keys

@@ -1,110 +1,138 @@
-"""A drive written to a map as it happens."""
+"""A live drive written to its journal as it happens, with rough pieces to show until it is mended."""
 
+import math
 import time
-import uuid
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import Counter, deque
+from dataclasses import dataclass, replace
 
-from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
+from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import Key
-from ground_refl_ros.sensing.clocks import date_of
-from ground_refl_ros.sensing.sensor import GroundPoints, Sensor, ground_points
-from ground_refl_ros.store import pieces, returns
+from ground_refl_ros.sensing.sensor import GroundPoints
+from ground_refl_ros.store import journal
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.mosaic import tile_of
+from ground_refl_ros.store.journal import MICROSECONDS, SEGMENT, Segment
+from ground_refl_ros.store.pieces import Piece, read_piece
 from ground_refl_ros.store.placement import Placement
-from ground_refl_ros.store.records import DriveRecord, PieceFacts
-from ground_refl_ros.vehicle.topics import NO_POSES
+from ground_refl_ros.store.records import ASIDE, DriveRecord, PieceFacts, SensorRecord
+from ground_refl_ros.vehicle.setup import Vehicle
 from ground_refl_ros.workflows.accumulation import PieceMaker
-from ground_refl_ros.workflows.sharpness import Sharpness, Stretch
-from ground_refl_ros.workflows.upkeep import save_poses
+from ground_refl_ros.workflows.sharpness import Sharpness
 
-PIECE_SECONDS = 3.0  # the most that a killed mapper loses
-_RETRY_SECONDS = 30.0  # of driving that is kept in memory while the disk refuses it
-_JUDGED_PIECES = 10  # the latest, whose sharpness is reported
+PIECE_SECONDS = SEGMENT / MICROSECONDS
+_HELD = 12  # segments that are kept in memory while the disk refuses them
+_JUDGED = 8  # the latest rough pieces, whose sharpness is reported
+_ROWS_KEPT = 5.0  # seconds of poses that are of use before a sweep, or after one
+
+
+@dataclass
+class _Open:
+    """What is not on the disk yet."""
+
+    segment: Segment
+    maker: PieceMaker
+    since: float = math.inf  # the steady time from which it has held anything that should be
 
 
 class Recorder:
-    """The caller holds the WRITER lock."""
+    """The caller holds the WRITER lock. `record` is the drive's, as the folder has it or will first be given it."""
 
-    def __init__(self, folder: MapFolder, config: Config) -> None:
-        self.folder, self._config = folder, config
-        self.drive = f"live-{uuid.uuid4().hex[:12]}"
-        self.pieces = self.sweeps = self.lost = 0
-        self.position: tuple[float, float] | None = None
-        self.height, self.fault = 0.0, ""
-        self._open: set[Key] = set()
-        self._first_stamp, self._began = 0.0, time.time()
-        self._judged: deque[list[Stretch]] = deque(maxlen=_JUDGED_PIECES)
-        self.sharpness = Sharpness([])
-        self.discard()
+    def __init__(self, folder: MapFolder, drive: str, record: DriveRecord, vehicle: Vehicle) -> None:
+        self.folder, self.drive, self.record, self.vehicle = folder, drive, record, vehicle
+        self.sweeps = self.lost = 0  # that are stored, and that the disk would not take
+        self.fault, self.sharpness = "", Sharpness([])
+        self.tiles: set[Key] = set()  # that its rough pieces have reached since the caller last took them
+        self._time = -1  # of the latest sweep, as in the journal
+        self._open, self._held = self._opened(), deque[_Open]()
+        self._judged = deque[Piece](maxlen=_JUDGED)
+        self._tried, self._begun = -math.inf, False
 
-    def discard(self) -> None:
-        self._maker, self._returns = PieceMaker(self.folder.resolution), list[returns.Packed]()
-        self._since: tuple[float, float] | None = None  # stamp and steady time at which the next write was put off
-        self._stamp, self._failures = 0.0, 0
+    @property
+    def stamp(self) -> float:
+        """The latest that any sweep has had."""
+        return self.record.stamp + max(self._time, 0) / MICROSECONDS
 
-    def add(self, points: GroundPoints) -> None:
-        assert points.source is not None
-        packed, as_stored = returns.pack(points.source)
-        self._returns.append(packed)
-        self._maker.add(ground_points(as_stored))
-        self._first_stamp = self._first_stamp or points.stamp
-        self._since, self._stamp = self._since or (points.stamp, time.monotonic()), points.stamp
-        self.position, self.height = tuple(points.pose.xy.tolist()), points.pose.height
+    @property
+    def stored(self) -> bool:
+        """Whether all its sweeps are on the disk."""
+        return not (self._held or self._open.segment.sweeps)
+
+    def add_sweep(self, topic: str, stamp: float, body: bytes) -> None:
+        moment = max(round((stamp - self.record.stamp) * MICROSECONDS), self._time + 1)
+        if self._open.segment.sweeps and moment // SEGMENT != self._open.segment.start // SEGMENT:
+            self.flush()
+        if not self._open.segment.sweeps:
+            moment = self._open.segment.start = max(moment, self._time + 1)
+        self._open.segment.sweeps.append((moment, topic, body))
+        self._time, self._open.since = moment, min(self._open.since, time.monotonic())
+
+    def add_rows(self, name: str, rows: Array) -> None:
+        """While no sweeps come, only the latest are kept."""
+        parts = self._open.segment.rows.setdefault(name, [])
+        parts.append(rows)
+        if rows[0, 0] < self.stamp + _ROWS_KEPT:
+            self._open.since = min(self._open.since, time.monotonic())
+        while self._open.since == math.inf and abs(rows[-1, 0] - parts[0][-1, 0]) > _ROWS_KEPT:
+            del parts[0]
+
+    def add_dropped(self, reasons: Counter[str]) -> None:
+        self._open.segment.dropped = dict(reasons + Counter(self._open.segment.dropped))
+
+    def add_ground(self, points: GroundPoints) -> None:
+        if self.record.state != ASIDE:
+            self._open.maker.add(points)
+            self._open.since = min(self._open.since, time.monotonic())
+
+    def forget_ground(self) -> None:
+        """The drive has been found elsewhere than its rough pieces lie."""
+        for one in (*self._held, self._open):
+            one.maker = PieceMaker(self.folder.resolution)
+        journal.discard(self.folder, self.drive, "piece")
 
     @property
     def due(self) -> bool:
-        return bool(
-            self._since and max(abs(self._stamp - self._since[0]), time.monotonic() - self._since[1]) >= PIECE_SECONDS
-        )
+        return time.monotonic() - min(self._open.since, self._tried if self._held else math.inf) >= PIECE_SECONDS
 
-    def flush(self, sensors: Sequence[Sensor]) -> None:
-        """Write what has been accumulated. A refusal is kept in `fault`, and the sweeps for the next try."""
-        if not (sweeps := self._maker.sweeps):
-            return
-        record = DriveRecord.of(
-            time.strftime("live %Y-%m-%d %H:%M:%S UTC", time.gmtime(max(self._first_stamp, 0))),
-            self._first_stamp,
-            sensors,
-            self._config,
-        )
-        accuracy = [[self._first_stamp, self._config.poses.accuracy, 2 * self._config.poses.accuracy]]
-        record = replace(record, recorded=date_of(self._first_stamp, self._began), movable=True)
-        record = replace(record, accuracy=[] if self._config.poses.topic == NO_POSES else accuracy)
-        path = self.folder.piece_path(self.drive, self.pieces)
+    def flush(self) -> None:
+        """A refusal is kept in `fault`, and the sweeps for the next try."""
+        if self._open.since < math.inf:
+            if not self._open.segment.sweeps:
+                self._time = self._open.segment.start = self._time + 1
+            self._held.append(self._open)
+            self._open = self._opened()
+        self._tried = time.monotonic()
         try:
-            if not self.pieces:
-                self.folder.save()
-                self.folder.save_drive(self.drive, record)
-            returns.write_returns(self.folder.returns_file(self.drive, self.pieces), self._returns, PieceFacts())
-            self._maker.write(path, PieceFacts(), Placement())
-            piece = pieces.read_piece(path)
-            self.folder.save_drive(self.drive, replace(record, pieces=self.pieces + 1, sweeps=self.sweeps + sweeps))
+            while self._held:
+                self._write(self._held[0])
+                self._held.popleft()
+            self.fault = ""
         except MapError as error:
-            self.fault, self._since, self._failures = str(error), (self._stamp, time.monotonic()), self._failures + 1
-            if self._failures * PIECE_SECONDS >= _RETRY_SECONDS:
-                self.lost += sweeps
-                self.discard()
-            return
-        self.pieces, self.sweeps, self.fault = self.pieces + 1, self.sweeps + sweeps, ""
-        self._open.update(piece.blocks)
-        self._judged.append([Stretch(path.stem, one) for one in piece.facts.agreements])
-        self.sharpness = Sharpness([one for stretches in self._judged for one in stretches])
-        self.discard()
+            self.fault = str(error)
+            while len(self._held) > _HELD:
+                self.lost += len(self._held.popleft().segment.sweeps)
 
-    def save_poses(self) -> None:
-        if self.pieces:
-            save_poses(self.folder, self.drive, returns.own_poses(self.folder, self.drive), Placement())
+    def _opened(self) -> _Open:
+        return _Open(Segment(0), PieceMaker(self.folder.resolution))
 
-    def sort_tiles(self) -> tuple[list[Key], list[Key]]:
-        """The tiles that the vehicle has left since the last call, and those that it can still add to."""
-        if self.position is None:
-            return [], []
-        (x, y), reach = self.position, self._config.sensors.max_range + 5
-        low, high = (tile_of(x + step, y + step, self.folder.resolution) for step in (-reach, reach))
-        near = {(column, row) for column in range(low[0], high[0] + 1) for row in range(low[1], high[1] + 1)}
-        finished, self._open = self._open - near, self._open & near
-        return sorted(finished), sorted(near)
+    def _write(self, one: _Open) -> None:
+        """The record goes first and last: no data is ever without one, and whoever watches it finds the data there."""
+        folder, segment, vehicle = self.folder, one.segment, self.vehicle
+        if not self._begun:
+            folder.save()
+            folder.save_drive(self.drive, self.record)
+            self._begun = True
+        geodetic = bool(vehicle.reading and vehicle.reading.fix is not None)
+        journal.write_segment(folder, self.drive, segment, vehicle.motion, geodetic=geodetic)
+        path = folder.journal_file(self.drive, segment.start, "piece")
+        if rough := one.maker.sweeps and self.record.state != ASIDE:
+            one.maker.write(path, PieceFacts(), Placement())
+        seconds = segment.sweeps[-1][0] / MICROSECONDS if segment.sweeps else self.record.seconds
+        sensors = [SensorRecord.of(sensor) for sensor in vehicle.sensors.values()]
+        record = replace(self.record, seconds=seconds, sensors=sensors, sweeps=self.record.sweeps + len(segment.sweeps))
+        if record != self.record or rough:
+            folder.save_drive(self.drive, record)
+        self.record, self.sweeps = record, self.sweeps + len(segment.sweeps)
+        if rough:
+            self._judged.append(piece := read_piece(path))
+            self.tiles.update(piece.blocks)
+            self.sharpness = Sharpness.within(self._judged)

@@ -23,8 +23,8 @@ class DriveReport:
 
     @classmethod
     def of(cls, identity: str, record: DriveRecord, sharpness: Sharpness) -> "DriveReport":
-        aside, fixed = record.state == ASIDE, record.merged and not record.movable
-        return cls(record.name, sharpness, record.findings, identity, record.sweeps, aside, fixed, record.pieces > 0)
+        aside, fixed = record.state == ASIDE, record.merged and not (record.movable or record.unmended)
+        return cls(record.name, sharpness, record.findings, identity, record.sweeps, aside, fixed, record.stored)
 
     @property
     def standing(self) -> str:

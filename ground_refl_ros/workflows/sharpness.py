@@ -41,6 +41,11 @@ class Stretch:
 class Sharpness:
     stretches: list[Stretch]
 
+    @classmethod
+    def within(cls, pieces: Iterable[Piece]) -> "Sharpness":
+        """What each measured of itself."""
+        return cls([Stretch(piece.path.stem, one) for piece in pieces for one in piece.facts.agreements])
+
     def __str__(self) -> str:
         return sharpness_in_words(self.value)
 
@@ -107,13 +112,12 @@ class Sharpness:
 
 def measure_drive(pieces: Sequence[Piece], resolution: float, run: Runner = in_turn) -> Sharpness:
     """Within the drive. Pieces from before sharpness was measured give only their passes."""
-    own = [Stretch(piece.path.stem, one) for piece in pieces for one in piece.facts.agreements]
     fullest, pairs = Fullest(), list[tuple[Piece, Key, Block]]()
     for index, piece in enumerate(pieces):
         fullest.add(pieces[max(index - 2, 0) : max(index - 1, 0)])
         pairs += fullest.shared_with(piece, _COMPARISONS)
         pairs += Fullest().add(pieces[max(index - 1, 0) : index]).shared_with(piece, 1)
-    return Sharpness([*own, *_compare(pairs, resolution, run)])
+    return Sharpness.within(pieces) + Sharpness(list(_compare(pairs, resolution, run)))
 
 
 def measure_against(pieces: Sequence[Piece], fullest: "Fullest", resolution: float, run: Runner = in_turn) -> Sharpness:

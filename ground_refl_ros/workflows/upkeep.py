@@ -1,6 +1,6 @@
 """All that a map derives from its drives, brought up to date: first the stale pieces, and then the stale tiles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,16 +11,18 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import MapError
 from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
-from ground_refl_ros.store.catalog import Catalog, source_of
+from ground_refl_ros.store.catalog import Catalog, Plan, source_of
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
 from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import Summary
 from ground_refl_ros.store.returns import own_poses
 from ground_refl_ros.workflows.accumulation import remake_pieces
+from ground_refl_ros.workflows.ground import Ground
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.workers import runner
 
@@ -62,28 +64,45 @@ class Upkeep:
         missing = [index for index in folder.returns_indices(drive) if not folder.piece_path(drive, index).exists()]
         remake_pieces(folder, folder, [(drive, index, Placement()) for index in missing], self.run, self.progress)
 
-    def save_elsewhere(self, folder: MapFolder) -> None:
-        """The tiles that the catalog now plans."""
-        list(self._reconstructor.save(list(self.catalog.plans.values()), folder))
+    @property
+    def reconstructor(self) -> Reconstructor:
+        return self._reconstructor
+
+    def ground(self, scratch: Path) -> Ground:
+        return Ground(self._reconstructor, scratch)
 
     def update_tiles(self, *, everything: bool = False) -> None:
-        """A drive's summary names all the tiles that it may be in, and is whole only once they are made."""
-        folder, catalog = self.folder, self.catalog
-        catalog.refresh(whole=everything)
-        changed = catalog.changed_drives()
-        for drive in changed & catalog.summaries.keys():
-            before, after = catalog.stored.get(drive, Summary()), catalog.summaries[drive]
-            folder.save_summary(drive, replace(before, source="", margins=before.margins | after.keys))
-        plans = list(catalog.plans.values()) if everything else catalog.stale()
+        plans = self.plan_tiles(everything=everything)
         for done, _ in enumerate(self._reconstructor.save(plans), 1):
             self.progress("Reconstructing", done, len(plans))
         self.tiles_made += len(plans)
-        for key in set(folder.keys()) - catalog.tiles:
-            folder.tile_path(key).unlink()
-        summaries = self._reconstructor.summaries()
+        self.drop_tiles(self.folder.keys())
+        self.save_summaries()
+
+    def plan_tiles(self, *, everything: bool = False) -> list[Plan]:
+        """A drive's summary names all the tiles that it may be in, and is whole only once they are made."""
+        catalog = self.catalog
+        catalog.refresh(whole=everything)
+        for drive in catalog.changed_drives() & catalog.summaries.keys():
+            before, after = catalog.stored.get(drive, Summary()), catalog.summaries[drive]
+            if (marked := replace(before, source="", margins=before.margins | after.keys)) != before:
+                self.folder.save_summary(drive, marked)
+        return list(catalog.plans.values()) if everything else catalog.stale()
+
+    def drop_tiles(self, keys: Iterable[Key]) -> set[Key]:
+        """Those of these that no drive has any more."""
+        dropped = set(keys) - self.catalog.tiles
+        for key in dropped:
+            self.folder.tile_path(key).unlink(missing_ok=True)
+        return dropped
+
+    def save_summaries(self) -> None:
+        """Once all the tiles that were planned are made."""
+        catalog, summaries = self.catalog, self._reconstructor.summaries()
+        changed = catalog.changed_drives()
         for drive in sorted(catalog.stored.keys() | summaries.keys()):
             if drive in changed or summaries.get(drive) != catalog.stored.get(drive):
-                folder.save_summary(drive, summaries.get(drive))
+                self.folder.save_summary(drive, summaries.get(drive))
 
 
 def stale_pieces(folder: MapFolder, *, everything: bool = False) -> Iterator[tuple[str, int, Placement]]:
@@ -100,9 +119,9 @@ def stale_pieces(folder: MapFolder, *, everything: bool = False) -> Iterator[tup
                 yield drive, index, placement
 
 
-def save_poses(folder: MapFolder, drive: str, own: Array, placement: Placement) -> None:
+def save_poses(folder: MapFolder, drive: str, own: Array, placement: Placement, after: Path | None = None) -> None:
     poses = placement.apply(own[:, 0], Pose.from_columns(own[:, 1:]))
-    files.write_poses(np.column_stack([own[:, 0], poses.columns()]), folder.poses_path(drive))
+    files.write_poses(np.column_stack([own[:, 0], poses.columns()]), folder.poses_path(drive), after)
 
 
 @contextmanager
