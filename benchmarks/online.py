@@ -5,7 +5,6 @@ python benchmarks/online.py table|laps|long|real FOLDER
 It needs a sourced ROS 2 in which this package is built, and for `real` rosbag2 too. Bags are kept in FOLDER.
 """
 
-import heapq
 import os
 import shutil
 import sys
@@ -22,16 +21,14 @@ import common
 os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "96"}
 sys.path.append(str(common.HERE.parent / "test"))
 
+from driving import judged_as_placed as judged
 from nav_msgs.msg import OccupancyGrid
 
 from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
-from ground_refl_ros.simulation.judgement import Placement, judge
 from ground_refl_ros.simulation.receiver import fixes_and_imu
 from ground_refl_ros.simulation.road import Road
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
-from ground_refl_ros.store.folder import MapFolder
-from real_sharpness import raster
 from ros_helpers import LATCHED, Graph
 
 FOLDER = Path(sys.argv[2]).absolute()
@@ -103,13 +100,6 @@ def usage(launch):
     except psutil.Error:
         pass
     return megabytes, seconds
-
-
-def judged(path, simulation):
-    """By the first drive, which gives the map its frame."""
-    folder = MapFolder.open(path)
-    poses = np.loadtxt(folder.poses_path(next(iter(folder.drives()))))
-    return judge(raster(path), simulation.scene.road, Placement.of_drive(poses, simulation.truth))
 
 
 def table(seconds=40.0):

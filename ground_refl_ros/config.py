@@ -76,7 +76,7 @@ class MapSettings:
     method: str = _setting("auto", "How tiles are made. auto: the map's own, or fused.", choices=("auto", *METHODS))
     refine: str = _setting(
         "auto",
-        "Whether `map` corrects mounts, clock and poses from the drive. auto: where its sharpness is poor.",
+        "Whether mounts, clock and poses are corrected from the drive. auto: where its sharpness is poor.",
         choices=("auto", "always", "never"),
     )
 

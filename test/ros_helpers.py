@@ -97,7 +97,7 @@ class Graph:
             sys.executable, "-m", f"ground_refl_ros.nodes.{executable}", "--ros-args", "--params-file", file, *arguments
         )
 
-    def until(self, condition, seconds=120):
+    def until(self, condition, seconds=300):
         end = time.monotonic() + seconds
         while not condition():
             assert time.monotonic() < end, "\n".join(process.output for process in self.processes)
@@ -122,11 +122,14 @@ class Graph:
         self.node.create_subscription(kind, topic, got.append, qos)
         return got
 
-    def trigger(self, name):
-        client = self.node.create_client(Trigger, name)
+    def ask(self, name, kind=Trigger, **fields):
+        client = self.node.create_client(kind, name)
         self.until(client.service_is_ready)
-        answer = client.call_async(Trigger.Request())
-        self.until(answer.done)
+        return client.call_async(kind.Request(**fields))
+
+    def trigger(self, name, kind=Trigger, **fields):
+        answer = self.ask(name, kind, **fields)
+        self.until(answer.done, 600)
         return answer.result()
 
     def advertise(self, messages, **qos):

@@ -1,7 +1,12 @@
 """Several drives over one site."""
 
 import json
+import os
+import shutil
+import threading
+from contextlib import contextmanager
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,7 +15,7 @@ from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.judgement import Placement, judge
 from ground_refl_ros.store.folder import MapFolder
-from helpers import cli, raster, simulation
+from helpers import cli, fingerprint, raster, simulation
 
 NEVER = "--set", "mapping.refine=never"
 
@@ -53,3 +58,28 @@ def errors(path, name, drive):
 
 def against_the_truth(path, scene):
     return judge(raster(path), scene.road, Placement())
+
+
+@contextmanager
+def copied_at_each_change(folder, copies, ignoring=()):
+    """Each copy is what a kill at that moment would leave."""
+
+    def lasting():
+        found = fingerprint(folder).items()
+        return {name: one for name, one in found if ".partial-" not in name and not name.startswith(ignoring)}
+
+    lock, states = threading.Lock(), [lasting()]
+
+    def watching(change):
+        def changed(*arguments, **options):
+            with lock:
+                change(*arguments, **options)
+                state = lasting()
+                if state != states[-1]:
+                    states.append(state)
+                    copies.append(shutil.copytree(folder, folder.with_name(f"killed{len(copies)}")))
+
+        return changed
+
+    with mock.patch.multiple(os, **{name: watching(getattr(os, name)) for name in ("replace", "rename", "unlink")}):
+        yield

@@ -151,6 +151,10 @@ class Bag:
         kind = self.topics[record.topic]
         return deserialize(self.payload(record), kind, ros1=self.ros1, definition=self.definitions.get(kind, ""))
 
+    def stamp(self, record: Record) -> float | None:
+        """A sweep's, if that can be told without decoding it."""
+        return None
+
     def sweep(self, record: Record, settings: Sensors) -> Sweep:
         if record.points is None:
             return decode_sweep(self.message(record), self.topics[record.topic], record.topic, settings)

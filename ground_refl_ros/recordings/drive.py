@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -60,6 +60,9 @@ class Drive:
     georeference: Georeference = field(default_factory=Georeference)
     framed: bool = True  # whether its poses are in the map's frame
     refined: bool = False  # whether the poses and mounts have been corrected
+    calibrated: bool = False  # whether its mounts and clock are those that the stretch before it was mended with
+    mapped: range | None = None  # the pieces that go into the map, if the others only help to mend them
+    wanted: Callable[[str, float], bool] | None = None  # by its topic and stamp: whether a sweep is worth decoding
 
     @property
     def converter(self) -> PoseConverter:
@@ -86,6 +89,8 @@ class Drive:
         return (start - self.start) / SECOND, (end - self.start) / SECOND
 
     def _readable(self, record: Record, dropped: Counter[str]) -> Sweep | None:
+        if self.wanted and (stamp := self.bag.stamp(record)) is not None and not self.wanted(record.topic, stamp):
+            return None
         try:
             sweep = self.bag.sweep(record, self.config.sensors)
             return self.registration.undone(sweep) if self.registration else sweep

@@ -45,6 +45,11 @@ class PoseFile:
         return self.rows[max(low - 1, 0) : high + 1]
 
 
+def read_written_poses(path: Path) -> PoseFile:
+    """A file that this package has just written needs none of the care that a user's does."""
+    return PoseFile(np.loadtxt(path, ndmin=2), source=(path.absolute(), 0.0, path.stat().st_mtime_ns))
+
+
 def read_pose_file(path: Path, near: float = 0.0, *, judged: bool = False) -> PoseFile:
     """`near` is a stamp of the recording: it tells the week of an SBET's seconds.
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -56,7 +56,13 @@ def _keyframes_of_piece(drive: Drive, index: int, path: Path) -> list[Keyframe]:
 
 def _turns(drive: Drive, index: int) -> Iterator[list[Sweep]]:
     primary, latest = primary_sensor(drive).slot, defaultdict[str, list[Sweep]](list)
-    for sweep in drive.sweeps(index):
+
+    def wanted(topic: str, stamp: float) -> bool:
+        if drive.sensors[topic].slot != primary:
+            return not drive.calibrated
+        return not (latest[topic] and REVOLUTION <= abs(stamp - latest[topic][0].stamp) <= _SPACING)
+
+    for sweep in replace(drive, wanted=wanted).sweeps(index):
         turn = latest[sweep.topic]
         spacing = _SPACING if drive.sensors[sweep.topic].slot == primary else _SECONDARY_SPACING
         if turn and abs(sweep.stamp - turn[0].stamp) > spacing:

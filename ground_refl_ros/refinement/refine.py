@@ -10,7 +10,7 @@ from ground_refl_ros.config import Poses
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.recordings.pose_files import read_written_poses
 from ground_refl_ros.refinement.adjustment import Problem, adjust
 from ground_refl_ros.refinement.evidence import Evidence, weigh_evidence
 from ground_refl_ros.refinement.graph import solve_graph
@@ -51,11 +51,11 @@ def refine(drive: Drive, survey: Survey, space: Workspace, odometry: Links | Non
     placed = corrected(drive, Refinement(survey, rough), space.path / "registered.tum")
     if not (blocks := gather_samples(placed, space)):
         return Refinement(survey, survey.unchanged())
-    near = odometry is not None and odometry.firm
+    near = (odometry is not None or drive.calibrated) and links.firm
     estimate, certainty = adjust(Problem(survey, rough, links, blocks, held), space, near=near)
     if evidence:
         certainty = evidence.with_differences(certainty.sigmas)
-    return Refinement(survey, _at_the_given_scale(survey, estimate) if near else estimate, certainty)
+    return Refinement(survey, _at_the_given_scale(survey, estimate) if near and odometry else estimate, certainty)
 
 
 def _at_the_given_scale(survey: Survey, estimate: Estimate) -> Estimate:
@@ -83,7 +83,9 @@ def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate,
 
     def solve() -> Array:
         keyframes = gather_keyframes(drive, space)
-        rough = calibrate_roughly(keyframes, primary, survey, space, np.zeros(size, bool))
+        rough = survey.unchanged().calibration
+        if not drive.calibrated:
+            rough = calibrate_roughly(keyframes, primary, survey, space, np.zeros(size, bool))
         estimate = replace(survey.unchanged(), calibration=rough)
         own = [one for one in keyframes if one.slot == primary and survey.covers(np.array([one.time]), rough.clock)[0]]
         chain = register(list(pairwise(own)), survey, estimate, space)
@@ -103,7 +105,7 @@ def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held
     def solve() -> Array:
         return calibrate_roughly(gather_keyframes(drive, space), primary_sensor(drive).slot, survey, space, held).vector
 
-    vector = np.zeros(len(held)) if held.all() else kept(space.file("other-sensors"), solve)
+    vector = np.zeros(len(held)) if held.all() or drive.calibrated else kept(space.file("other-sensors"), solve)
     return replace(survey.unchanged(), calibration=Calibration.from_vector(vector))
 
 
@@ -119,4 +121,4 @@ def with_poses(drive: Drive, poses: Path, mounts: Array) -> Drive:
     sensors = {name: replace(sensor, mount=mounts[sensor.slot]) for name, sensor in drive.sensors.items()}
     config = replace(drive.config, poses=Poses(max_gap=drive.config.poses.max_gap))
     drive = replace(drive, motion=MotionSource(), convention=Convention(), levelling=None, fix=None)
-    return replace(drive, poses=read_pose_file(poses), sensors=sensors, config=config, refined=True)
+    return replace(drive, poses=read_written_poses(poses), sensors=sensors, config=config, refined=True)

@@ -9,7 +9,7 @@ A *view* is what one sensor saw in a short, fixed slot of time. The adjustment m
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.survey import KNOT
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.sensor import PER_SENSOR, GroundPoints
+from ground_refl_ros.sensing.thinning import has_its_turn
 
 VIEW = KNOT / 2  # seconds
 BLOCK = 48.0  # metres a side of the ground that one job adjusts
@@ -85,8 +86,13 @@ def _blocks(key: tuple[int, int], parts: list[tuple[Slice, Array]]) -> Iterator[
 
 
 def _samples_of_piece(drive: Drive, index: int, path: Path) -> list[tuple[tuple[int, int], Slice, Array]]:
+    def wanted(topic: str, stamp: float) -> bool:
+        """All the sensors are needed to find how they stand to each other, and not to keep that."""
+        return not drive.calibrated or has_its_turn(drive.sensors[topic].slot, stamp, len(drive.sensors))
+
     def sample() -> Array:
-        parts = [np.zeros(0, SAMPLE), *(_sampled(drive, points) for points in drive.ground_of_piece(index))]
+        ground = replace(drive, wanted=wanted).ground_of_piece(index)
+        parts = [np.zeros(0, SAMPLE), *(_sampled(drive, points) for points in ground)]
         joined = np.concatenate([part.view(f"V{SAMPLE.itemsize}") for part in parts])  # Plain bytes copy far faster.
         block = joined.view(SAMPLE)["block"].astype(np.int64)
         return joined[np.argsort(block[:, 0] << 32 | block[:, 1] & 0xFFFFFFFF, kind="stable")].view(SAMPLE)

@@ -13,6 +13,11 @@ _NEAR, FARTHEST = 3.0, 80.0  # metres; what is nearer may be the vehicle itself
 _CANDIDATES, LEAST_POINTS = 25_000, 300
 
 
+def has_its_turn(slot: int, stamp: float, sensors: int) -> bool:
+    """Sensors that take turns, a tenth of a second each, see nearly what they all do at the cost of one."""
+    return round(stamp * 10) % sensors == slot
+
+
 def thinned(turn: Sequence[Sweep], voxel: float = VOXEL) -> tuple[Array, Array]:
     """A return from each voxel, (N, 3) in the sensor's frame, and their seconds from the first sweep's stamp."""
     stride = sum(len(sweep.x) for sweep in turn) // _CANDIDATES | 1

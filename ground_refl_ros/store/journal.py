@@ -181,6 +181,9 @@ class _Journal(Bag):
         ordered: Array = rows[np.unique(rows[:, 0], return_index=True)[1]]
         return ordered
 
+    def stamp(self, record: Record) -> float | None:
+        return None if len(record.data) < _STAMP.size else float(_STAMP.unpack_from(record.data)[0])
+
     def sweep(self, record: Record, settings: Sensors) -> Sweep:
         if isinstance(record.data, bytes):
             raise InputError(record.data.decode())

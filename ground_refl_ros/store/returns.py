@@ -14,6 +14,7 @@ from ground_refl_ros import limits
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import KNOTS, Columns, Returns, knot_times
+from ground_refl_ros.sensing.thinning import has_its_turn
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
@@ -86,10 +87,13 @@ def read_facts(path: Path) -> PieceFacts:
         return PieceFacts.from_json(dict(_header(file)["facts"]))
 
 
-def read_returns(path: Path) -> Iterator[Returns]:
+def read_returns(path: Path, sensors: int = 1) -> Iterator[Returns]:
+    """With a number of `sensors`, they take turns."""
     with files.reading(path, _CURE) as file:
         for listed, size in _listed(file):
-            yield _returns(listed, *_unpacked(file.read(size)))
+            body = file.read(size)
+            if has_its_turn(listed.slot % sensors, listed.stamp, sensors):
+                yield _returns(listed, *_unpacked(body))
 
 
 def repose(path: Path, move: Callable[[Array, Pose], Pose], remount: Pose) -> None:

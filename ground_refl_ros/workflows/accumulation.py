@@ -75,9 +75,8 @@ def accumulate(trials: Sequence[Trial], run: Runner, progress: Progress) -> None
         drive, folder = trial.drive, trial.folder
         folder.path.mkdir(parents=True, exist_ok=True)
         there = (folder.returns_file, folder.piece_path)
-        jobs += [
-            (drive, folder, k) for k in drive.pieces() if not all(one(drive.identity, k).exists() for one in there)
-        ]
+        wanted = (k for k in drive.pieces() if drive.mapped is None or k in drive.mapped)
+        jobs += [(drive, folder, k) for k in wanted if not all(one(drive.identity, k).exists() for one in there)]
     for done, _ in enumerate(run(read_piece, jobs), 1):
         progress("Accumulating", done, len(jobs))
 

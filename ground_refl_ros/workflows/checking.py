@@ -42,9 +42,14 @@ def refining_mode(drive: Drive) -> str:
     return "never" if drive.leaps and mode == "auto" else mode
 
 
-def check(drive: Drive, space: Workspace, description: Description) -> Checked:
+def check(drive: Drive, space: Workspace, description: Description, foreseen: Sharpness | None = None) -> Checked:
+    """A live drive's sharpness as given is `foreseen`. If that is poor, the drive is not accumulated so to learn it."""
     best, mode, gaps, own = as_given(drive, space, description), refining_mode(drive), False, Sharpness([])
     if not drive.motion.by_lidar:
+        if foreseen and foreseen.value is not None and _should_refine(mode, foreseen) and not len(drive.gaps()):
+            if checked := _refined_at_once(best, foreseen, space, description):
+                return checked
+            mode = "never"
         accumulate([best], space.run, space.progress)
         written = best.pieces
         gaps = mode != "never" and NO_POSE in dropped_sweeps(written) and len(drive.gaps()) > 0
@@ -65,6 +70,19 @@ def check(drive: Drive, space: Workspace, description: Description) -> Checked:
         best, own = mender.refined(best, own)
     if not measured:
         mender.judge(best, stamps_in_doubt(best.pieces, own))
+    return Checked(best, own, mender.findings)
+
+
+def _refined_at_once(given: Trial, foreseen: Sharpness, space: Workspace, description: Description) -> Checked | None:
+    """None if that is no sharper."""
+    from ground_refl_ros.workflows.mending import Mender
+
+    mender = Mender(description, space)
+    best, own = mender.refined(given, foreseen)
+    if best is given:
+        return None
+    _check_adds_something(given.drive, best.pieces)
+    mender.judge(best, stamps_in_doubt(best.pieces, own))
     return Checked(best, own, mender.findings)
 
 

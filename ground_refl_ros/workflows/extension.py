@@ -153,7 +153,7 @@ class Extension:
         self._source.save_placement(self.drive, way.placement)
         visit = Visit(self._source, self.drive, replace(record, placement=way.placement.digest()))
         ground = self.upkeep.ground(self._folder.refining_path(self.drive) / "ground")
-        found = [linking.find_matches(visit, run, ground) for run in linking.runs_of(indices)]
+        found = [linking.find_matches(visit, run, ground, sparing=True) for run in linking.runs_of(indices)]
         return linking.plausible(way, np.vstack([NO_MATCHES, *found]))
 
     def _laid_on(self, way: Way, matches: Array, passes: dict[int, list[Piece]], record: DriveRecord) -> Way:

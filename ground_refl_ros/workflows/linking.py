@@ -60,15 +60,18 @@ def find_matches(
     ground: MapFolder,
     settings: Localization | None = None,
     progress: Progress = silent,
+    *,
+    sparing: bool = False,
 ) -> Array:
     """For each revolution whose place is confirmed: t, the move from the drive's own frame, and sigmas as in a `Link`.
 
-    Without settings it is looked for only near where it lies.
+    Without settings it is looked for only near where it lies. If `sparing`, its sensors take turns.
     """
     placement, rows = visit.placement, []
-    localizer = Localizer(ground, settings or Localization(), len(visit.record.sensors), anywhere=bool(settings))
+    sensors = len(visit.record.sensors)
+    localizer = Localizer(ground, settings or Localization(), sensors, anywhere=bool(settings))
     for done, index in enumerate(indices, 1):
-        for sweep in read_returns(visit.folder.returns_file(visit.drive, index)):
+        for sweep in read_returns(visit.folder.returns_file(visit.drive, index), sensors if sparing else 1):
             estimate = localizer.add(points := placed(sweep, placement))
             if estimate and estimate.state == TRACKING and (move := _move(estimate, points, localizer)):
                 from_own = move.compose(points.pose).compose(sweep.poses[-1].inverse())

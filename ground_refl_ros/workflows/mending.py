@@ -86,7 +86,7 @@ class Mender:
             write_poses(navigation.rows, path := self.space.path / "unflattened.tum")
             drive, odometry, found = with_poses(drive, path, navigation.mounts), navigation.links, navigation.findings
             survey = survey_of(drive)
-        if odometry is None and len(survey.steps.times):
+        if odometry is None and len(survey.steps.times) and not drive.calibrated:
             stepless = Refinement(survey, survey.unchanged())
             yield self.tried(drive, stepless, "stepless"), [*findings.of_steps(stepless)]
         refinement = refine(drive, survey, self.space, odometry)

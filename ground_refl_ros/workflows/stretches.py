@@ -13,6 +13,7 @@ from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.store import files, journal
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.site import write_links
 from ground_refl_ros.workflows import checking
@@ -55,12 +56,14 @@ def next_stretch(record: DriveRecord, reached: float = math.inf) -> Stretch | No
         return None
     begin = record.mended // _PIECE * _PIECE
     end = min((min(reached, record.seconds) - _RUN_OUT) // _PIECE * _PIECE, begin + _LONGEST)
-    if reached == math.inf and record.seconds < begin + _LONGEST:
+    if finishing := reached == math.inf and record.seconds < begin + _LONGEST:
         end = round(record.seconds + _INSTANT, 6)
-    elif end < begin + (_USUAL if begin else _PIECE):
+    elif end < (begin + _USUAL if begin >= _SHORTEST else _USUAL if begin else _PIECE):
         return None
-    # A short stretch shows little, so it takes in what came before.
-    return Stretch(0.0 if end <= _LONGEST else min(begin, (end - _SHORTEST) // _PIECE * _PIECE), end)
+    # A short stretch shows little, so it takes in what came before. A short drive ends as `map` would make it.
+    if begin < _SHORTEST or (finishing and end <= _LONGEST):
+        return Stretch(0.0, end)
+    return Stretch(min(begin, (end - _SHORTEST) // _PIECE * _PIECE), end)
 
 
 def draft_path(folder: MapFolder, drive: str) -> Path:
@@ -132,7 +135,8 @@ class _Mending:
         span = stretch.begin - _LEAD_IN, stretch.end + _RUN_OUT
         window = learnt.applied_to(journal.journal_drive(folder, self.drive, before, span))
         space = Workspace(folder.refining_path(self.drive) / "mending", self.upkeep.run, self.upkeep.progress)
-        checked = checking.check(window, space, folder.description)
+        window = replace(window, calibrated=not anew and bool(before.mounts), mapped=stretch.pieces)
+        checked = checking.check(window, space, folder.description, self._rough() if window.calibrated else None)
         own = self._record(window, checked, learnt)
         if anew and stretch.end <= before.seconds and any(one.kind is Kind.NO_NORTH for one in own.findings):
             raise InputError("the vehicle has not moved enough to show which way it faces")
@@ -144,20 +148,19 @@ class _Mending:
         record, shared = extension.write(self.draft)
         return record, checked.sharpness, shared
 
+    def _rough(self) -> Sharpness:
+        paths, end = self.upkeep.folder.journal_files(self.drive, "piece"), self.stretch.end * journal.MICROSECONDS
+        return Sharpness.within(read_piece(path) for path in paths if int(path.stem) < end)
+
     def _record(self, window: Drive, checked: checking.Checked, learnt: Learnt) -> DriveRecord:
-        """The drive's, as if this stretch were all of it. The pieces of the lead-in and the run-out are let go."""
-        found, source = checking.finish_record(window, checked), checked.trial.folder
-        for index in set(source.returns_indices(self.drive)) - set(self.stretch.pieces):
-            source.returns_file(self.drive, index).unlink()
-            source.piece_path(self.drive, index).unlink()
-        if not any(piece.blocks for piece in checked.trial.pieces):
-            raise InputError("none of its sweeps has both poses and ground")
+        """The drive's, as if this stretch were all of it."""
+        found = checking.finish_record(window, checked)
         if found.mounts:
             learnt = Learnt(Learnt.of(found).mounts, learnt.clock + found.clock)
         record = replace(
             self.before,
-            pieces=len(checked.trial.pieces),
-            sweeps=sum(piece.facts.sweeps for piece in checked.trial.pieces),
+            pieces=found.pieces,
+            sweeps=found.sweeps,
             findings=_later(found.findings, window.stamp - self.before.stamp),
             movable=True,
             accuracy=found.accuracy,

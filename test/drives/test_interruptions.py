@@ -4,12 +4,10 @@ import errno
 import itertools
 import os
 import shutil
-import threading
-from contextlib import contextmanager
 from unittest import mock
 
 import pytest
-from site_helpers import NEVER, bag, report, visit
+from site_helpers import NEVER, bag, copied_at_each_change, report, visit
 
 from ground_refl_ros import read_map
 from ground_refl_ros.simulation.scenes import SCENES
@@ -40,26 +38,6 @@ def job(site, name):
         "optimize": ("both", lambda out: ("optimize", out, "--control", site / "control.csv")),
         "remove": ("both", lambda out: ("remove", out, "b")),
     }[name]
-
-
-@contextmanager
-def copied_at_each_change(folder, copies):
-    """Each copy is what a kill at that moment would leave."""
-    lock, states = threading.Lock(), [fingerprint(folder)]
-
-    def watching(change):
-        def changed(*arguments, **options):
-            with lock:
-                change(*arguments, **options)
-                state = {name: one for name, one in fingerprint(folder).items() if ".partial-" not in name}
-                if state != states[-1]:
-                    states.append(state)
-                    copies.append(shutil.copytree(folder, folder.with_name(f"killed{len(copies)}")))
-
-        return changed
-
-    with mock.patch.multiple(os, **{name: watching(getattr(os, name)) for name in ("replace", "rename", "unlink")}):
-        yield
 
 
 def assert_usable(out, start, name):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import psutil
 import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 
 import forms
@@ -74,6 +75,8 @@ def test_a_revisited_tile_is_merged(graph, tmp_path, short, short_bag):
     graph.says("reconstruction_node: tiles", "up to date")
     graph.advertise(second)
     graph.play(second)
+    graph.until(lambda: graph.value(INPUTS, "sweeps received") == "15")
+    graph.says("mapper_node: map", "final")
     for node in nodes:
         node.finish()
     assert_same_map(out, tmp_path / "both", 0.9999)
@@ -130,12 +133,15 @@ def test_a_full_disk_is_reported_and_nothing_is_lost(graph, tmp_path, short, sho
     assert_same_map(out, short_map, 0.9999)
 
 
-def test_a_blurred_map_points_to_calibrate(graph, tmp_path):
+def test_a_blurred_map_that_may_not_be_mended_is_named(graph, tmp_path):
     messages = list(simulation("cruise", seconds=3.5).messages())
-    graph.start("mapper_node", {"map": tmp_path / "map", "mounts.velodyne_0": [1.1, 0.35, 1.9, 0.4, -0.6, 4.5]})
+    settings = {"mapping.refine": "never", "mounts.velodyne_0": [1.1, 0.35, 1.9, 0.4, -0.6, 4.5]}
+    graph.start("mapper_node", {"map": tmp_path / "map", **settings})
     graph.advertise(messages)
     graph.play(messages)
-    graph.says("mapper_node: map", "ground-refl calibrate")
+    status = graph.says("mapper_node: map", "final, with a problem: the map is blurred")
+    assert (status.level, graph.value("mapper_node: map", "verdict")) == (DiagnosticStatus.WARN, "problems")
+    assert "leave mapping.refine at auto" in graph.value("mapper_node: map", "problem 1: blurred")
     assert float(graph.value("mapper_node: map", "sharpness")) < 0.8
 
 

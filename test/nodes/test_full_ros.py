@@ -1,7 +1,10 @@
 """With tf2, the drivers' messages and ros2 launch, on a workspace that colcon has built."""
 
 import importlib.util
+import os
+import re
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -14,7 +17,7 @@ from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2
 
 import forms
-from ground_refl_ros import build_map, load_config
+from ground_refl_ros import build_map
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import GSOF
 from ground_refl_ros.sensing.pose import Pose
@@ -66,7 +69,7 @@ def test_mapping_ends_by_itself_with_the_command_lines_map(graph, launch, tmp_pa
 
 
 def test_mapping_a_real_drive(graph, launch, tmp_path, real_bag):
-    build_map(real_bag("town"), tmp_path / "offline", config=load_config(overrides={"mapping.refine": "never"}))
+    build_map(real_bag("town"), tmp_path / "offline")
     names = {"params_file": "hdl32e", "namespace": "car"}
     run_to_the_end(graph, launch("mapping.launch.py", bag=real_bag("town"), map=tmp_path / "map", **names))
     assert_same_map(tmp_path / "map", tmp_path / "offline", 0.99)
@@ -157,7 +160,7 @@ def test_the_demo_needs_no_data(graph, launch):
 
 def test_a_held_launch_saves_the_map_and_stays_up(graph, launch, tmp_path, short_bag, short_map):
     process = launch("mapping.launch.py", bag=short_bag, map=tmp_path / "map", hold="true")
-    graph.until(lambda: "sweeps are saved" in process.output)
+    graph.until(lambda: "the map is final" in process.output)
     graph.until(lambda: MapFolder.open(tmp_path / "map").keys() == MapFolder.open(short_map).keys())
     grids = graph.collect(OccupancyGrid, "/ground_refl/reflectivity", LATCHED)
     graph.until(lambda: grids)
@@ -192,3 +195,52 @@ def test_a_wrong_start_ends_the_launch(graph, launch, tmp_path, short_bag):
     process = launch("localization.launch.py", bag=short_bag, map=tmp_path)
     graph.until(lambda: process.ended)
     assert "is not a map" in process.output
+    assert process.popen.returncode == 1
+
+
+def started(process, executable):
+    return [
+        int(pid) for pid in re.findall(rf"\[{executable}-\d+\]: process started with pid \[(\d+)\]", process.output)
+    ]
+
+
+def test_a_node_that_dies_is_started_again(graph, launch, tmp_path):
+    process = launch("mapping.launch.py", map=tmp_path / "map")
+    graph.says("mapper_node: map", "no sweeps yet")
+    os.kill(started(process, "mapper_node")[0], signal.SIGKILL)
+    graph.until(lambda: process.output.count("[mapper_node]: loading the kernels") == 2)
+    assert not process.ended
+    process.finish()
+
+
+def test_a_node_that_dies_while_a_bag_plays_ends_the_launch_with_an_error(graph, launch, tmp_path, survey):
+    process = launch("mapping.launch.py", map=tmp_path / "map", bag=survey, rate=0.05)
+    graph.until(lambda: "playing" in process.output)
+    os.kill(started(process, "reconstruction_node")[0], signal.SIGKILL)
+    graph.until(lambda: process.ended)
+    assert process.popen.returncode == 1
+    assert "failed with status -9" in process.output
+
+
+def test_rviz_saves_to_a_file_of_the_users_own(tmp_path, workspace, monkeypatch):
+    from ground_refl_ros.nodes.launching import description
+    from launch import LaunchContext
+
+    monkeypatch.setenv(
+        "AMENT_PREFIX_PATH", f"{workspace / 'install' / 'ground_refl_ros'}:{os.environ['AMENT_PREFIX_PATH']}"
+    )
+    own = tmp_path / "mine" / "car.rviz"
+
+    def rviz_words():
+        context = LaunchContext()
+        context.launch_configurations.update(map="unused", rviz_config=str(own), namespace="car")
+        *arguments, actions = description([], "mapping.rviz").entities
+        for one in arguments:
+            one.execute(context)
+        return [part.perform(context) for word in actions.execute(context)[-1].cmd[1:3] for part in word]
+
+    assert rviz_words() == ["-d", str(own)]
+    assert "/car/ground_refl/reflectivity" in own.read_text()
+    own.write_text("saved by RViz")
+    assert rviz_words() == ["-d", str(own)]
+    assert own.read_text() == "saved by RViz"

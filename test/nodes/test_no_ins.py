@@ -20,6 +20,7 @@ def test_a_mapper_on_fixes(graph, tmp_path, street):
     graph.advertise(messages)
     graph.play(messages)
     graph.until(lambda: int(graph.value("mapper_node: map", "sweeps saved") or 0) >= 28)
+    assert graph.trigger("/mapper_node/save").success
     mapper.finish()
     ok("reconstruct", tmp_path / "map")
     street.assert_good(tmp_path / "map", loss=2.5, displacement=0.2)

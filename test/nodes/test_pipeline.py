@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 import re
@@ -96,11 +97,20 @@ def test_finished_tiles_are_announced_and_open_ones_previewed(graph, tmp_path, l
     graph.advertise(long_drive)
     graph.play(long_drive)
     _, x, y, *_ = forms.row_of(long_drive[-1][2])
-    graph.until(lambda: said and math.dist(json.loads(said[-1].data)["position"], (x, y)) < 7)
-    graph.until(lambda: [0, 0] in [key for one in said for key in json.loads(one.data)["finished"]])
-    graph.until(lambda: (out / "tiles" / "0_0.tile").exists())
+    later = iter(itertools.count(1))
+
+    def driving(condition):
+        """A cloud now and then, which no poses cover, keeps the mapper from finishing."""
+        cloud = next(one for one in reversed(long_drive) if "points" in one[1])
+        graph.until(
+            lambda: condition() or graph.send(forms.shifted([cloud], 0.1 + next(later) / 1e3, 0)) or graph.idle(0.5)
+        )
+
+    driving(lambda: said and math.dist(json.loads(said[-1].data)["position"], (x, y)) < 7)
+    driving(lambda: [0, 0] in [key for one in said for key in json.loads(one.data)["finished"]])
+    driving(lambda: (out / "tiles" / "0_0.tile").exists())
     x, y = json.loads(said[-1].data)["position"]
-    graph.until(lambda: grids and np.isfinite(grid_raster(grids[-1]).window((x - 10, y - 10), (200, 200))).mean() > 0.2)
+    driving(lambda: grids and np.isfinite(grid_raster(grids[-1]).window((x - 10, y - 10), (200, 200))).mean() > 0.2)
     shown = grid_raster(grids[-1]).values
     steps = abs(np.diff(shown, axis=1, append=np.nan)).reshape(-1, 400)
     assert np.nanmean(steps[:, -1]) < 1.3 * np.nanmean(steps[:, [-4, -3, 1, 2]])  # Solved or previewed, tiles join.
@@ -167,7 +177,7 @@ def test_the_reference_lists_every_topic_service_and_parameter(graph, tmp_path, 
     for name in names.values():
         graph.start(name, {"map": short_map if name == "localization_node" else tmp_path / "map"})
     graph.until(lambda: len({status.partition(":")[0] for status in graph.statuses}) == 3)
-    usual = re.compile(r"/(rosout|parameter_events|tf|tf_static)$|_parameter|get_type_description")
+    usual = re.compile(r"/(rosout|parameter_events|tf|tf_static|_\w+)$|_parameter|get_type_description")
     for short_name, name in names.items():
         getters = [
             getattr(graph.node, f"get_{kind}_names_and_types_by_node")
