@@ -1,10 +1,14 @@
 """The nodes against `map`, through the real `ros2 launch` at real time.
 
-python benchmarks/online.py table|laps|long|real FOLDER
+python benchmarks/online.py table|laps FOLDER [ROW...]
+python benchmarks/online.py long FOLDER [SECONDS]
+python benchmarks/online.py real FOLDER AVENUE
 
-It needs a sourced ROS 2 in which this package is built, and for `real` rosbag2 too. Bags are kept in FOLDER.
+It needs a sourced ROS 2 in which this package is built, and for `real` rosbag2 too. Bags are kept in FOLDER,
+and that of `long` takes 37 GB. AVENUE is the folder of that drive's clouds.
 """
 
+import heapq
 import os
 import shutil
 import sys
@@ -23,12 +27,17 @@ sys.path.append(str(common.HERE.parent / "test"))
 
 from driving import judged_as_placed as judged
 from nav_msgs.msg import OccupancyGrid
+from rosbags.rosbag2 import StoragePlugin
 
-from ground_refl_ros.simulation.drive import Simulation, write_bag
+from ground_refl_ros.config import Sensors
+from ground_refl_ros.recordings.bag import Bag
+from ground_refl_ros.sensing.layouts import CLOUD, TF
+from ground_refl_ros.simulation.drive import Simulation, odometry_message, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.receiver import fixes_and_imu
 from ground_refl_ros.simulation.road import Road
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
+from real_sharpness import agreement
 from ros_helpers import LATCHED, Graph
 
 FOLDER = Path(sys.argv[2]).absolute()
@@ -151,5 +160,42 @@ def long():
     print(f"The nodes took {busy.max() / times[-1]:.2f} cores")
 
 
+def halved(path, recording, parity, poses=None):
+    """The clouds of the even or the odd lasers, with these rows as the poses, in a bag that rosbag2 plays."""
+    bag = Bag(recording)
+
+    def messages():
+        for record in bag.records([name for name, kind in bag.topics.items() if kind in (CLOUD, TF)]):
+            message = bag.message(record)
+            if bag.topics[record.topic] == CLOUD:
+                own = bag.sweep(record, Sensors()).ring % 2 == parity
+                data = message.data.reshape(-1, message.point_step)[own].ravel()
+                message = replace(message, data=data, height=1, width=int(own.sum()), row_step=len(data))
+            yield record.received, "/points" if bag.clouds else record.topic, message
+
+    rows = ((round(row[0] * 1e9), "/ins/odom", odometry_message(row)) for row in ([] if poses is None else poses))
+    if not path.exists():
+        write_bag(path, heapq.merge(messages(), rows, key=lambda one: one[0]), StoragePlugin.SQLITE3)
+    return path
+
+
+def real():
+    published, rows = np.loadtxt(common.SHARED / "drives" / "town_ins.tum"), []
+    cases = {
+        "`avenue`, no poses": (Path(sys.argv[3]), None, {"poses.topic": "none"}),
+        "`town`, published poses": (common.real_bag("town"), published, None),
+    }
+    for number, (name, (recording, poses, settings)) in enumerate(cases.items()):
+        ours, theirs, lost = [], [], 0
+        for parity in (0, 1):
+            bag = halved(FOLDER / f"real{number}-{parity}", recording, parity, poses)
+            theirs.append(offline(bag, fresh(f"{bag.name}.map"), settings))
+            ours.append(fresh(f"{bag.name}.nodes"))
+            lost += online(bag, ours[-1], settings, ("ros2", "bag", "play", "--clock", "100", "--delay", "3"))[2]
+        rows.append([name, f"{agreement(*ours):.3f}", f"{agreement(*theirs):.3f}", lost])
+        print(rows[-1], file=sys.stderr)
+    common.table("Real sharpness", ["Drive", "Nodes", "`map`", "Sweeps lost"], rows)
+
+
 if __name__ == "__main__":
-    {"table": table, "laps": laps, "long": long}[sys.argv[1]]()
+    {"table": table, "laps": laps, "long": long, "real": real}[sys.argv[1]]()

@@ -1,6 +1,6 @@
 """How the mapper's work stands, as its diagnostics say it."""
 
-from ground_refl_ros.findings import NOTE, PROBLEM, WARNING, sharpness_in_words
+from ground_refl_ros.findings import NOTE, PROBLEM, WARNING, Kind, sharpness_in_words
 from ground_refl_ros.nodes.runtime import ERROR, OK, WARN, Status
 from ground_refl_ros.workflows.live_map import Standing
 from ground_refl_ros.workflows.sharpness import Sharpness
@@ -42,6 +42,8 @@ def map_status(standing: Standing, rough: Sharpness | None, *, paused: bool, fin
         return WARN, f"{state}; the mending has fallen behind, and goes on when the sweeps stop", values
     if standing.seeking:
         return WARN, f"{state}; the vehicle has yet to be found on the map", values
+    if outcome.blurred:
+        return WARN, f"{state}; the latest stretch is blurred: {Kind.BLURRED.cure}", values
     if outcome.sharpness is None and rough and rough.blurred and not final:
         return WARN, f"{state}; the map is blurred until it is mended", values
     return OK, state if standing.sweeps or rough or paused or final else "no sweeps yet", values

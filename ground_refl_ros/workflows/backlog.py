@@ -31,7 +31,8 @@ class Backlog:
         """Go on with the oldest drive that is not mended. With the sweeps `idle`, nothing needs the cores more."""
         try:
             if (job := self._job) and job.ended:
-                self._job, outcome = None, job.outcome()
+                self._job = None
+                outcome = job.outcome()
                 self._on_mended(job.drive, commit_stretch(folder, job.drive, job.stretch), outcome)
                 self.fault, self._wait = "", 0.0
                 return

@@ -48,6 +48,7 @@ class Outcome:
     sharpness: float | None = None
     agreement: float | None = None  # with the drives that were in the map
     pose: Sequence[float] = ()  # t x y z qx qy qz qw in the map, near its end
+    blurred: bool = False
 
 
 def next_stretch(record: DriveRecord, reached: float = math.inf) -> Stretch | None:
@@ -77,9 +78,8 @@ def mend_stretch(upkeep: Upkeep, drive: str, stretch: Stretch) -> Outcome:
     draft, upkeep.catalog.rough = MapFolder(draft_path(folder, drive), folder.description), False
     try:
         record, own, shared = _Mending(upkeep, drive, before, stretch, draft).mended()
-        outcome = Outcome(
-            own.value, shared.value, files.pose_before(draft.poses_path(drive), before.stamp + stretch.end - 1)
-        )
+        pose = files.pose_before(draft.poses_path(drive), before.stamp + stretch.end - 1)
+        outcome = Outcome(own.value, shared.value, pose, own.blurred)
     except InputError as error:
         folder.clear_refining(drive)
         reason = (

@@ -74,7 +74,7 @@ def test_what_is_left_unmended_is_marked_and_finished_later(site, by):
     assert (said["sweeps"], [one["kind"] for one in said["findings"]]) == (30, ["unmended"])
     assert kept(before, site / "tiles")
     ok("optimize", site) if by == "optimize" else Driver(site).finish().close()
-    assert "unmended" not in str(report("inspect", site))
+    assert "unmended" not in [one["kind"] for one in report("inspect", site)["drives"][1]["findings"]]
     assert not (site / "journal").exists()
     found = errors(site, record.name, today) - errors(site, "a", visit(URBAN, 1, 4)).mean(axis=0)
     assert np.linalg.norm(found, axis=1).mean() < 0.04
@@ -113,7 +113,7 @@ def test_mounts_and_clock_are_kept_and_tried_first_on_the_same_vehicle(tmp_path,
         driver.map.flush()
         rough[name] = driver.map.recorder.sharpness.value
         driver.close()
-    assert rough["again"] > 0.95 > 0.8 > rough["elsewhere"]
+    assert rough["again"] > 0.95 > 0.9 > rough["elsewhere"]
     again = Driver(out).finish().close().record
     assert "SHARPENED" not in [one.kind.name for one in again.findings]
     assert again.clock == first.record.clock

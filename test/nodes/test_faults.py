@@ -139,9 +139,9 @@ def test_a_blurred_map_that_may_not_be_mended_is_named(graph, tmp_path):
     graph.start("mapper_node", {"map": tmp_path / "map", **settings})
     graph.advertise(messages)
     graph.play(messages)
-    status = graph.says("mapper_node: map", "final, with a problem: the map is blurred")
-    assert (status.level, graph.value("mapper_node: map", "verdict")) == (DiagnosticStatus.WARN, "problems")
-    assert "leave mapping.refine at auto" in graph.value("mapper_node: map", "problem 1: blurred")
+    status = graph.says("mapper_node: map", "final; the latest stretch is blurred")
+    assert (status.level, "leave mapping.refine at auto" in status.message) == (DiagnosticStatus.WARN, True)
+    assert "mapping.refine: auto would try" in graph.value("mapper_node: map", "note 1: unrefined")
     assert float(graph.value("mapper_node: map", "sharpness")) < 0.8
 
 
