@@ -3,6 +3,7 @@
 import math
 import time
 import uuid
+from array import array
 from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -34,6 +35,7 @@ from ground_refl_ros.workflows.upkeep import Upkeep
 # Seconds by which the stamps may step within one drive. With no poses, only odometry bridges a step.
 _BACK, _AHEAD, _AHEAD_BY_LIDAR = 1.0, 10.0, 1.5
 _STRAY = "their stamps are far from the other sensors'"
+_REPEATED = "they are in the map already"
 _REMEMBERED = 6000  # poses of the odometry, about ten minutes
 _FOUND_ELSEWHERE = 3.0  # metres
 
@@ -76,6 +78,7 @@ class LiveMap:
         self._backlog, self._standing = Backlog(self._mended), Standing()
         self._georeference, self._reached, self._wanted = Georeference(), 0.0, -math.inf
         self._stamps: dict[str, float] = {}  # each sensor's latest
+        self._hashes, self._earlier = array("q"), set[int]()  # of this drive's sweeps, and of this run's other drives'
         self._losses = Counter[str]()  # that the journal has been told of
         self._odometry = deque[Array](maxlen=_REMEMBERED)
         if found:
@@ -106,10 +109,16 @@ class LiveMap:
             elif abs(sweep.stamp - self.recorder.stamp) > _AHEAD:
                 self.feed.drop(_STRAY)
                 return None
+        body, as_stored = pack_sweep(sweep.stamp, usable_returns(sweep, sensor))
+        # A looping bag brings the same returns again, and their noise would pass for ground that two drives agree on.
+        if (hashed := hash(body)) in self._earlier:
+            self.end_drive()
+            self.feed.drop(_REPEATED)
+            return None
+        self._hashes.append(hashed)
         recorder = self.recorder or self._begin(sweep.stamp)
         assert self.feed.vehicle is not None
         recorder.vehicle = self.feed.vehicle
-        body, as_stored = pack_sweep(sweep.stamp, usable_returns(sweep, sensor))
         recorder.add_sweep(sweep.topic, sweep.stamp, body)
         return replace(sweep, **as_stored._asdict())
 
@@ -136,13 +145,14 @@ class LiveMap:
             self._backlog.cancel(recorder.drive)
             recorder.folder.forget(recorder.drive)
             self._records.pop(recorder.drive, None)
-            self.recorder = None
+            self.recorder, self._hashes = None, array("q")
 
     def end_drive(self) -> None:
         if self.recorder:
             self._ended.append(self.recorder)
             self.recorder.flush()
-            self.recorder = None
+            self._earlier.update(self._hashes)
+            self.recorder, self._hashes = None, array("q")
 
     def flush(self) -> None:
         for recorder in self._recorders:

@@ -138,9 +138,12 @@ def test_a_pause_or_a_leap_of_the_stamps_begins_another_drive(tmp_path):
     driver.map.end_drive()
     driver.play(messages[third : 2 * third])
     driver.map.paused = False
-    driver.play(messages[2 * third :]).play(messages[:third]).finish().close()
+    # The last of these leaps brings the stamps of the first third again, on other sweeps.
+    driver.play(messages[2 * third :]).play(messages[:third])
+    assert driver.feed.dropped == {"they are in the map already": pytest.approx(13, abs=2)}
+    driver.play(forms.shifted(messages[third : 2 * third], -1.5, -1.5)).finish().close()
     said = report("inspect", out)
-    assert sorted(one["sweeps"] for one in said["drives"]) == pytest.approx([13, 13, 17], abs=2)
+    assert sorted(one["sweeps"] for one in said["drives"]) == pytest.approx([13, 15, 17], abs=2)
     assert said["verdict"] == "good"
 
 

@@ -103,10 +103,11 @@ def test_bad_messages_gaps_silence_and_time_jumps_harm_nothing(graph, tmp_path, 
     graph.play([one for index, one in enumerate(later) if "points" in one[1] or not 80 < index < 260])
     graph.play(messages)
     graph.until(lambda: graph.value(INPUTS, "sweeps received") == "45")
+    graph.until(lambda: graph.value(INPUTS, "dropped: they are in the map already") == "15")
     assert 8 <= int(graph.value(INPUTS, "dropped: no poses cover them")) <= 11
     mapper.finish()
     ok("reconstruct", out)
-    assert sweeps_in(out) >= 34
+    assert sweeps_in(out) == 30
     assert_same_map(out, short_map, 0.98)
 
 
