@@ -94,7 +94,7 @@ if __name__ == "__main__":
         graph.until(lambda: graph.statuses)
         for thread in psutil.Process(node.popen.pid).threads():
             os.sched_setaffinity(thread.id, {SHARED_CORE})
-        graph.start("bag_player", {"bag": bag})
+        graph.start("bag_player", {"bag": bag, "patient": False})
         rows = list(measure(graph, node))
     finally:
         graph.close()

@@ -1,6 +1,6 @@
 """The nodes against `map`, through the real `ros2 launch` at real time.
 
-python benchmarks/online.py table|laps FOLDER [ROW...]
+python benchmarks/online.py table FOLDER [ROW...]
 python benchmarks/online.py long FOLDER [SECONDS]
 python benchmarks/online.py real FOLDER AVENUE
 
@@ -111,7 +111,8 @@ def usage(launch):
     return megabytes, seconds
 
 
-def table(seconds=40.0):
+def table(seconds=100.0):
+    """Long enough for three stretches. A drive of up to a minute ends by being mended whole."""
     scene, rows = replace(SCENES["block"], seconds=seconds), []
     true, rough = (Simulation(scene, Vehicle(), Flaws(flaws)) for flaws in ((), ROUGH))
     cases = {
@@ -139,11 +140,6 @@ def table(seconds=40.0):
         print(rows[-1], file=sys.stderr)
     header = ["The vehicle has", "Nodes, dB", "`map`, dB", "Nodes, shape in cm", "`map`, shape in cm", "Sweeps lost"]
     common.table(f"Round a block for {seconds:g} s", [*header, "Ends after the drive"], rows)
-
-
-def laps():
-    """Long enough for three stretches."""
-    table(100.0)
 
 
 def long():
@@ -198,4 +194,4 @@ def real():
 
 
 if __name__ == "__main__":
-    {"table": table, "laps": laps, "long": long, "real": real}[sys.argv[1]]()
+    {"table": table, "long": long, "real": real}[sys.argv[1]]()

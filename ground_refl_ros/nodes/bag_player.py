@@ -34,6 +34,7 @@ class Player:
         self._rate = declare(node, "rate", 1.0, "Speed, as a multiple of real time.")
         self._loop = declare(node, "loop", False, "Start again at the end.")
         self._wait_for = declare(node, "wait_for", 1, "Subscribers to the clouds that are awaited before playing.")
+        self._patient = declare(node, "patient", True, "Slow down for nodes that cannot keep up, as no sensor does.")
         if not self._rate > 0:
             raise ConfigError("the parameter 'rate' must be above 0")
         self._publishers = {}
@@ -112,7 +113,7 @@ class Player:
         for record in self._bag.records(self._publishers):
             due += min((record.received - before) / 1e9, _LONGEST_PAUSE) / self._rate
             before = record.received
-            if self._bag.topics[record.topic] in SWEEPS:
+            if self._patient and self._bag.topics[record.topic] in SWEEPS:
                 self._wait_for_the_nodes(self._publishers[record.topic])
             due = max(due, time.monotonic() - 0.5)  # After a stall, a burst would overrun every queue.
             if self._stop.wait(max(due - time.monotonic(), 0)):

@@ -175,6 +175,7 @@ class Inputs:
             self._taken_late = time.monotonic()
         if self._mapping:
             for _ in range(len(self._sweeps) + 1):
+                self.feed.hurried = bool(self._sweeps) and time.monotonic() - self._sweeps[0].sent > PATIENCE
                 self._feed_one()
                 yield from self.feed.ready()
         else:

@@ -19,6 +19,7 @@ _HISTORY = 200  # turns that are kept
 _NORTH_SHOWN = 10.0  # metres of travel after which bare positions give a heading
 _LEVELLING = 200.0  # metres over which the road is level on average
 _EASING = np.array([0.005] * 3 + [2e-4] * 3)  # the most that the frame moves for each metre driven
+_SURE = 0.1  # m/s: the most doubt of the speed at which the next turn may be left out
 _RUN_UP = 0.07  # seconds by which a turn's first points are earlier than its time
 
 
@@ -34,11 +35,15 @@ class LiveNavigator:
         self._fixes: deque[Fix] = deque(maxlen=_HISTORY)
         self._frame: Pose | None = None  # the world from this run's own
         self._latest: Pose | None = None
+        self._placed_at = -np.inf  # the stamp that ended the latest turn to be taken
         self.fault, self.lost_at = "", -np.inf
 
-    def add(self, sweep: Sweep, aids: Aids) -> Array:
-        """Rows of t x y z qx qy qz qw: usually one for each turn."""
-        turn, self._aids = self._gatherer.add(sweep), aids
+    def add(self, sweep: Sweep, aids: Aids, rest: float = 0.0) -> Array:
+        """Rows of t x y z qx qy qz qw: one for each turn, but for `rest` seconds after one whose motion is sure."""
+        sure = self._fixes and np.trace(self._fixes[-1].covariance[:2, :2]) < _SURE**2
+        resting = rest and sure and 0 < sweep.stamp - self._placed_at < rest
+        turn, self._aids = self._gatherer.add(sweep, wanted=not resting), aids
+        self._placed_at = sweep.stamp if turn else self._placed_at
         placed = [one for _, fix in (self._odometry.add(turn) if turn else []) for one in self._placed(fix)]
         if placed:
             self.fault = ""

@@ -57,7 +57,7 @@ class TurnGatherer:
         self._sweeps: list[Sweep] = []
         self._since = -np.inf  # the last turn's last stamp
 
-    def add(self, sweep: Sweep) -> Turn | None:
+    def add(self, sweep: Sweep, *, wanted: bool = True) -> Turn | None:
         if not 0 < sweep.stamp - self._since < 1:
             first, last = time_span(sweep)
             self._sweeps, self._since = [], sweep.stamp - ((last - first) or REVOLUTION * 2)
@@ -65,7 +65,7 @@ class TurnGatherer:
         if sweep.stamp - self._since < REVOLUTION:
             return None
         sweeps, self._sweeps, self._since = self._sweeps, [], sweep.stamp
-        return _turn(sweeps, self._mount, self._epoch)
+        return _turn(sweeps, self._mount, self._epoch) if wanted else None
 
 
 def _turn(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Turn | None:

@@ -47,6 +47,7 @@ _PASSING = (NoMountError, NoPosesError, ClockError, ReadingError)  # faults that
 _JUMP = 1.0  # seconds
 _REASONS = 50
 _MOVING, _TRIES = 1.0, 12  # m/s; set-ups at that speed after which the LiDAR is not waited for any longer
+_REST, _HURRIED_REST = 0.25, 0.6  # shares of the longest gap that the poses may have
 
 
 @dataclass
@@ -113,6 +114,7 @@ class LiveFeed:
     ) -> None:  # fmt: skip
         self._config, self._mapping, self._on_navigated = config, mapping, on_navigated
         self._keeper, self.adjustment = keeper, Adjustment()
+        self.hurried = False  # whether sweeps are waiting
         self.placing = True  # False while there is only time to keep the sweeps
         self._place = place or (lambda fix: choose_georeference(None, config.poses, fix))
         self.buffers = Buffers(config, lookup)
@@ -328,7 +330,9 @@ class LiveFeed:
             guidance(motion.poses, self.converter, motion.oriented),
             guidance(motion.wheels, motion.wheel_converter, True),
         )
-        rows = self.navigator.add(sweep, Aids(poses, wheels, imu, motion.imu_axes))
+        # A mapper's odometry only shows the drive until it is mended, so it leaves the cores to the mending.
+        rest = self._config.poses.max_gap * (_HURRIED_REST if self.hurried else _REST) if self._keeper else 0.0
+        rows = self.navigator.add(sweep, Aids(poses, wheels, imu, motion.imu_axes), rest)
         if self._keeper:
             self._keeper.odometry_lost(self.navigator.lost_at)
         if len(rows):

@@ -212,7 +212,7 @@ def _merged(old: Sequence[Finding], new: Sequence[Finding]) -> list[Finding]:
     merged: dict[object, Finding] = {}
     for one in [*old, *new]:
         name = one.kind if one.kind in _TELLING else (one.kind, one.span, one.facts.get("frame"), one.facts.get("text"))
-        telling = _TELLING.get(one.kind, lambda facts: 0)
-        if name not in merged or telling(one.facts) > telling(merged[name].facts):
+        telling = _TELLING.get(one.kind)
+        if name not in merged or (telling and telling(one.facts) > telling(merged[name].facts)):
             merged[name] = one
     return list(merged.values())

@@ -10,6 +10,7 @@ from street import without
 
 import forms
 from ground_refl_ros import load_config, read_map
+from ground_refl_ros.odometry.tracker import Odometry
 from ground_refl_ros.simulation.scenes import SCENES
 from ground_refl_ros.store.folder import MapFolder
 from helpers import assert_same_map, fingerprint, ok, once, simulation
@@ -154,3 +155,18 @@ def test_a_damaged_segment_is_named_and_the_rest_is_mended(tmp_path):
     said = report("optimize", out)
     assert {"damaged", "hole"} <= set(kinds(said))
     assert said["drives"][0]["sweeps"] == pytest.approx(35, abs=2)
+
+
+@pytest.mark.parametrize(("hurried", "most"), [(False, 0.65), (True, 0.45)])
+def test_live_odometry_leaves_out_turns_and_still_places_every_sweep(tmp_path, monkeypatch, hurried, most):
+    drive, taken, add = simulation("cruise", seconds=4), [], Odometry.add
+    monkeypatch.setattr(Odometry, "add", lambda self, turn: taken.append(turn) or add(self, turn))
+    driver = Driver(tmp_path / "map", {"poses.topic": "none"})
+    driver.feed.hurried = hurried
+    driver.play(without(drive.messages(), "odom"), mending=False).close()
+    stamps, poses = zip(*driver.poses, strict=True)
+    assert len(taken) <= most * 40
+    assert len(stamps) >= 35
+    assert np.diff(stamps).max() < 0.11
+    true = np.transpose([np.interp([stamps[0], stamps[-1]], drive.truth[:, 0], drive.truth[:, k]) for k in (1, 2)])
+    assert np.linalg.norm(poses[-1].xy - poses[0].xy) == pytest.approx(np.linalg.norm(true[1] - true[0]), rel=0.01)

@@ -27,12 +27,12 @@ def short_stretches(monkeypatch):
 
 @pytest.mark.parametrize("poses", ["flawed", "none"])
 def test_stretches_join_and_their_loop_closes(tmp_path, poses):
-    drive = simulation(LAPS, seconds=33, flaws=("tape", "clock", "wander") * (poses == "flawed"))
+    drive = simulation(LAPS, seconds=35.3, flaws=("tape", "clock", "wander") * (poses == "flawed"))
     messages = without(drive.messages(), *["odom"] * (poses == "none"))
     driver = Driver(tmp_path / "live", {"poses.topic": "none"} if poses == "none" else {}).play(messages)
     folder, name = MapFolder.open(driver.path), driver.map.drives[0]
     assert driver.record.mended == 30
-    assert driver.map.standing().behind == pytest.approx(2.9, abs=0.2)
+    assert driver.map.standing().behind == pytest.approx(5.2, abs=0.2)
     assert folder.links_path(name).read_text().count(name) >= 1
     driver.finish().close()
 
@@ -49,7 +49,7 @@ def test_stretches_join_and_their_loop_closes(tmp_path, poses):
     assert (np.diff(way[:, 0]) > 0).all()
     assert (steps < 10 * np.diff(way[:, 0]) + 0.02).all()
     said = report("inspect", driver.path)
-    assert (said["verdict"], said["drives"][0]["sweeps"]) == ("good", pytest.approx(330, abs=2))
+    assert (said["verdict"], said["drives"][0]["sweeps"]) == ("good", pytest.approx(353, abs=2))
 
 
 def test_exact_poses_give_the_map_of_the_recording(tmp_path):
