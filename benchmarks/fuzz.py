@@ -31,6 +31,8 @@ from ground_refl_ros.recordings.pose_files import read_pose_file
 from ground_refl_ros.recordings.stamps import times_in
 from ground_refl_ros.sensing.sensor import ground_points
 from ground_refl_ros.simulation.drive import POINT
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.journal import journal_drive
 from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.returns import read_returns
 from ground_refl_ros.store.tiles import read_tile
@@ -38,6 +40,7 @@ from ground_refl_ros.textfiles import read_text
 
 sys.path.insert(0, str(common.HERE.parent / "test"))
 from cloud_formats import write_las, write_ply
+from driving import Driver
 
 import forms
 from helpers import simulation
@@ -108,6 +111,20 @@ def read_bag(path):
 def read_blocks(path):
     for block in itertools.islice(read_piece(path).blocks.values(), 2):
         block.read()
+
+
+def a_journal(driver):
+    folder, (drive,) = MapFolder.open(driver.path), driver.map.drives
+    own = folder.journal_files(drive, "sweeps")[0]
+
+    def read(path):
+        shutil.copy(path, own)
+        window = journal_drive(folder, drive, driver.record, (0.0, 10.0))
+        for record in itertools.islice(window.bag.records(window.bag.topics), 100):
+            with suppress(GroundReflError):
+                window.bag.sweep(record, window.config.sensors)
+
+    return Path(shutil.copy(own, common.SCRATCH)), read, [with_other_bytes, with_another_header]
 
 
 def read_names(path):
@@ -194,6 +211,7 @@ def kinds():
         lambda path: [ground_points(one) for one in read_returns(path)],
         [with_other_bytes, with_another_header],
     )
+    yield a_journal(Driver(folder / "live").play(simulation("cruise", seconds=0.5).messages(), mending=False).close())
     yield next(STORED.glob("tiles/*.tile")), read_tile, [with_other_bytes, with_another_header]
 
 

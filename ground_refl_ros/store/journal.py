@@ -33,6 +33,7 @@ MICROSECONDS = 10**6
 SEGMENT = 2_500_000  # No segment reaches across a multiple of this. A killed mapper loses the one that is open.
 _WIDTHS = {POSES: 8, ERRORS: 3, WHEELS: 8, IMU: 11}  # of their rows, which begin with a stamp
 _ROWS_AROUND = 5.0  # seconds of them on either side of the sweeps, for a clock that is off
+_MOST_DROPPED = 10**7  # sweeps, which is days of them
 _STAMP = struct.Struct("<d")
 _CURE = "delete it; its seconds are then left out"
 
@@ -124,7 +125,9 @@ class _Segment(Part):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with files.reading(path, _CURE) as file:
-            header = files.read_header(file)
+            header, size = files.read_header(file), path.stat().st_size
+            if not all(0 <= one <= size for one in [header["rows"], *(sweep[2] for sweep in header["sweeps"])]):
+                raise ValueError("a part is larger than the file")
             tables = files.unpack(file.read(header["rows"]), ["<u4"] * len(_WIDTHS))
             self.rows = {
                 name: table.view("<f8").reshape(-1, width)
@@ -134,6 +137,11 @@ class _Segment(Part):
             self._sweeps = [(1000 * int(time), str(topic), int(size)) for time, topic, size in header["sweeps"]]
             self._dropped = {str(reason): int(count) for reason, count in dict(header["dropped"]).items()}
             _motion_of(self.motion)
+            self.motion["geodetic"] = bool(self.motion["geodetic"])
+            if not all(0 <= time // 1000 - int(path.stem) <= SEGMENT for time, _, _ in self._sweeps):
+                raise ValueError("a sweep is not of its time")
+            if sum(map(abs, self._dropped.values())) > _MOST_DROPPED:
+                raise ValueError("too many sweeps were dropped")
         self.topics = {topic: CLOUD for _, topic, _ in self._sweeps}
         if self._sweeps:
             self.start, self.end = self._sweeps[0][0], self._sweeps[-1][0]

@@ -12,7 +12,9 @@ import forms
 from ground_refl_ros import load_config, read_map
 from ground_refl_ros.odometry.tracker import Odometry
 from ground_refl_ros.simulation.scenes import SCENES
+from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.journal import journal_drive
 from helpers import assert_same_map, fingerprint, ok, once, simulation
 
 URBAN, NONE = SCENES["urban"], {"poses.topic": "none"}
@@ -155,6 +157,20 @@ def test_a_damaged_segment_is_named_and_the_rest_is_mended(tmp_path):
     said = report("optimize", out)
     assert {"damaged", "hole"} <= set(kinds(said))
     assert said["drives"][0]["sweeps"] == pytest.approx(35, abs=2)
+
+
+@pytest.mark.parametrize(
+    "damage", [{"rows": 2**40}, {"sweeps": [[0, "/a", 2**40]]}, {"sweeps": [[10**400, "/a", 1]]}, {"motion": {}}]
+)
+def test_a_segment_with_an_impossible_header_is_only_left_out(tmp_path, damage):
+    driver = Driver(tmp_path / "map").play(simulation("cruise", seconds=3).messages(), mending=False).close()
+    folder, (drive,) = MapFolder.open(driver.path), driver.map.drives
+    first = folder.journal_files(drive, "sweeps")[0]
+    with first.open("rb") as file:
+        header, body = files.read_header(file), file.read()
+    files.write_packet(first, header | damage, [body])
+    bag = journal_drive(folder, drive, driver.record, (0.0, 10.0)).bag
+    assert len(list(bag.records(bag.topics))) == 5
 
 
 @pytest.mark.parametrize(("hurried", "most"), [(False, 0.65), (True, 0.45)])
