@@ -30,7 +30,7 @@ from ground_refl_ros.workflows.warm_up import warm_up_reconstruction
 _MAPPER_SILENCE = 5.0  # seconds after which the mapper is taken for gone, and its open tiles are solved too
 _MAPPER_EXIT = 8.0  # seconds that a mapper which was stopped with this node gets to save
 _TILES_A_TURN = 6
-_CATCHING_UP = 12  # tiles that wait
+_CATCHING_UP = 30.0  # seconds for which tiles have been waiting
 _TICK = 0.02  # seconds within which a file system may give two changes the same time
 
 
@@ -61,6 +61,7 @@ class Reconstruction:
         self._latest, self._saves = _Announcement(), 0
         self._previews: dict[Key, tuple[str, Tile]] = {}
         self._solved, self._behind, self._seconds = 0, 0, 0.0
+        self._caught_up_at = time.monotonic()
         self._views, self._worker = MapViews(node, config), runtime.Worker(self._step, idle=0.5)
         node.create_subscription(String, runtime.PREFIX + "tiles", self._heard, runtime.LATCHED)
         runtime.serve(node, "~/save", self._worker, self._save)
@@ -114,7 +115,10 @@ class Reconstruction:
         """A turn's worth, the nearest first."""
         here = tile_of(position[0], position[1], upkeep.folder.resolution) if position else (0, 0)
         due = sorted((key for key in self._stale if key not in spared), key=lambda key: math.dist(key, here))
-        self._behind, began = len(due), time.monotonic()
+        began = time.monotonic()
+        if not self._behind:
+            self._caught_up_at = began
+        self._behind = len(due)
         for key in upkeep.reconstructor.save([self._stale[key] for key in due[:_TILES_A_TURN]]) if due else ():
             self._versions[key], self._shown = self._stale.pop(key).source, None
             self._solved, self._behind = self._solved + 1, self._behind - 1
@@ -153,7 +157,7 @@ class Reconstruction:
             return runtime.ERROR, self._worker.fault, values
         if self._upkeep is None:
             return runtime.WARN, f"waiting for a mapper to write to {self._path}", values
-        if self._behind > _CATCHING_UP:
+        if self._behind and time.monotonic() - self._caught_up_at > _CATCHING_UP:
             return runtime.WARN, "catching up", values
         return runtime.OK, "up to date", values
 

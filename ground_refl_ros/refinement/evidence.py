@@ -35,10 +35,13 @@ class Evidence:
 
     values: Array
     sigmas: Array
+    calibrated: bool = False  # whether the given values were found already, by an earlier stretch of the same drive
 
     @property
     def shown(self) -> Array:
-        shown: Array = (self.sigmas < SHOWN) | (abs(self.values) > _CLEARLY_OFF * self.sigmas)
+        """A rough value beats only a tape measure's. Of a long drive's many stretches, one would have it by chance."""
+        clearly_off = abs(self.values) > _CLEARLY_OFF * self.sigmas
+        shown: Array = (self.sigmas < SHOWN) | (clearly_off & (not self.calibrated))
         return shown
 
     @property

@@ -89,7 +89,7 @@ def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate,
         estimate = replace(survey.unchanged(), calibration=rough)
         own = [one for one in keyframes if one.slot == primary and survey.covers(np.array([one.time]), rough.clock)[0]]
         chain = register(list(pairwise(own)), survey, estimate, space)
-        evidence = weigh_evidence(chain, survey, estimate)
+        evidence = replace(weigh_evidence(chain, survey, estimate), calibrated=drive.calibrated)
         estimate = replace(estimate, calibration=evidence.applied_to(rough))
         estimate, links = solve_graph(own, chain, survey, estimate, space)
         kept(space.file("links"), lambda: links.records)
@@ -98,7 +98,8 @@ def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate,
 
     packed = kept(space.file("registered"), solve)
     estimate = Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6))
-    return estimate, Links(np.load(space.file("links"))), Evidence(*np.load(space.file("evidence")))
+    values, sigmas = np.load(space.file("evidence"))
+    return estimate, Links(np.load(space.file("links"))), Evidence(values, sigmas, drive.calibrated)
 
 
 def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held: Array) -> Estimate:
