@@ -37,6 +37,7 @@ from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.receiver import fixes_and_imu
 from ground_refl_ros.simulation.road import Road
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
+from ground_refl_ros.store.folder import MapFolder
 from real_sharpness import agreement
 from ros_helpers import LATCHED, Graph
 
@@ -175,6 +176,10 @@ def halved(path, recording, parity, poses=None):
     return path
 
 
+def sweeps_in(path):
+    return sum(one.sweeps for one in MapFolder.open(path).drives().values())
+
+
 def real():
     published, rows = np.loadtxt(common.SHARED / "drives" / "town_ins.tum"), []
     cases = {
@@ -187,7 +192,8 @@ def real():
             bag = halved(FOLDER / f"real{number}-{parity}", recording, parity, poses)
             theirs.append(offline(bag, fresh(f"{bag.name}.map"), settings))
             ours.append(fresh(f"{bag.name}.nodes"))
-            lost += online(bag, ours[-1], settings, ("ros2", "bag", "play", "--clock", "100", "--delay", "3"))[2]
+            online(bag, ours[-1], settings, ("ros2", "bag", "play", "--clock", "100", "--delay", "3"))
+            lost += sweeps_in(theirs[-1]) - sweeps_in(ours[-1])
         rows.append([name, f"{agreement(*ours):.3f}", f"{agreement(*theirs):.3f}", lost])
         print(rows[-1], file=sys.stderr)
     common.table("Real sharpness", ["Drive", "Nodes", "`map`", "Sweeps lost"], rows)

@@ -216,7 +216,7 @@ class Inputs:
         losses = dropped + Counter({_MISSED: missed})
         if fresh := losses - self._losses:
             self._losses, self._lost_at = losses, now
-            self._cause = TOO_SLOW if self.behind else fresh.most_common(1)[0][0]
+            self._cause = TOO_SLOW if self.behind and not self._mapping else fresh.most_common(1)[0][0]
         values: dict[str, object] = {f"{name} rate (Hz)": stream.rate for name, stream in streams.items()}
         pose_topic, poses = self._poses_heard()
         values |= {"poses": pose_topic or "none", "pose rate (Hz)": poses.stream.rate}

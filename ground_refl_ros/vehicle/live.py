@@ -59,6 +59,7 @@ class Stream:
     stamp: float = np.nan
     heard: float = -np.inf  # steady seconds
     _steps: deque[float] = field(default_factory=lambda: deque(maxlen=15))
+    _uncounted: list[float] = field(default_factory=list)  # steps
 
     @property
     def rate(self) -> float:
@@ -68,8 +69,10 @@ class Stream:
 
     def note(self, stamp: float) -> None:
         if 0 < (step := stamp - self.stamp) < 60:
-            self.missed += max(round(step * self.rate) - 1, 0) if len(self._steps) > 3 else 0
             self._steps.append(step)
+            self._uncounted.append(step)
+            while self._uncounted and len(self._steps) > 4:  # Until then the rate is not known.
+                self.missed += max(round(self._uncounted.pop() * self.rate) - 1, 0)
         self.count, self.stamp, self.heard = self.count + 1, stamp, time.monotonic()
 
 

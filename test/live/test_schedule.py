@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ground_refl_ros.store.records import DriveRecord
+from ground_refl_ros.vehicle.live import Stream
 from ground_refl_ros.workflows.stretches import Stretch, next_stretch
 
 
@@ -38,3 +39,10 @@ def test_every_second_is_mended_from_what_the_journal_still_has(steps):
         assert stretch.begin % 10 == 0
         assert stretch.begin <= before.mended < stretch.end <= stretch.begin + 80
         assert max(stretch.begin - 5, 0) >= before.mended - 60
+
+
+def test_sweeps_that_are_missed_before_the_rate_is_known_are_counted():
+    stream = Stream()
+    for number in (0, 1, 5, 6, 7, 8, 10):
+        stream.note(number / 10)
+    assert stream.missed == 4
