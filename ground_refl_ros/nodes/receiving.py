@@ -23,14 +23,22 @@ class Arrival(NamedTuple):
         return time.monotonic() - transit.age(sent, received, time.time())
 
 
+def waiting(subscription: Any) -> list[Arrival]:
+    """Takes what it holds."""
+    batch: list[Arrival] = []
+    with subscription.handle:
+        while len(batch) < subscription.qos_profile.depth and (
+            taken := subscription.handle.take_message(subscription.msg_type, subscription.raw)
+        ):
+            batch.append(Arrival(*taken))
+    return batch
+
+
 def subscribe(
     node: Any, kind: Any, topic: str, qos: Any, receiver: Callable[[list[Arrival]], None], *, raw: bool
 ) -> Any:
     def with_info(message: Any, info: Mapping[str, Any]) -> None:
-        batch = [Arrival(message, info)]
-        with subscription.handle:
-            while len(batch) <= qos.depth and (taken := subscription.handle.take_message(kind, raw)):
-                batch.append(Arrival(*taken))
+        batch = [Arrival(message, info), *waiting(subscription)]
         if not info and len(batch) > 1:
             batch[0] = Arrival(message, batch[1].info)
         receiver(batch)

@@ -9,7 +9,7 @@ from rclpy.time import Time
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes import conversions, optional
-from ground_refl_ros.nodes.receiving import Arrival, subscribe
+from ground_refl_ros.nodes.receiving import Arrival, subscribe, waiting
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import TF
 from ground_refl_ros.sensing.messages import seconds
@@ -32,7 +32,7 @@ class Transforms:
             return
         self._buffer = self._tf2.Buffer()
         subscribe(node, optional.message_class(TF), "/tf", _MOVING, self._moving_arrived, raw=False)
-        subscribe(node, optional.message_class(TF), "/tf_static", _FIXED, self._fixed_arrived, raw=False)
+        self._static = subscribe(node, optional.message_class(TF), "/tf_static", _FIXED, self._fixed_arrived, raw=False)
         self._moving, self._fixed = self._tf2.TransformBroadcaster(node), self._tf2.StaticTransformBroadcaster(node)
 
     def _fixed_arrived(self, batch: list[Arrival]) -> None:
@@ -41,6 +41,7 @@ class Transforms:
                 self._buffer.set_transform_static(transform, _AUTHORITY)
 
     def _moving_arrived(self, batch: list[Arrival]) -> None:
+        self._fixed_arrived(waiting(self._static))  # These poses may need a link that came before them.
         for arrival in batch:
             for transform in arrival.message.transforms:
                 stamp = seconds(transform.header.stamp)
