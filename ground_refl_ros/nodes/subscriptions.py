@@ -17,7 +17,8 @@ from ground_refl_ros.sensing.layouts import IMU, POSES, RECEIVERS, SWEEPS, TF
 from ground_refl_ros.vehicle import topics
 
 Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized messages
-_SENSOR_DEPTH, _POSE_DEPTH = 40, 1000
+# The middleware acknowledges what no callback has taken yet, so a player does not wait while these fill.
+_SENSOR_DEPTH, _POSE_DEPTH = 100, 2000
 # Seconds that a pose topic is awaited, once clouds are there, before /tf or a receiver is taken instead.
 _TF_PATIENCE, _RECEIVER_PATIENCE = 3.0, 0.75
 WITHOUT_POSES = "(to map or localize from the LiDAR alone, set poses.topic to none)"
