@@ -98,7 +98,7 @@ class Kind(_Wording, Enum):
         "what is not mended, from {span}, is blurred ({sharpness}), most of all at {place}",
         _FINISH,
     )
-    NOT_MENDED = PROBLEM, "{span} is left out: {reason}"
+    NOT_MENDED = PROBLEM, "{span} is left out: {reason}", "put that right, and drive the stretch again"
     STANDING = (
         PROBLEM,
         "the sensor never moved more than {metres:.1f} m, so the map shows only its lasers' rings",

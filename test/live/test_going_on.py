@@ -14,7 +14,7 @@ from ground_refl_ros.odometry.tracker import Odometry
 from ground_refl_ros.simulation.scenes import SCENES
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.journal import journal_drive
+from ground_refl_ros.store.journal import SEGMENT, journal_drive
 from helpers import assert_same_map, fingerprint, ok, once, simulation
 
 URBAN, NONE = SCENES["urban"], {"poses.topic": "none"}
@@ -150,10 +150,15 @@ def test_a_pause_or_a_leap_of_the_stamps_begins_another_drive(tmp_path):
     assert said["verdict"] == "good"
 
 
+def segments(out, number):
+    """Those of that share of the drive. A slow machine writes it in several."""
+    return [path for path in out.glob("journal/*/*.sweeps") if int(path.stem) // SEGMENT == number]
+
+
 def test_a_damaged_segment_is_named_and_the_rest_is_mended(tmp_path):
     out = Driver(tmp_path / "map").play(simulation("cruise", seconds=6).messages()).close().path
-    middle = sorted(out.glob("journal/*/*.sweeps"))[1]
-    middle.write_bytes(middle.read_bytes()[:30])
+    for middle in segments(out, 1):
+        middle.write_bytes(middle.read_bytes()[:30])
     said = report("optimize", out)
     assert {"damaged", "hole"} <= set(kinds(said))
     assert said["drives"][0]["sweeps"] == pytest.approx(35, abs=2)
@@ -165,10 +170,10 @@ def test_a_damaged_segment_is_named_and_the_rest_is_mended(tmp_path):
 def test_a_segment_with_an_impossible_header_is_only_left_out(tmp_path, damage):
     driver = Driver(tmp_path / "map").play(simulation("cruise", seconds=3).messages(), mending=False).close()
     folder, (drive,) = MapFolder.open(driver.path), driver.map.drives
-    first = folder.journal_files(drive, "sweeps")[0]
-    with first.open("rb") as file:
-        header, body = files.read_header(file), file.read()
-    files.write_packet(first, header | damage, [body])
+    for path in segments(driver.path, 0):
+        with path.open("rb") as file:
+            header, body = files.read_header(file), file.read()
+        files.write_packet(path, header | damage, [body])
     bag = journal_drive(folder, drive, driver.record, (0.0, 10.0)).bag
     assert len(list(bag.records(bag.topics))) == 5
 
