@@ -14,19 +14,14 @@ import numpy as np
 import common
 import visits
 from ground_refl_ros import Config
-from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.road import Road, lap_length
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
-from ground_refl_ros.store import pieces
-from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.localization import follow
-from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.workers import runner
 
 SEEDS = (0, 1, 2)
@@ -56,30 +51,9 @@ TERRACES = replace(
 STRETCH = 10.0  # seconds of a survey that one job simulates
 
 
-def survey_stretch(folder, drive, index, scene, sensors):
-    accumulator = Accumulator(folder.resolution)
-    for points in visits.ground(Simulation(scene, Vehicle(1, sensors))):
-        accumulator.add(points)
-    pieces.write_piece(folder.piece_path(drive, index), accumulator.tiles(), PieceFacts())
-
-
 def surveyed(name, drives, sensors=2):
-    """Each drive is a list of scenes, which become its pieces."""
-    folder = MapFolder(common.SCRATCH / name, Description())
-    if not folder.path.exists():
-        folder.save()
-        jobs = [
-            (folder, str(drive), index, scene, sensors)
-            for drive, scenes in enumerate(drives)
-            for index, scene in enumerate(scenes)
-        ]
-        with ProcessPoolExecutor(2) as pool:
-            list(pool.map(survey_stretch, *zip(*jobs, strict=True)))
-        for drive, scenes in enumerate(drives):
-            folder.save_drive(str(drive), DriveRecord(name, drive, len(scenes)))
-        with runner() as run:
-            Upkeep(folder, run).update_tiles()
-    return folder
+    with runner() as run, ProcessPoolExecutor(2) as pool:
+        return visits.surveyed(common.SCRATCH / name, drives, sensors, pool.map, run)
 
 
 def row(name, outcomes):

@@ -3,16 +3,27 @@
 import time
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ground_refl_ros import Config
 from ground_refl_ros.config import Localization
+from ground_refl_ros.jobs import in_turn
 from ground_refl_ros.localization.localizer import Localizer
+from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import Sensor
 from ground_refl_ros.sensing.trajectory import Trajectory
+from ground_refl_ros.simulation.drive import Simulation
+from ground_refl_ros.simulation.scenes import Vehicle
+from ground_refl_ros.store import pieces
+from ground_refl_ros.store.description import Description
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.workflows.localization import errors_of
+from ground_refl_ros.workflows.upkeep import Upkeep
 
 
 def sweeps(simulation, every=1):
@@ -30,6 +41,30 @@ def ground(simulation, decoded=None):
     for sweep in decoded or sweeps(simulation):
         intake.add_sweep(sweep, sensors[sweep.frame])
         yield from intake.ready()
+
+
+def survey_stretch(folder, drive, index, scene, sensors):
+    accumulator = Accumulator(folder.resolution)
+    for points in ground(Simulation(scene, Vehicle(1, sensors))):
+        accumulator.add(points)
+    pieces.write_piece(folder.piece_path(drive, index), accumulator.tiles(), PieceFacts())
+
+
+def surveyed(path, drives, sensors, each=map, run=in_turn):
+    """The map at that path, made if it is not there. Each drive is a list of scenes, which become its pieces."""
+    folder = MapFolder(path, Description())
+    if not path.exists():
+        folder.save()
+        jobs = [
+            (folder, str(drive), index, scene, sensors)
+            for drive, scenes in enumerate(drives)
+            for index, scene in enumerate(scenes)
+        ]
+        list(each(survey_stretch, *zip(*jobs, strict=True)))
+        for drive, scenes in enumerate(drives):
+            folder.save_drive(str(drive), DriveRecord(path.name, drive, len(scenes)))
+        Upkeep(folder, run).update_tiles()
+    return folder
 
 
 def localized(points, folder, sensors, **settings):
@@ -54,6 +89,10 @@ class TimedLocalizer(Localizer):
         self._seeker._search = timed
 
 
+def _tilts(poses):
+    return Rotation.from_matrix(poses.rotation).as_euler("xyz")[:, :2]
+
+
 class Outcome:
     """Estimates against the truth."""
 
@@ -64,3 +103,9 @@ class Outcome:
         self.worst_tracking = self.off[tracking].max(initial=0)
         trusted = tracking | (self.states == "degraded")
         self.misleading = int((trusted & (self.off > 0.1) & (self.errors.distance > 3)).sum())
+        true = Trajectory(1.0, truth).at(np.array([one.stamp for one in estimates]))
+        poses = Pose(np.array([one.pose.matrix for one in estimates]))
+        # Height, roll and pitch.
+        self.stance = np.column_stack([poses.position[:, 2] - true.position[:, 2], _tilts(poses) - _tilts(true)])
+        self.stance_sigma = np.sqrt([one.stance for one in estimates])
+        self.wrong = (self.off > 0.1) & (self.errors.distance > 6)  # in any state

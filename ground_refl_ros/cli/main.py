@@ -328,7 +328,7 @@ def simulate(
         typer.Option(
             "--flaw",
             metavar="NAME",
-            help="yaw, tape, clock, guess, wander, steps, drift, odometry or unplaced. Repeatable.",
+            help="yaw, tape, clock, guess, wander, steps, drift, odometry, unplaced or biased. Repeatable.",
         ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Draws the flaws anew.")] = 0,

@@ -199,5 +199,5 @@ def _judged(features: Features, patch: Patch, guess: Correction, starts: list[tu
     peaks = []
     for strength, start in starts:
         if match := refine(features, patch, guess.position, start, steps=6):
-            peaks.append(Peak(strength, match, weigh(features.local, patch, guess.position, match), guess))
+            peaks.append(Peak(strength, match, weigh(features.local, patch, guess, match), guess))
     return peaks

@@ -21,6 +21,7 @@ TURNING = 7  # rad/s by which its gyro is slow
 LEVER = slice(8, 10)  # metres forward and left by which all the sensors really lie from their given mounts
 CLOCK = 10  # seconds by which the poses' stamps are ahead
 SIZE = 11
+_RATES_HOLD = 0.3  # seconds for which height, roll and pitch go on changing as they did
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Correction:
     trims: Array = field(default_factory=lambda: np.zeros((limits.SENSORS, 3)))  # each sensor's own x, y and yaw
     lever: Array = field(default_factory=lambda: np.zeros(2))  # as much of the state's as is believed
     yaw: float = 0.0  # as much of HEADING as is put down to the sensors' mounts
+    stance: Array = field(default_factory=lambda: np.zeros(6))  # the height, roll and pitch that it lacks; their rates
+    clearance: float = 0.0  # metres of the vehicle's origin above the ground
 
     @classmethod
     def placing(cls, motion: Motion, position: Array, turn: float) -> "Correction":
@@ -59,9 +62,18 @@ class Correction:
         return moved
 
     def apply(self, stamp: float, ins: Pose) -> Pose:
-        """The vehicle in the map. Height, roll and pitch stay the INS's."""
-        xy = self.position_at(stamp, ins.xy) - rigid.turn(self.heading) @ self.lever
-        return Pose.of(np.append(xy, ins.height), Pose.turned(self.state[HEADING] - self.yaw).rotation @ ins.rotation)
+        """The vehicle in the map."""
+        rise, roll, pitch = self.stance[:3] + self.stance[3:] * min(max(stamp - self.stamp, 0.0), _RATES_HOLD)
+        xy = self.position_at(stamp, ins.xy) - rigid.turn(self.heading) @ self.lever + self.clearance * self.lean
+        heading = ins.heading()
+        turn = _attitude(roll, pitch, heading + self.state[HEADING] - self.yaw) @ _attitude(0.0, 0.0, -heading)
+        return Pose.of(np.append(xy, ins.height + rise), turn @ ins.rotation)
+
+    @property
+    def lean(self) -> Array:
+        """(2,): how far the roll and the pitch move what is a metre above the ground, along the map's axes."""
+        lean: Array = rigid.turn(self.heading) @ [self.stance[2], -self.stance[1]]
+        return lean
 
     def sensitivity(self, other: Motion) -> Array:
         """(3, SIZE): how the way to another moment, as x, y and a change of HEADING, follows the state."""
@@ -82,6 +94,18 @@ class Correction:
     def moved(self, offset: Array) -> "Correction":
         """With the vehicle and all its past shifted and turned as one."""
         return replace(self, state=self.state + np.concatenate([offset, offset[2:], np.zeros(SIZE - 4)]))
+
+
+def _attitude(roll: float, pitch: float, heading: float) -> Array:
+    a, b, c = math.cos(roll), math.cos(pitch), math.cos(heading)
+    x, y, z = math.sin(roll), math.sin(pitch), math.sin(heading)
+    return np.array(
+        [
+            [b * c, x * y * c - a * z, a * y * c + x * z],
+            [b * z, x * y * z + a * c, a * y * z - x * c],
+            [-y, x * b, a * b],
+        ]
+    )
 
 
 @kernel

@@ -1,14 +1,16 @@
 """What the localizer says of one moment."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.filter import jump_of
+from ground_refl_ros.localization.stance import unseen_change
 from ground_refl_ros.localization.states import LOST_AFTER, TRACKING, Event, after
+from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.pose import Pose
 
 JUMPED = "the INS has jumped"
@@ -29,6 +31,16 @@ class Estimate:
     correction: Correction
     velocity: Array | None = None  # (2,) the INS's
     coasting: bool = False  # whether its match is stale
+    stance: Array = field(default_factory=lambda: np.zeros(3))  # the variances of height, roll and pitch
+    matched: bool = False  # whether its own revolution was matched, and not only found to fit as before
+
+    @property
+    def full_covariance(self) -> Array:
+        """(6, 6) of x, y, z and turns about the map's axes."""
+        full, turn = np.zeros((6, 6)), rigid.turn(self.pose.heading())
+        full[np.ix_([0, 1, 5], [0, 1, 5])] = self.covariance
+        full[2, 2], full[3:5, 3:5] = self.stance[0], turn * self.stance[1:] @ turn.T
+        return full
 
     @property
     def shift(self) -> float:
@@ -39,11 +51,14 @@ class Estimate:
         """The same estimate at a later pose of the INS. Without new revolutions it grows less sure, and says so."""
         age = max(stamp - self.stamp, 0.0)
         covariance = self.covariance + np.diag([(_COASTING * age) ** 2] * 2 + [_COASTING_TURN**2 * age])
-        carried = replace(self, stamp=stamp, pose=self.correction.apply(stamp, ins), ins=ins, covariance=covariance)
+        pose, move = self.correction.apply(stamp, ins), ins.xy - self.ins.xy
+        stance = (
+            self.stance + unseen_change(math.hypot(*move) * min(age, 1.0)) ** 2
+        )  # At first its rates foretell that.
+        carried = replace(self, stamp=stamp, pose=pose, ins=ins, covariance=covariance, stance=stance)
         if age >= _STALE_AFTER:
             state = after(self.state, Event.OVERDUE if age > LOST_AFTER else Event.MISSED)
             return replace(carried, state=state, reason="no revolutions are coming; coasting on the INS", coasting=True)
-        move = ins.xy - self.ins.xy
         if not (jump := min(jump_of(move, self.velocity, age + late) for late in (-_STAMP_JITTER, _STAMP_JITTER))):
             return carried
         return replace(

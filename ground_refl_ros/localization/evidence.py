@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
+from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.local_map import CELL, LocalMap
 from ground_refl_ros.localization.matching import SHIFT, Match, moves
 from ground_refl_ros.localization.nmi import compand, companding, read_map
@@ -20,7 +21,7 @@ _BLOCK, _BLOCKS = 2.0, 64
 _CELLS = 16_000
 _ABSTAIN = 0.4
 _LEAST_SHARED = 1500  # cells
-_LEAST_FIT = 0.3  # Below this, fitting the lasers and the pose to a wrong map can win votes by chance.
+_LEAST_FIT = 0.22  # Below this, fitting the lasers and the pose to a wrong map can win votes by chance.
 _ENTRY, _HOLD, _LINES = (5.0, 6.0), (2.5, 3.0), 7.0
 
 
@@ -28,8 +29,8 @@ _ENTRY, _HOLD, _LINES = (5.0, 6.0), (2.5, 3.0), 7.0
 class Evidence:
     """The first three are in standard deviations of chance."""
 
-    vote: float  # the lead of the blocks that prefer the peak to a shift along its flattest axis
-    along: float  # how much the fit loses by that shift
+    vote: float  # the lead of the blocks that prefer the peak to a shift, on the axis where that is least
+    along: float  # how much the fit loses by a shift along the flattest axis
     across: float  # the same for a shift along the sharpest axis
     fit: float  # correlation of the local map with the map
 
@@ -52,18 +53,23 @@ class Evidence:
         return self.across >= _LINES
 
 
-def weigh(local: LocalMap, patch: Patch, position: Array, match: Match) -> Evidence:
-    flat, sharp = SHIFT * match.axes[:, 0], SHIFT * match.axes[:, 2]
-    offsets = match.offset + np.array([0 * flat, flat, -flat, sharp, -sharp])
+def weigh(local: LocalMap, patch: Patch, place: Correction, match: Match) -> Evidence:
+    """The match is an offset from that place."""
+    position, heading = place.position, place.heading + match.offset[2]
+    shifts = SHIFT * np.array([match.axes[:, 0], [math.cos(heading), math.sin(heading), 0.0], match.axes[:, 2]])
+    offsets = match.offset + np.vstack([np.zeros(3), shifts, -shifts])
     some = local.every(_CELLS)
-    losses, weights, fit = _block_losses(
+    losses, liking, weights, fit = _block_losses(
         some.xy, some.value, some.weight, patch.detail, moves(patch, position, offsets)
     )
-    votes = np.sign(losses[:, 0]) * weights
+    # Ruts and a crossing's bars each hold some axis in many blocks. Only grain holds them all, and the way ahead too.
+    votes = np.sign(losses) * weights[:, None] * (abs(losses) >= liking)
+    vote = votes.sum(axis=0) / np.sqrt((votes**2).sum(axis=0) + 1e-9)
+    losses[:, 0] *= votes[:, 0] != 0
     # The noise is taken from the blocks that disagree, so that a few dashes can speak against many silent blocks.
     noise = 2 * (np.minimum(losses, 0) ** 2).sum(axis=0) + 0.2 * np.count_nonzero(weights) + 4
-    along, across = losses.sum(axis=0) / np.sqrt(noise)
-    return Evidence(votes.sum() / math.sqrt(votes @ votes + 1e-9), float(along), float(across), fit)
+    along, _, across = losses.sum(axis=0) / np.sqrt(noise)
+    return Evidence(float(vote.min()), float(along), float(across), fit)
 
 
 def unexplained(first: LocalMap, second: LocalMap, patch: Patch, position: Array) -> float:
@@ -84,7 +90,10 @@ def unexplained(first: LocalMap, second: LocalMap, patch: Patch, position: Array
 
 
 @kernel
-def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: Array) -> tuple[Array, Array, float]:
+def _block_losses(
+    xy: Array, value: Array, weight: Array, image: Array, shifts: Array
+) -> tuple[Array, Array, Array, float]:
+    """Each block's loss on each axis, the least that counts as a vote, and its weight; and the whole view's fit."""
     under = np.empty((len(shifts), len(value)), np.float32)
     for m in range(len(shifts)):
         read_map(image, xy, shifts[m], under[m])
@@ -92,27 +101,27 @@ def _block_losses(xy: Array, value: Array, weight: Array, image: Array, shifts: 
     for m in range(len(shifts)):
         for i in range(len(value)):
             under[m, i] = compand(under[m, i], np.float32(0), spread)
-    fits, squares = np.zeros(_BLOCKS * _BLOCKS), np.zeros((_BLOCKS * _BLOCKS, 2))
-    losses, weights = np.zeros((_BLOCKS * _BLOCKS, 2)), np.zeros(_BLOCKS * _BLOCKS)
+    fits, weights = np.zeros(_BLOCKS * _BLOCKS), np.zeros(_BLOCKS * _BLOCKS)
+    losses, squares = np.zeros((_BLOCKS * _BLOCKS, 3)), np.zeros((_BLOCKS * _BLOCKS, 3))
     ours = theirs = 1e-12
     for i in range(len(value)):
         w, here = weight[i], under[0, i]
         seen = compand(value[i], np.float32(0), own)
-        a, flat, sharp = seen * w, here + here - under[1, i] - under[2, i], here + here - under[3, i] - under[4, i]
-        if flat + sharp == flat + sharp:
+        total = here + under[1, i] + under[2, i] + under[3, i] + under[4, i] + under[5, i] + under[6, i]
+        if total == total:
             row, column = int(xy[i, 1] / _BLOCK + 4096), int(xy[i, 0] / _BLOCK + 4096)
             block = np.uint32((row & (_BLOCKS - 1)) * _BLOCKS + (column & (_BLOCKS - 1)))
-            losses[block, 0] += a * flat
-            losses[block, 1] += a * sharp
-            squares[block, 0] += (a * flat) ** 2
-            squares[block, 1] += (a * sharp) ** 2
-            fits[block] += a * here
-            ours, theirs = ours + a * seen, theirs + w * here * here
+            for axis in range(3):
+                loss = seen * w * (here + here - under[1 + axis, i] - under[4 + axis, i])
+                losses[block, axis] += loss
+                squares[block, axis] += loss * loss
+            fits[block] += seen * w * here
+            ours, theirs = ours + seen * w * seen, theirs + w * here * here
             weights[block] += w * w
-    for used in np.flatnonzero(weights):
-        # A line fits a little better at the peak whenever the shift is not quite along it. That is no vote.
-        if abs(losses[used, 0]) < _ABSTAIN * fits[used]:
-            losses[used, 0] = 0
-        for axis in range(2):  # Each block by its own scatter, so that rough grass does not drown smooth asphalt.
-            losses[used, axis] /= math.sqrt(squares[used, axis] + 1e-12)
-    return losses, np.sqrt(weights), float(fits.sum() / math.sqrt(ours * theirs))
+    used = np.flatnonzero(weights)
+    scatter = np.sqrt(
+        squares[used] + 1e-12
+    )  # Each block by its own, so that rough grass does not drown smooth asphalt.
+    # A line fits a little better at the peak whenever the shift is not quite along it. That is no vote.
+    liking = _ABSTAIN * fits[used].reshape(-1, 1) / scatter
+    return losses[used] / scatter, liking, np.sqrt(weights[used]), float(fits.sum() / math.sqrt(ours * theirs))

@@ -29,7 +29,8 @@ _SCALE_WALK, _TURNING_WALK = 1e-4, 2e-5
 _JUMP, _ACCELERATION = 0.1, 7.0  # metres, and m/s2, past which a move is no vehicle's
 _DRIFT_SECONDS = 15.0
 _HALF_SWEEP = 0.05  # seconds
-_CALM, _MOST_UNREST = 1.5, 400.0
+_CALM, _FIRST_UNREST, _MOST_UNREST = 1.5, 10.0, 1000.0
+_LAG_GAIN = 0.4  # each match's share in the lag
 _BLIND = 1e4  # the variance along an axis that a match cannot see
 # Standard deviations at the start: wheel odometry, a cheap gyro, a tape measure and an unsynchronized clock.
 _PRIOR = np.zeros(SIZE)
@@ -63,7 +64,8 @@ class Filter:
         self.covariance[POSITION, POSITION] += position_sigma**2 * np.eye(2)
         self.covariance[_ANGLES, _ANGLES] += heading_sigma**2
         self.velocity: Array | None = None  # the INS's
-        self._unrest = 1.0  # how much faster than assumed this INS's error has been changing
+        self._unrest = _FIRST_UNREST  # how much faster than a good one's this INS's error has been changing
+        self.lag = np.zeros(3)  # x, y and heading by which the matches have lately stayed ahead of the estimate
 
     def elsewhere(self, place: Correction, position_sigma: float, heading_sigma: float) -> "Filter":
         """At another place, with all that has been learned of the mounts and the clock."""
@@ -92,7 +94,7 @@ class Filter:
         fade, jacobian = math.exp(-seconds / _DRIFT_SECONDS), np.eye(SIZE)
         jacobian[:3] += before.sensitivity(soon)
         jacobian[TRACK, TURNING], jacobian[DRIFT, DRIFT] = jacobian[HEADING, TURNING], fade * np.eye(2)
-        self.covariance = jacobian @ self.covariance @ jacobian.T + self._unrest * _walk(seconds, math.hypot(*move))
+        self.covariance = jacobian @ self.covariance @ jacobian.T + _walk(seconds, math.hypot(*move), self._unrest)
         jump = jump_of(move, self.velocity, seconds)
         self.velocity = None if jump or not seconds else move / seconds
         self.covariance[POSITION, POSITION] += jump**2 * np.eye(2)
@@ -110,7 +112,7 @@ class Filter:
         if offset @ np.linalg.solve(predicted + 4 * noise, offset) > GATE:
             return False
         surprise = offset @ np.linalg.solve(predicted + noise, offset)
-        self._unrest = min(max(self._unrest * (0.8 + 0.1 * surprise), 1.0), _MOST_UNREST)
+        self._unrest = min(max(self._unrest * (0.8 + 0.25 * surprise), 1.0), _MOST_UNREST)
         gain = self.covariance @ matrix.T @ np.linalg.inv(predicted + measurement.shared * noise)
         ahead, doubt = np.zeros(SIZE), self.sigma() ** 2
         if (blind := measurement.blind) is not None:
@@ -122,6 +124,8 @@ class Filter:
             gain[SCALE] = gain[LEVER] = gain[CLOCK] = 0
         self.correction = replace(self.correction, state=self.correction.state + gain @ offset)
         kept = np.eye(SIZE) - gain @ matrix
+        seen = offset if blind is None else offset - blind * (blind[:2] @ offset[:2]) / (blind[:2] @ blind[:2] + 1e-9)
+        self.lag = self.lag + _LAG_GAIN * (seen - matrix @ gain @ offset - self.lag)
         self.covariance = kept @ self.covariance @ kept.T + measurement.shared * gain @ noise @ gain.T
         self.covariance += max(doubt - self.sigma() ** 2, 0) * np.outer(ahead, ahead)
         return True
@@ -135,11 +139,13 @@ class Filter:
         return matrix
 
 
-def _walk(seconds: float, metres: float) -> Array:
+def _walk(seconds: float, metres: float, unrest: float) -> Array:
+    """A restless INS wanders. Its gyro and its scale are not as much worse for that."""
     rates = np.zeros(SIZE)
-    rates[POSITION], rates[TRACK], rates[DRIFT] = _WALK, _COURSE_WALK, _DRIFT_WALK
-    rates[SCALE], rates[TURNING] = _SCALE_WALK, _TURNING_WALK
+    rates[TRACK], rates[SCALE], rates[TURNING] = _COURSE_WALK, _SCALE_WALK, _TURNING_WALK
     noise = np.diag(rates**2 * seconds)
-    noise[POSITION, POSITION] += _WALK_PER_METRE**2 * metres * np.eye(2)
     noise[_ANGLES, _ANGLES] += _HEADING_WALK**2 * seconds
+    noise *= math.sqrt(unrest)
+    noise[POSITION, POSITION] = unrest * (_WALK**2 * seconds + _WALK_PER_METRE**2 * metres) * np.eye(2)
+    noise[DRIFT, DRIFT] = unrest * _DRIFT_WALK**2 * seconds * np.eye(2)
     return noise

@@ -30,7 +30,8 @@ class Layers:
         self.reflectivity, self.trust = (one.reshape(TILE, TILE) for one in bridged)
         with np.errstate(invalid="ignore", divide="ignore"):
             self.detail = self.reflectivity - cv2.resize(coarse[..., 0] / coarse[..., 1], (TILE, TILE))
-        self.merit = _merit(self.detail, self.trust) * _kerbless(tile.height, resolution)
+        kerbless = _kerbless(tile.height, resolution)
+        self.merit, self.plain = _merit(self.detail, self.trust) * kerbless, self.trust * kerbless
 
     @functools.cached_property
     def gradient(self) -> Array:

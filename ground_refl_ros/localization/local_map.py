@@ -18,6 +18,7 @@ from ground_refl_ros.mapping.fusion import add_gradients
 from ground_refl_ros.mapping.levelling import CAP, effective
 from ground_refl_ros.mapping.perspectives import CELLS, MARGIN, SIDE, TILE
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.ground import ABOVE_CARS
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import PERSPECTIVES, GroundPoints
 from ground_refl_ros.store.mosaic import Raster
@@ -27,7 +28,7 @@ _SIDE = 640
 _NOWHERE = _SIDE * _SIDE  # a spare cell, whose slot stays 0
 _COARSE = 4
 _LEAST_TURN, _GOLDEN = 0.2, 6.180339887  # radians; turns a second that spread revolutions' angles evenly
-_ALL_ONES = np.tile(np.array([1, 0, 1], np.float32), (PERSPECTIVES, 1))
+_AS_READ = np.tile(np.array([0, 1, 1], np.float32), (PERSPECTIVES, 1))
 _EFFECTIVE = effective(np.arange(32.0), CAP).astype(np.float32)
 
 
@@ -79,8 +80,10 @@ class LocalMapper:
         return self._draw([(scan, scan.samples) for scan in scans], correction, lines, table)
 
     def uprights(self, scans: Sequence[Scan], correction: Correction) -> LocalMap:
-        """Every value is 1."""
-        return self._draw([(scan, scan.uprights) for scan in scans], correction, _ALL_ONES, None)
+        """A value is the share of the returns that are from above a van's roof."""
+        view = self._draw([(scan, scan.uprights) for scan in scans], correction, _AS_READ, None)
+        lean = (np.mean(ABOVE_CARS) * correction.lean).astype(np.float32)
+        return replace(view, xy=view.xy + lean)
 
     def _draw(
         self, parts: list[tuple[Scan, Array]], correction: Correction, lines: Array, table: Array | None

@@ -11,7 +11,7 @@ from ground_refl_ros.config import Localization
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization import states
 from ground_refl_ros.localization.acquisition import FOUND, Find, Region
-from ground_refl_ros.localization.correction import HEADING, POSITION, TRACK, Correction
+from ground_refl_ros.localization.correction import DRIFT, HEADING, POSITION, TRACK, Correction
 from ground_refl_ros.localization.estimate import JUMPED, Estimate
 from ground_refl_ros.localization.filter import Filter
 from ground_refl_ros.localization.finder import Finder
@@ -19,10 +19,13 @@ from ground_refl_ros.localization.mounts import MountLearner
 from ground_refl_ros.localization.prior import Patch, PriorMap
 from ground_refl_ros.localization.revolutions import Gatherer, Revolution
 from ground_refl_ros.localization.seeker import Seeker
+from ground_refl_ros.localization.stance import Stance
 from ground_refl_ros.localization.states import DEGRADED, INITIALIZING, LOST, LOST_AFTER, TRACKING, Event
 from ground_refl_ros.localization.tracking import Outcome, Tracker
+from ground_refl_ros.localization.trust import Trust
 from ground_refl_ros.localization.window import Window
 from ground_refl_ros.sensing import rigid
+from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
 
@@ -32,6 +35,7 @@ _GUESSED = (1.5, math.radians(6))  # standard deviations of a first guess's posi
 _UNSEEN_DRIFT = 0.1  # m/s by which an INS may run away while the ground does not fit
 _FORESIGHT = 0.6  # seconds of driving, which is a revolution for each tile that may come into reach
 _ROUGH = 0.15  # metres of doubt, as at a map's sparse edge, with which a lost pose is not yet `tracking`
+_FORESEEN = 0.6  # the share of a drift that may be wrong
 _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to be proved anew
 
 
@@ -43,6 +47,7 @@ class Localizer:
     ) -> None:
         folder.check_has_tiles()
         self.window = Window(settings)
+        self.framed = True  # False if the poses are known to be in a frame of their own
         self._prior, self._gatherer = PriorMap(folder), Gatherer(sensors)
         self._seeker = Seeker(folder, live=live) if anywhere and not folder.lacks() else None
         given = settings.initial_pose
@@ -52,13 +57,15 @@ class Localizer:
     def restart(self, guess: Guess | None) -> None:
         """Search anew at the next revolution, around x, y and heading, or around the INS's pose."""
         self._guess, self._started = guess, False
-        self._mounts = MountLearner(self._prior)
+        self._mounts, self._stance = MountLearner(self._prior), Stance()
+        self._trust = Trust(framed=False)
         self._height = self._lift = 0.0  # the INS's, and how far the map's ground lies above it
         self._forget_the_place()
 
     def search_again(self) -> None:
         """Doubt the present pose as much as a first guess, and search around it."""
         self._forget_the_place()
+        self._trust = Trust(framed=self._trust.confirmed)
         if self._started:
             self._begin(self._filter.elsewhere(self._filter.correction, *_GUESSED))
 
@@ -113,10 +120,14 @@ class Localizer:
         if self._started and motion.stamp < self._filter.correction.stamp:  # A bag has looped.
             self.restart(self._first_guess)
         if not self._started:
+            framed = self.framed and self._guess is None and not _is_flat(revolution.pose)
+            self._trust = Trust(framed=framed)
             x, y, heading = self._guess or (motion.x, motion.y, motion.heading)
             turn = rigid.wrap(heading - motion.heading)
             self._begin(Filter(Correction.placing(motion, np.array([x, y]), turn), *_GUESSED))
         jumped, self._height = bool(self._filter.predict(motion)), revolution.pose.height
+        self._stance.predict(motion)
+        self._filter.correction = self._stance.applied_to(self._filter.correction)
         if self._confirmed_at < self.window.stamp or not self.window.revolutions:
             self._anchor.predict(motion)
         else:
@@ -160,17 +171,20 @@ class Localizer:
         outcome = tracker.follow(own, patch, placed=self._placed or find.unrivalled)
         if outcome.event is Event.MISSED:
             return None
+        self._trust.moved(before, own)
         self._filter, self._tracker, self._lift = own, tracker, height - self._height
         return outcome
 
     def _learn(self, revolution: Revolution, outcome: Outcome) -> None:
-        """The lasers' responses, the mounts, and which level this is."""
+        """The lasers' responses, the mounts, the height, roll and pitch, and which level this is."""
         own = self._filter
         if outcome.ground:
             self.window.responses.learn(revolution, own.correction, self._patch)
-            self._mounts.learn(self.window, own, self._patch)
         elif revolution.stamp - self._matched_at > LOST_AFTER or outcome.event is not Event.MISSED:
             self.window.responses.forget_map()
+        if outcome.event is not Event.MISSED:
+            self._mounts.learn(self.window, own, self._patch)
+            self._stance.update(revolution, own.correction, self._prior, self._mounts.tilts)
         if outcome.event is Event.CONFIRMED:
             under = self._prior.heights(own.correction.position[None])[0]
             self._lift = under - self._height if np.isfinite(under) else self._lift
@@ -179,6 +193,7 @@ class Localizer:
         stamp, event = revolution.stamp, outcome.event
         if event is Event.CONFIRMED:
             self._confirmed_at, self._placed = stamp, True
+            self._trust.confirm()
             self.stop_seeking()
         if event is not Event.MISSED:
             self._matched_at = stamp
@@ -186,20 +201,18 @@ class Localizer:
             event = Event.OVERDUE
         if event is Event.OVERDUE and self._state != LOST:  # What was never confirmed is taken back.
             self._filter = copy.copy(self._anchor)
+            self._trust.take_back()
         self._placed &= event is not Event.OVERDUE and self._filter.sigma() < _KNOWN_STREET
 
-        own, reason = self._filter, outcome.reason
-        doubt = outcome.doubt and outcome.doubt + _UNSEEN_DRIFT * (stamp - self._matched_at)
-        covariance = own.covariance[:3, :3] + 2 * self._tracker.map_error + self._mounts.doubt(own)
-        covariance += (doubt**2 + (self._tracker.newness * FOUND[0]) ** 2) * np.diag([1, 1, 0])
+        own, reason, covariance = self._filter, outcome.reason, self._covariance(outcome)
         self._recovering = self._state == LOST or (self._recovering and self._state != TRACKING)
         if self._recovering and event is Event.CONFIRMED and np.trace(covariance[:2, :2]) > _ROUGH**2:
             event, reason = Event.MATCHED, "the place is found again, but only roughly as yet"
         self._state = states.after(self._state, event)
-        pose, correction = own.correction.apply(stamp, revolution.pose), own.correction
+        own.correction = correction = self._stance.applied_to(own.correction)
         return Estimate(
             stamp,
-            pose,
+            correction.apply(stamp, revolution.pose),
             revolution.pose,
             covariance,
             self._state,
@@ -207,4 +220,22 @@ class Localizer:
             outcome.score,
             correction,
             own.velocity,
+            stance=self._stance.variances(math.sqrt(np.trace(covariance[:2, :2]))) + self._mounts.stance_doubt(),
+            matched=outcome.event is not Event.MISSED and not outcome.repeated,
         )
+
+    def _covariance(self, outcome: Outcome) -> Array:
+        """The filter's, and all that it does not know of."""
+        own = self._filter
+        step = outcome.doubt and outcome.doubt + _UNSEEN_DRIFT * (own.correction.stamp - self._matched_at)
+        # A match is of the window's middle. From there on, the drift is only foreseen.
+        foreseen = _FORESEEN * math.hypot(*own.correction.state[DRIFT]) * self.window.seconds / 2
+        covariance: Array = own.covariance[:3, :3] + 2 * np.outer(own.lag, own.lag) + self._tracker.map_error
+        covariance += (step**2 + foreseen**2 + (self._tracker.newness * FOUND[0]) ** 2) * np.diag([1, 1, 0])
+        covariance += self._mounts.doubt(own) + self._trust.doubt(self._prior.farthest(own.correction.position))
+        return covariance
+
+
+def _is_flat(pose: Pose) -> bool:
+    """As wheel odometry is, which starts wherever the vehicle does."""
+    return pose.height == 0 and pose.rotation[2, 2] == 1

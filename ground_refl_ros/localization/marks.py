@@ -17,10 +17,13 @@ from ground_refl_ros.localization.prior import Patch
 _CELLS = 1000
 _SLIDES, _REACHES = np.linspace(-SHIFT, SHIFT, 19), np.linspace(-SHIFT, SHIFT, 8)
 _RIVAL = 0.85  # share of the score. The steps that the grid makes in a slanting line must stay below it.
-_FALL = 0.25  # share of the score that must be lost a SHIFT away. On solid lines, noise alone loses about half of this.
+# The share of the score that must be lost a SHIFT away, on each side. Solid lines lose up to a third, because no slide is
+# quite along them. A rival is heard with less.
+_FALL, _RIVALS_FALL = 0.4, 0.15
+_LEAST_SCORE = 0.1  # a correlation of 0.43
 
 
-def slide(local: LocalMap, patch: Patch, position: Array, match: Match) -> Match | None:
+def slide(local: LocalMap, patch: Patch, position: Array, match: Match, fall: float = _FALL) -> Match | None:
     """The match, moved to where the ends fit. None if there is no such place."""
     flat, under, change = match.axes[:, 0], np.empty_like(local.value), np.zeros_like(local.value)
 
@@ -31,7 +34,7 @@ def slide(local: LocalMap, patch: Patch, position: Array, match: Match) -> Match
     for reach, move in zip(_REACHES, along(_REACHES), strict=True):
         read_map(patch.detail, local.xy, move, under)
         change += under if reach > 0 else -under
-    read_map(patch.trust, local.xy, along(np.zeros(1))[0], under)
+    read_map(patch.plain, local.xy, along(np.zeros(1))[0], under)
     merit = np.nan_to_num(abs(change) * under * local.weight)
     ends = np.argpartition(-merit, min(_CELLS, len(merit) - 1))[:_CELLS]
 
@@ -39,7 +42,7 @@ def slide(local: LocalMap, patch: Patch, position: Array, match: Match) -> Match
     scores = gaussian_likelihood(patch.detail, local.xy[ends], local.value[ends], along(_SLIDES))[:, 0] - 1
     top = np.maximum(scores - np.median(scores), 0) ** 2 + 1e-12
     peak = float(np.average(scores, weights=top))
-    if not scores[[0, 1, -2, -1]].mean() < (1 - _FALL) * peak:
+    if peak < _LEAST_SCORE or max(scores[:2].mean(), scores[-2:].mean()) > (1 - fall) * peak:
         return None
     return replace(match, offset=match.offset + np.average(_SLIDES, weights=top) * flat, score=1 + peak)
 
@@ -50,5 +53,5 @@ def alone(local: LocalMap, patch: Patch, position: Array, marked: Match, span: t
     starts = (
         replace(marked, offset=marked.offset + step * marked.axes[:, 0]) for step in steps[abs(steps) > 2 * SHIFT]
     )
-    rivals = filter(None, (slide(local, patch, position, start) for start in starts))
+    rivals = filter(None, (slide(local, patch, position, start, _RIVALS_FALL) for start in starts))
     return all(rival.score - 1 < _RIVAL * (marked.score - 1) for rival in rivals)

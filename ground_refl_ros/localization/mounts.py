@@ -16,12 +16,14 @@ from ground_refl_ros.localization.evidence import weigh
 from ground_refl_ros.localization.filter import Filter
 from ground_refl_ros.localization.matching import Features, refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
+from ground_refl_ros.localization.relief import fit_rises, rises_of
 from ground_refl_ros.localization.revolutions import Scan
 from ground_refl_ros.localization.window import Window
 from ground_refl_ros.sensing import rigid
 
 _SETTLED_PAUSE, _UNSETTLED_PAUSE = 1.5, 0.25  # seconds between looks
 _LEAST_GAIN = 0.1
+_SWAYING = 6  # looks, over which a body's swaying evens out
 _SETTLED = 0.025  # metres by which a look moves the ground at _ARM, at the most
 _ARM = 8.0  # metres
 _PLAINLY_OFF = 0.025  # metres at _ARM, past which the mounts were not calibrated
@@ -29,9 +31,9 @@ _MOST_YAW = math.radians(2)  # past which it is the INS's heading that is off
 _INS_HEADING = 0.003  # radians of that seeming yaw that may be the INS's own
 _LEAST_RELIEF = 200  # returns with a height in the map
 _FLOOR = np.array([(x, y, 0, 1) for x in np.linspace(-1.5, 1.5, 11) for y in np.linspace(-0.7, 0.7, 7)])  # under a car
-_SUSPENSION = math.radians(0.7)  # by which a body may lean against the road
-_ROUGH = 0.04  # metres of height by which a return may be off and still count
+_BY_TAPE = np.array([0.03, math.radians(0.5), math.radians(0.5)])  # what a rough mount's height, roll and pitch are off
 _SURE = (5.0, 12.0)  # chi-squared between which the filter's lever goes from ignored to believed
+_UNPROVEN = 0.35  # of the lever's variance, which is reported while the mounts seem good
 _WORTH_SAYING = (0.02, math.radians(0.3), 0.01)  # metres, radians, seconds
 
 
@@ -40,17 +42,18 @@ class MountLearner:
         self._prior = prior
         self._looks, self._due = 0, -math.inf
         self._mounts: dict[int, Array] = {}  # as given
-        self._tilts: dict[int, tuple[int, Array]] = {}  # looks, and the roll and pitch that each mount lacks
+        self._slants: dict[int, tuple[int, Array]] = {}  # looks, and the mean of what `_slants_of` gave
         self._uncalibrated = False
 
     def learn(self, window: Window, own: Filter, patch: Patch) -> None:
-        """For revolutions whose ground fits the map."""
+        """For revolutions that fit the map."""
         correction = own.correction
         due = correction.stamp >= self._due or correction.stamp < self._due - _SETTLED_PAUSE
         if due and len(window.revolutions) >= min(3, window.settings.window):
             self._mounts |= {scan.slot: scan.mount for scan in window.scans}
             trims = self._trimmed(window, correction, patch)
             settled = _reach(trims - correction.trims) < _SETTLED
+            settled &= min((looks for looks, _ in self._slants.values()), default=_SWAYING) >= _SWAYING
             self._due = correction.stamp + (_SETTLED_PAUSE if settled else _UNSETTLED_PAUSE)
             self._uncalibrated = self._looks > 2 and _reach(trims) > _PLAINLY_OFF
             correction = replace(correction, trims=trims)
@@ -58,12 +61,35 @@ class MountLearner:
             correction, lever=self._belief(own) * correction.state[LEVER], yaw=self._yaw(correction)
         )
 
+    @property
+    def tilts(self) -> dict[int, Array]:
+        """The roll and pitch that each mount lacks.
+
+        Where the INS and a sensor disagree, either may be wrong: the INS may be biased or flat. A vehicle stands about
+        level with the road, which is too rough a witness to be believed, and good enough to decide between them.
+        """
+        return {
+            slot: np.where(2 * abs(by_road - by_ins) < abs(by_road), by_ins, 0.0)
+            for slot, (_, (by_ins, by_road)) in self._slants.items()
+        }
+
+    def stance_doubt(self) -> Array:
+        """(3,): what the mounts add to the variances of the vehicle's height, roll and pitch."""
+        if not self._slants:
+            return _BY_TAPE**2
+        by_ins, by_road = np.array([slants for _, slants in self._slants.values()]).swapaxes(0, 1)
+        tilts = np.array([*self.tilts.values()])
+        rough = self._uncalibrated or abs(tilts).max() > _WORTH_SAYING[1]
+        return np.append(_BY_TAPE[0] * rough, np.minimum(abs(by_road - tilts), abs(by_ins)).mean(axis=0)) ** 2
+
     def doubt(self, own: Filter) -> Array:
         """(3, 3): what the mounts add to the covariance of the vehicle's pose."""
         correction, doubt = own.correction, np.zeros((3, 3))
         rest, turn = correction.state[LEVER] - correction.lever, rigid.turn(correction.heading)
-        doubt[:2, :2] = turn @ (np.outer(rest, rest) + self._belief(own) * own.covariance[LEVER, LEVER]) @ turn.T
-        doubt[2, 2] = self._uncalibrated * _INS_HEADING**2
+        share = max(self._belief(own), _UNPROVEN)
+        doubt[:2, :2] = turn @ (np.outer(rest, rest) + share * own.covariance[LEVER, LEVER]) @ turn.T
+        slip = correction.state[HEADING] - correction.state[TRACK]  # The INS's heading may be off, or the mounts'.
+        doubt[2, 2] = self._uncalibrated * _INS_HEADING**2 + (min(abs(slip - correction.yaw), _MOST_YAW) / 2) ** 2
         return doubt
 
     def findings(self, own: Filter, names: Mapping[int, str]) -> list[str]:
@@ -71,7 +97,7 @@ class MountLearner:
         correction, (metres, radians, seconds) = own.correction, _WORTH_SAYING
         slip, lines = correction.state[HEADING] - correction.state[TRACK], []
         for slot, mount in sorted(self._mounts.items()):
-            trim, tilt = correction.trims[slot], self._tilts.get(slot, (0, np.zeros(2)))[1]
+            trim, tilt = correction.trims[slot], self.tilts.get(slot, np.zeros(2))
             shift = (
                 correction.lever + trim[:2] - _shift_of(tilt, mount) + trim[2] * np.array([-mount[1, 3], mount[0, 3]])
             )
@@ -105,9 +131,10 @@ class MountLearner:
     def _trimmed(self, window: Window, correction: Correction, patch: Patch) -> Array:
         slots, trims = sorted({scan.slot for scan in window.scans}), correction.trims.copy()
         for slot in slots:
-            if (tilt := self._tilt([scan for scan in window.scans if scan.slot == slot], correction)) is not None:
-                looks, mean = self._tilts.get(slot, (0, np.zeros(2)))
-                self._tilts[slot] = looks + 1, mean + max(1 / (looks + 1), _LEAST_GAIN) * (tilt - mean)
+            slants = self._slants_of([scan for scan in window.scans if scan.slot == slot], correction)
+            if slants is not None:
+                looks, mean = self._slants.get(slot, (0, np.zeros((2, 2))))
+                self._slants[slot] = looks + 1, mean + max(1 / (looks + 1), _LEAST_GAIN) * (slants - mean)
         found = {slot: _offset(window, slot, correction, patch) for slot in slots} if len(slots) > 1 else {}
         offsets = {slot: offset for slot, offset in found.items() if offset is not None}
         if len(offsets) > 1 or len(slots) == 1:
@@ -116,49 +143,35 @@ class MountLearner:
             apart = np.array(list(offsets.values())) - np.mean(list(offsets.values()), axis=0)
             self._looks = 1 if _reach(apart) > 2 * _SETTLED else self._looks
             trims[list(offsets)] += max(1 / self._looks, _LEAST_GAIN) * apart
-        if tilted := [slot for slot in self._mounts if self._tilts.get(slot, (0,))[0] > 1]:
-            wanted = np.mean([_shift_of(self._tilts[slot][1], self._mounts[slot]) for slot in tilted], axis=0)
+        if tilted := [slot for slot in self._mounts if self._slants.get(slot, (0,))[0] > 1]:
+            wanted = np.mean([_shift_of(self.tilts[slot], self._mounts[slot]) for slot in tilted], axis=0)
             trims[list(self._mounts), :2] += wanted - trims[tilted, :2].mean(axis=0)
         return trims
 
-    def _tilt(self, scans: list[Scan], correction: Correction) -> Array | None:
-        """A sensor's roll and pitch against the map's heights.
-
-        None if the poses themselves do not stand on the map's road. Odometry's world is often flat or tilted, and what
-        its poses show is then the road's slope and no mount's.
-        """
-        if len({scan.pose.height for scan in scans}) == 1:
-            return None
-        floors = [_FLOOR @ scan.pose.matrix[:3].T for scan in scans]
-        stance = self._slant(scans, floors, correction)
-        if stance is None or np.hypot(*stance) > _SUSPENSION:
-            return None
-        return self._slant(scans, [scan.relief for scan in scans], correction)
+    def _slants_of(self, scans: list[Scan], correction: Correction) -> Array | None:
+        """(2, 2): the roll and pitch that a sensor lacks if the INS is right, and if the body is level with the road."""
+        seen = self._slant(scans, [scan.relief[:, :3] for scan in scans], correction)
+        floor = self._slant(scans, [_FLOOR @ scan.pose.matrix[:3].T for scan in scans], correction)
+        return None if seen is None or floor is None else np.array([seen, seen - floor])
 
     def _slant(self, scans: list[Scan], points: list[Array], correction: Correction) -> Array | None:
         """The roll and pitch that would lay each scan's (N, 3) points, in the INS's world, on the map."""
-        arms, places, turn = [], [], rigid.turn(correction.state[HEADING])
-        for scan, xyz in zip(scans, points, strict=True):
-            arm = xyz[:, :2] - scan.pose.xy
-            arms.append(arm @ rigid.turn(scan.motion.heading))
-            places.append(correction.position_at(scan.stamp, scan.pose.xy) + arm @ turn.T)
-        rise = self._prior.heights(np.vstack(places)) - np.vstack(points)[:, 2]
-        (forward, left), rise = np.vstack(arms)[np.isfinite(rise)].T, rise[np.isfinite(rise)]
-        if len(rise) < _LEAST_RELIEF:
+        found = [rises_of(scan, xyz, correction, self._prior) for scan, xyz in zip(scans, points, strict=True)]
+        ages = np.concatenate(
+            [np.full(len(xyz), scan.stamp - scans[-1].stamp) for scan, xyz in zip(scans, points, strict=True)]
+        )
+        levers, rises = (np.concatenate(part) for part in zip(*found, strict=True))
+        if (known := np.isfinite(rises)).sum() < _LEAST_RELIEF:
             return None
-        terms, weights = np.column_stack([left, -forward, np.ones_like(left)]), np.ones_like(rise)
-        for _ in range(4):
-            fit = np.linalg.solve((terms.T * weights) @ terms + 1e-6 * np.eye(3), terms.T @ (weights * rise))
-            weights = 1 / (1 + ((rise - terms @ fit) / _ROUGH) ** 2)
-        tilt: Array = fit[:2]
-        return tilt
+        terms = np.column_stack([levers, ages])  # Flat poses fall ever further below a hill.
+        return fit_rises(terms[known], rises[known], 1e-6 * np.eye(4))[0][1:3]
 
 
 def _offset(window: Window, slot: int, correction: Correction, patch: Patch) -> Array | None:
     """Forward, left and yaw by which one sensor's sweeps must move, each about the place that it was taken from."""
     local = window.detail_of(slot, correction)
     match = refine(Features(local, patch.detail), patch, correction.position, np.zeros(3), steps=8, ridge=False)
-    if match is None or not weigh(local, patch, correction.position, match).confirms(already=True):
+    if match is None or not weigh(local, patch, correction, match).confirms(already=True):
         return None
     middle = window.revolutions[len(window.revolutions) // 2].motion
     back, turn = correction.carried_to(middle).position - correction.position, match.offset[2]

@@ -43,6 +43,11 @@ class Patch:
         return self.make("trust")
 
     @functools.cached_property
+    def plain(self) -> Array:
+        """The trust, where the ground is even. A kerb ends wherever a car hid it, and a wheel is no mark."""
+        return self.make("plain")
+
+    @functools.cached_property
     def merit(self) -> Array:
         """How much a cell can say about the pose."""
         return self.make("merit")
@@ -93,6 +98,16 @@ class PriorMap:
         self._depths: dict[Key, int] = {}
         self._crossings: dict[Key, Tile] = {}  # the tiles at hand that have several surfaces
         self._patch: Patch
+
+    @functools.cached_property
+    def _corners(self) -> Array:
+        keys = np.array(self.folder.keys() or [(0, 0)])
+        corners: Array = np.array([keys.min(axis=0), keys.max(axis=0) + 1]) * TILE * self.folder.resolution
+        return corners
+
+    def farthest(self, position: Array) -> float:
+        """Metres from there to the far end of the map."""
+        return float(np.hypot(*abs(self._corners - position).max(axis=0)))
 
     @property
     def crossing_heights(self) -> list[float]:

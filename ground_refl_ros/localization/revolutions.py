@@ -17,7 +17,8 @@ _ARC = 0.085
 _SHORTEST_TURN, _USUAL_TURN = 0.045, 0.095
 _SILENCE = 0.7  # seconds after which a sensor is no longer waited for
 _LONGEST_STEP = 1.1  # seconds between sweeps over which a rate is still taken
-_RELIEF = 120  # returns of a sweep whose heights are kept
+_RELIEF = 240  # returns of a sweep whose heights are kept
+_VAN_HEIGHT = 2.85  # metres
 _AGILITY = np.array([5.0, 5.0, 2.0])  # the most that a vehicle's velocity and rate of turn change in a second
 
 
@@ -43,13 +44,20 @@ class Scan:
     pose: Pose  # from the INS
     velocity: Array  # (2,) over the sweep, which the samples' times go with
     samples: Array  # (N,) SAMPLE of the ground, arms along the INS's world axes
-    uprights: Array = field(default_factory=lambda: np.zeros(0, SAMPLE))
-    relief: Array = field(default_factory=lambda: np.zeros((0, 3)))  # a few returns of the ground, in the INS's world
+    uprights: Array = field(default_factory=lambda: np.zeros(0, SAMPLE))  # which read 1 above a van's roof, and else 0
+    relief: Array = field(default_factory=lambda: np.zeros((0, 4)))  # x y z t of a few returns, in the INS's world
     mount: Array = field(default_factory=lambda: np.eye(4))
+    clearance: float = 0.0  # metres of the body's origin above the ground
 
     @property
     def stamp(self) -> float:
         return self.motion.stamp
+
+
+def _ground_plane(xyz: Array) -> Array:
+    """a, b and c of z = a x + b y + c. Its slope is pulled to 0 where the points leave it open."""
+    terms = np.column_stack([xyz[:, :2], np.ones(len(xyz))])
+    return np.linalg.solve(terms.T @ terms + np.diag([1.0, 1.0, 1e-9]), terms.T @ xyz[:, 2])
 
 
 @dataclass(frozen=True)
@@ -125,12 +133,17 @@ class Gatherer:
         return Revolution(scans, newest.motion, newest.pose)
 
     def _scan(self, points: GroundPoints) -> Scan:
-        def thinned(some: GroundPoints | Uprights) -> Array:
-            return _thin(some.xyz, some.intensity, some.perspective, some.time, points.pose.xy, points.velocity)
+        def thinned(some: GroundPoints | Uprights, readings: Array) -> Array:
+            return _thin(some.xyz, readings, some.perspective, some.time, points.pose.xy, points.velocity)
 
-        relief = points.xyz[:: len(points.xyz) // _RELIEF | 1].copy()
-        parts = thinned(points), thinned(points.uprights), relief, points.mount
-        return Scan(points.slot, self._motion(points), points.pose, points.velocity, *parts)
+        few = np.s_[:: len(points.xyz) // _RELIEF | 1]
+        relief = np.column_stack([points.xyz[few], points.time[few]])
+        plane, arms = _ground_plane(relief[:, :3] - points.pose.position), points.uprights.xyz - points.pose.position
+        high = arms[:, 2] - arms[:, :2] @ plane[:2] - plane[2] > _VAN_HEIGHT
+        clearance = -float(plane[2])
+        samples = thinned(points, points.intensity), thinned(points.uprights, high.astype(np.float32))
+        motion = self._motion(points)
+        return Scan(points.slot, motion, points.pose, points.velocity, *samples, relief, points.mount, clearance)
 
     def _motion(self, points: GroundPoints) -> Motion:
         """Its rates change no faster than a vehicle's can, whatever the INS's jitter and jumps."""

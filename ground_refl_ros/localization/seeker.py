@@ -73,7 +73,7 @@ class Seeker:
 
     def _search(self, window: Window, guess: Correction, nearby: Correction | None) -> Answer:
         guess = along_track(window, guess) or guess
-        ground, uprights = in_view(window.detail(guess)), in_view(window.uprights(guess))
+        ground, uprights = in_view(window.detail(guess)), in_view(window.skyline(guess))
         finds = self._finds(window, guess, ground, uprights)
         finds += self._checked(window, nearby.carried_to(guess.motion)) if nearby else []
         if len(uprights.xy) and all(find.proof < Proof.SURFACE for find in finds):

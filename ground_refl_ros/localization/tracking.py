@@ -42,6 +42,7 @@ class Outcome:
     ground: bool = False  # whether anything on the ground does
     paint: bool = False  # whether the ends of marks fix the place along the road
     standing: bool = False  # whether the uprights fix the place
+    repeated: bool = False  # whether it is the last revolution's, and this one has had no match
 
 
 class Tracker:
@@ -71,7 +72,7 @@ class Tracker:
         calm, self._calm, self._followed = self._calm, None, self._followed + 1
         if calm and self._window.unchanged:
             self._rested = True
-            return calm
+            return replace(calm, repeated=True)
         outcome = self._matched(own, patch, placed=placed, wary=wary)
         self._rested = False
         return outcome
@@ -97,7 +98,7 @@ class Tracker:
         match = refine(Features(detail, patch.detail), patch, correction.position, _HERE, ridge=not self._ample)
         if match is None:
             return Outcome(Event.MISSED, "too little of the ground in view is on the map; coasting on the INS")
-        evidence = weigh(detail, patch, correction.position, match)
+        evidence = weigh(detail, patch, correction, match)
         surface = self._confirms(evidence, correction.stamp)
         self._ample = surface and evidence.ample
         if not surface and (wary or not evidence.fixes_across or self._clashes(own, patch, match)):

@@ -1,7 +1,8 @@
 """The pose from walls, poles and trunks. They are coarser than the ground, but snow and new asphalt leave them be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from ground_refl_ros.kernels import Array, kernel
@@ -16,6 +17,8 @@ _FITS, _CLASHES = 0.6, 0.3  # shares of what is in view that lie on the map's up
 _HOLDS, _HOLDS_SHARE = 12.0, 0.03  # cells' worth of fit that a SHIFT must lose, and as a share of it all
 _CORRELATED = 12.0  # cells that count as one: a whole wall or pole errs alike
 _FLOOR, _CEILING = 0.025, 0.3  # metres. A trunk is seen from one side, and the map has it from others.
+_A_THING, _LEAST_THINGS = 8.0, 5  # squares of so many metres that must hold some: a lorry or two fit anywhere
+_APART, _VEHICLE_SIZES = 0.5, (1.0, 20.0)  # metres
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,23 @@ class Standing:
         return spread
 
 
+def landmarks(view: LocalMap) -> LocalMap:
+    """All that cannot be a van, with values of 1. The view's are above 0 where something is higher than one.
+
+    That is what is thinner or longer than any vehicle, and what is seen to be that high.
+    """
+    kept = np.ones(len(view.xy), bool)
+    if len(view.xy):
+        columns, rows = ((view.xy - view.xy.min(axis=0)) / _APART).astype(np.intp).T
+        image = np.zeros((rows.max() + 1, columns.max() + 1), np.uint8)
+        image[rows, columns] = 1
+        count, labels, boxes, _ = cv2.connectedComponentsWithStats(image)
+        things, sizes = labels[rows, columns], _APART * np.hypot(boxes[:, 2] - 1, boxes[:, 3] - 1)
+        high = np.bincount(things, view.value, count) > 0
+        kept = (high | (sizes < _VEHICLE_SIZES[0]) | (sizes > _VEHICLE_SIZES[1]))[things]
+    return replace(view, value=np.ones_like(view.value)).where(kept)
+
+
 def match_uprights(view: LocalMap, patch: Patch, position: Array, start: Array, steps: int = 5) -> Standing | None:
     """None if too few are in view, or the map has none here."""
     if _share(view, patch, position, start) is None:
@@ -54,7 +74,8 @@ def match_uprights(view: LocalMap, patch: Patch, position: Array, start: Array, 
     scores = mean_under(patch.uprights, view.xy, view.value, moves(patch, position, match.offset + shifts))
     fit = scores[:, 0] * scores[:, 1]
     along, across = fit[0] - np.maximum(fit[1:3], fit[3:]) > max(_HOLDS, _HOLDS_SHARE * fit[0])
-    return Standing(match, share, bool(along), bool(across))
+    things = len(np.unique(np.floor(view.xy / _A_THING) @ [1, 1j]))
+    return Standing(match, share, bool(along) and things >= _LEAST_THINGS, bool(across))
 
 
 def clash(view: LocalMap, patch: Patch, position: Array, offset: Array) -> bool:

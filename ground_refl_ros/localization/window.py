@@ -1,6 +1,7 @@
 """The last few revolutions, and the features that can be made of them."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ground_refl_ros.localization.matching import CELLS, Features
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.localization.responses import Responses
 from ground_refl_ros.localization.revolutions import Revolution, Scan
+from ground_refl_ros.localization.uprights import landmarks
 from ground_refl_ros.sensing.sensor import BANDS
 
 _OLDEST = 2.1  # seconds: past this, a slow sensor's revolutions carry more drift than information
@@ -84,7 +86,12 @@ class Window:
 
     def uprights(self, correction: Correction) -> LocalMap:
         """Of the last revolution alone. That is dense enough, and no older one can vouch for it."""
-        return self._mapper.uprights(self.revolutions[-1].scans, correction)
+        return landmarks(self._mapper.uprights(self.revolutions[-1].scans, correction))
+
+    def skyline(self, correction: Correction) -> LocalMap:
+        """The same, with what may be vans too. A sensor that sees little above itself cannot tell them from walls."""
+        view = self._mapper.uprights(self.revolutions[-1].scans, correction)
+        return replace(view, value=np.ones_like(view.value))
 
     def features(self, correction: Correction, patch: Patch) -> Features:
         """What tracking matches."""

@@ -19,6 +19,7 @@ FLAWS = {
     "drift": "the position drifts away by 4 cm a second",
     "odometry": "flat wheel odometry, 1.5% long, with a gyro 0.1 degrees a second off",
     "unplaced": "the poses are in a frame of their own, which starts at the vehicle and is turned at random",
+    "biased": "the height is 36 cm off, and the roll and the pitch by 0.3 to 0.8 degrees each",
 }
 _WANDER_SMOOTHING = 1.0  # seconds, which leaves a correlation about 4 s long
 
@@ -68,6 +69,11 @@ class Flaws:
             place += np.outer((t > start) & (t < start + 8), 0.7 * self._direction("steps"))
         if "drift" in self._names:
             place += np.outer(t, 0.04 * self._direction("drift"))
+        if "biased" in self._names:
+            random = self._random("biased")
+            signs = random.choice([-1, 1], 3)
+            place[:, 2] += 0.36 * signs[2]
+            angles[:, :2] += signs[:2] * np.radians(random.uniform(0.3, 0.8, 2))
         if "unplaced" in self._names:
             turn = Rotation.from_euler("z", (angle := self._random("unplaced").uniform(-np.pi, np.pi)))
             place, angles[:, 2] = turn.apply(place - place[0]), angles[:, 2] + angle

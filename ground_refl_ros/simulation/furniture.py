@@ -37,6 +37,8 @@ def street_furniture(scene: Scene, vehicle: Vehicle, s: Array) -> Array:
             for place in np.arange(low, high, 7):
                 if cars.random() < 0.2 and scene.manoeuvre != "circle":
                     boxes.append(_car(place, side * (half_width(road) - 1.15), cars))
+        if scene.parked:
+            boxes += _parked(scene, side, np.arange(low, high, 8), cars)
     if scene.manoeuvre in ("cruise", "stop"):
         other = LANE / 2 if vehicle.survey else -LANE / 2
         oncoming = np.arange(low + cars.uniform(80, 110), high + 10 * scene.seconds, 85)
@@ -48,6 +50,14 @@ def street_furniture(scene: Scene, vehicle: Vehicle, s: Array) -> Array:
 
 def _car(s: float, d: float, random: np.random.Generator, speed: float = 0.0) -> Box:
     return Box(s, d, 2.2, 0.9, 0.2, 1.5, random.uniform(5, 90), speed)
+
+
+def _parked(scene: Scene, side: int, places: Array, random: np.random.Generator) -> Iterator[Box]:
+    """Cars, and vans that are as high as what a map keeps of walls. Their wheels reach the ground, as kerbs do."""
+    for place in places[random.random(len(places)) < scene.parked]:
+        s, d = place + random.uniform(-1, 1), side * (half_width(scene.road) - random.uniform(1.1, 1.9))
+        yield Box(s, d, 2.8, 1.0, 0.3, 2.7, random.uniform(5, 90)) if random.random() < 0.25 else _car(s, d, random)
+        yield from (Box(s + axle, d, 0.3, 0.9, 0.0, 0.3, 4.0) for axle in (-1.4, 1.4))
 
 
 def _crowd(scene: Scene, s: Array, random: np.random.Generator) -> Iterator[Box]:

@@ -29,6 +29,7 @@ class Scene:
     surroundings: str = "sheds"  # or town, terraces, tunnel, open
     crowded: bool = False
     start: float = 0.0  # metres along the road
+    parked: float = 0.0  # share of the kerb along which cars and vans stand, elsewhere for each vehicle
 
 
 SCENES = {

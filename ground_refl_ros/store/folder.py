@@ -98,7 +98,7 @@ class MapFolder:
 
     def unsave(self) -> None:
         """Take back a map that stayed empty, so that it fixes no origin or resolution."""
-        for name in ("tiles", "index", SITE, _DESCRIPTION):
+        for name in ("tiles", "index", self.places_path.name, SITE, _DESCRIPTION):
             _delete(self.path / name)
 
     @property
@@ -107,6 +107,10 @@ class MapFolder:
 
     def tile_path(self, key: Key) -> Path:
         return self.path / "tiles" / f"{key[0]}_{key[1]}.tile"
+
+    @property
+    def places_path(self) -> Path:
+        return self.path / "places.index"
 
     def keys(self) -> list[Key]:
         names = (_TILE_NAME.fullmatch(path.name) for path in self.path.glob("tiles/*.tile"))

@@ -18,6 +18,7 @@ from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import Catalog, Plan, source_of
 from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
 from ground_refl_ros.store.pieces import read_piece
+from ground_refl_ros.store.place_index import update_index
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import Summary
 from ground_refl_ros.store.returns import own_poses
@@ -97,12 +98,13 @@ class Upkeep:
         return dropped
 
     def save_summaries(self) -> None:
-        """Once all the tiles that were planned are made."""
+        """Once all the tiles that were planned are made. The index of places goes with them."""
         catalog, summaries = self.catalog, self._reconstructor.summaries()
         changed = catalog.changed_drives()
         for drive in sorted(catalog.stored.keys() | summaries.keys()):
             if drive in changed or summaries.get(drive) != catalog.stored.get(drive):
                 self.folder.save_summary(drive, summaries.get(drive))
+        update_index(self.folder)
 
 
 def stale_pieces(folder: MapFolder, *, everything: bool = False) -> Iterator[tuple[str, int, Placement]]:

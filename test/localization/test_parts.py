@@ -71,7 +71,7 @@ def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alo
 
     random = np.random.default_rng(0)
     image, xy = road(*(np.indices((500, 500))[::-1] / 10 + 0.05)), random.uniform(-9, 9, (30_000, 2))
-    patch = Patch(np.zeros(2), 0.1, {"detail": image, "trust": PATCH.trust}.get)
+    patch = Patch(np.zeros(2), 0.1, {"detail": image, "plain": PATCH.trust}.get)
     local = LocalMap(xy.astype(np.float32), road(*(xy + MIDDLE + [0.17, 0]).T), np.ones(len(xy), np.float32))
     slid = marks.slide(local, patch, MIDDLE, Match(np.zeros(3), 1.0, np.eye(3), np.ones(3)))
     assert (slid is not None) == found

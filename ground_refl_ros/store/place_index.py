@@ -1,0 +1,120 @@
+"""The index of places: the tiles' triangles in the order of their codes, and the sketches that they are checked on.
+
+It is derived, and only says where to look. A tile that it lacks, or that has changed since, is simply searched.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_refl_ros.errors import MapError
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.mapping.constellations import CODES, triangles_of_tile
+from ground_refl_ros.mapping.perspectives import TILE, Key
+from ground_refl_ros.mapping.sketch import side_of, sketch_tile
+from ground_refl_ros.store import files
+from ground_refl_ros.store.folder import MapFolder
+
+UNINDEXED = 24  # tiles that may be missing from it. So few are searched faster than it is written.
+WHOLE = 2**16  # of a tile's side, or of a turn, in an entry
+_CURE = "'ground-refl reconstruct' makes it again"
+
+
+class Entries(NamedTuple):
+    """A triangle each."""
+
+    code: Array  # uint32, rising
+    tile: Array  # uint32
+    x: Array  # uint16: its first corner, in the tile
+    y: Array
+    bearing: Array  # uint16: of its longest side from there
+
+
+_TYPES = ("<u4", "<u4", "<u2", "<u2", "<u2")
+
+
+@dataclass(frozen=True)
+class PlaceIndex:
+    tiles: Array  # (N, 3) int64: each one's key, and the bytes of its file
+    sketches: Array  # (N, side, side) int8
+    entries: Entries
+
+    @classmethod
+    def empty(cls, resolution: float) -> "PlaceIndex":
+        side, entries = side_of(TILE * resolution), Entries(*(np.zeros(0, kind) for kind in _TYPES))
+        return cls(np.zeros((0, 3), np.int64), np.zeros((0, side, side), np.int8), entries)
+
+    @property
+    def keys(self) -> list[Key]:
+        return [(x, y) for x, y, _ in self.tiles.tolist()]
+
+    def lacking(self, sizes: dict[Key, int]) -> list[Key]:
+        indexed = set(map(tuple, self.tiles.tolist()))
+        return [key for key, size in sizes.items() if (*key, size) not in indexed]
+
+
+def sizes_of(folder: MapFolder) -> dict[Key, int]:
+    """A packed tile hardly changes without changing its size, and unlike its time that survives a copy."""
+    sizes = {}
+    for key in folder.keys():
+        with suppress(OSError):  # It has just been dropped.
+            sizes[key] = folder.tile_path(key).stat().st_size
+    return sizes
+
+
+def read_index(folder: MapFolder) -> PlaceIndex:
+    if not folder.places_path.exists():
+        return PlaceIndex.empty(folder.resolution)
+    with files.reading(folder.places_path, _CURE) as file:
+        files.read_header(file)
+        tiles, sketches, *columns = files.unpack(file.read(), ["<i8", "i1", *_TYPES])
+        side, entries = side_of(TILE * folder.resolution), Entries(*columns)
+        index = PlaceIndex(tiles.reshape(-1, 3), sketches.reshape(len(tiles) // 3, side, side), entries)
+        if len(set(map(len, entries))) > 1 or (entries.tile >= len(index.tiles)).any():
+            raise ValueError("its entries do not fit its tiles")
+        if (entries.code[1:] < entries.code[:-1]).any() or (entries.code >= CODES).any():
+            raise ValueError("its codes are out of order")
+    return index
+
+
+def update_index(folder: MapFolder) -> None:
+    """Only the tiles that it lacks are read. One that is damaged is made anew."""
+    sizes = sizes_of(folder)
+    try:
+        before = read_index(folder)
+    except MapError:
+        before = PlaceIndex.empty(folder.resolution)
+        folder.places_path.unlink(missing_ok=True)
+    if len(lacking := before.lacking(sizes)) <= UNINDEXED:
+        return
+    kept = np.array([sizes.get((x, y)) == size for x, y, size in before.tiles.tolist()], bool)
+    entries = Entries(*(column[kept[before.entries.tile]] for column in before.entries))
+    renumbered = entries._replace(tile=(np.cumsum(kept) - 1).astype(np.uint32)[entries.tile])
+    parts = [PlaceIndex(before.tiles[kept], before.sketches[kept], renumbered)]
+    for key in lacking:
+        with suppress(MapError):  # Whoever needs a damaged tile says so.
+            parts += _of_tile(folder, key, sizes[key])
+    index = _joined(parts)
+    files.write_packet(folder.places_path, {}, [files.pack([index.tiles, index.sketches, *index.entries])])
+
+
+def _of_tile(folder: MapFolder, key: Key, size: int) -> Iterable[PlaceIndex]:
+    if tile := folder.tile(key):
+        images = tile.reflectivity, tile.uprights, folder.resolution
+        found, metres = triangles_of_tile(*images), TILE * folder.resolution
+        shares = found.corners.real / metres, found.corners.imag / metres, np.angle(found.sides) / (2 * np.pi)
+        places = ((share * WHOLE).astype(np.int64).astype(np.uint16) for share in shares)
+        entries = Entries(found.codes.astype(np.uint32), np.zeros(len(found.codes), np.uint32), *places)
+        yield PlaceIndex(np.array([[*key, size]]), sketch_tile(*images)[None], entries)
+
+
+def _joined(parts: list[PlaceIndex]) -> PlaceIndex:
+    firsts = np.cumsum([0, *(len(one.tiles) for one in parts[:-1])]).astype(np.uint32)
+    shifted = [one.entries._replace(tile=one.entries.tile + first) for one, first in zip(parts, firsts, strict=True)]
+    columns = [np.concatenate(column) for column in zip(*shifted, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    tiles, sketches = np.concatenate([one.tiles for one in parts]), np.concatenate([one.sketches for one in parts])
+    return PlaceIndex(tiles, sketches, Entries(*(column[order] for column in columns)))
