@@ -43,7 +43,7 @@ def plot(estimates: Sequence[Estimate], errors: Errors | None, path: Path) -> No
     figure = Figure(figsize=(12 if errors else 7, 6.5), layout="constrained")
     axes = figure.subplots(3, 2 if errors else 1, sharex=True, squeeze=False)
     time = np.array([one.stamp - estimates[0].stamp for one in estimates])
-    change = planar(one.pose for one in estimates) - planar(one.ins for one in estimates)
+    change = planar(one.pose for one in estimates) - planar(one.given for one in estimates)
     change[:, 2] = rigid.wrap(change[:, 2]) * 1e3
     for axis, values, label in zip(axes[:, 0], change.T, ("x (m)", "y (m)", "heading (mrad)"), strict=True):
         axis.scatter(time, values, s=5, c=[_COLOURS[one.state] for one in estimates])

@@ -11,12 +11,13 @@ from ground_refl_ros.localization.filter import jump_of
 from ground_refl_ros.localization.stance import unseen_change
 from ground_refl_ros.localization.states import LOST_AFTER, TRACKING, Event, after
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 
 JUMPED = "the INS has jumped"
 _STAMP_JITTER = 0.005  # seconds
 _STALE_AFTER = 1.0  # seconds
 _COASTING, _COASTING_TURN = 0.05, 1e-3  # metres, and radians, that the error grows by in a second
+_COASTING_SCALE = 0.007  # of the way
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class Estimate:
     coasting: bool = False  # whether its match is stale
     stance: Array = field(default_factory=lambda: np.zeros(3))  # the variances of height, roll and pitch
     matched: bool = False  # whether its own revolution was matched, and not only found to fit as before
+    world: Pose | None = IDENTITY  # the frame that the poses came in, from that of `ins`; None if there is none
+
+    @property
+    def given(self) -> Pose:
+        """The INS's pose in its own frame."""
+        return self.ins if self.world is None or self.world is IDENTITY else self.world.compose(self.ins)
 
     @property
     def full_covariance(self) -> Array:
@@ -45,16 +52,16 @@ class Estimate:
     @property
     def shift(self) -> float:
         """Metres by which the INS is corrected."""
-        return math.dist(self.pose.xy, self.ins.xy)
+        return math.dist(self.pose.xy, self.given.xy)
 
     def carried_to(self, stamp: float, ins: Pose) -> "Estimate":
         """The same estimate at a later pose of the INS. Without new revolutions it grows less sure, and says so."""
         age = max(stamp - self.stamp, 0.0)
-        covariance = self.covariance + np.diag([(_COASTING * age) ** 2] * 2 + [_COASTING_TURN**2 * age])
         pose, move = self.correction.apply(stamp, ins), ins.xy - self.ins.xy
-        stance = (
-            self.stance + unseen_change(math.hypot(*move) * min(age, 1.0)) ** 2
-        )  # At first its rates foretell that.
+        turning, metres = (_COASTING_TURN * age) ** 2, math.hypot(*move)
+        drift = (_COASTING * age) ** 2 + metres**2 * (_COASTING_SCALE**2 + self.covariance[2, 2] + turning / 4)
+        covariance = self.covariance + np.diag([drift, drift, turning])
+        stance = self.stance + unseen_change(metres * min(age, 1.0)) ** 2  # At first its rates foretell that.
         carried = replace(self, stamp=stamp, pose=pose, ins=ins, covariance=covariance, stance=stance)
         if age >= _STALE_AFTER:
             state = after(self.state, Event.OVERDUE if age > LOST_AFTER else Event.MISSED)

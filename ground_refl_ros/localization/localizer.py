@@ -11,7 +11,7 @@ from ground_refl_ros.config import Localization
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization import states
 from ground_refl_ros.localization.acquisition import FOUND, Find, Region
-from ground_refl_ros.localization.correction import DRIFT, HEADING, POSITION, TRACK, Correction
+from ground_refl_ros.localization.correction import DRIFT, HEADING, POSITION, SIZE, TRACK, Correction
 from ground_refl_ros.localization.estimate import JUMPED, Estimate
 from ground_refl_ros.localization.filter import Filter
 from ground_refl_ros.localization.finder import Finder
@@ -25,7 +25,7 @@ from ground_refl_ros.localization.tracking import Outcome, Tracker
 from ground_refl_ros.localization.trust import Trust
 from ground_refl_ros.localization.window import Window
 from ground_refl_ros.sensing import rigid
-from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
 
@@ -36,6 +36,7 @@ _UNSEEN_DRIFT = 0.1  # m/s by which an INS may run away while the ground does no
 _FORESIGHT = 0.6  # seconds of driving, which is a revolution for each tile that may come into reach
 _ROUGH = 0.15  # metres of doubt, as at a map's sparse edge, with which a lost pose is not yet `tracking`
 _FORESEEN = 0.6  # the share of a drift that may be wrong
+_MAP_MOVE = 0.5  # metres by which `optimize` usually moves a road
 _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to be proved anew
 
 
@@ -47,7 +48,7 @@ class Localizer:
     ) -> None:
         folder.check_has_tiles()
         self.window = Window(settings)
-        self.framed = True  # False if the poses are known to be in a frame of their own
+        self._world: Pose | None = None
         self._prior, self._gatherer = PriorMap(folder), Gatherer(sensors)
         self._seeker = Seeker(folder, live=live) if anywhere and not folder.lacks() else None
         given = settings.initial_pose
@@ -61,6 +62,16 @@ class Localizer:
         self._trust = Trust(framed=False)
         self._height = self._lift = 0.0  # the INS's, and how far the map's ground lies above it
         self._forget_the_place()
+
+    def take_up(self, folder: MapFolder) -> None:
+        """The same map, changed. If the ground here has, it may have moved, and the place must be proved anew."""
+        before = self._patch.reflectivity if self._started else None
+        self._prior.open(folder)
+        if self._seeker:
+            self._seeker.open(folder)
+        if before is not None and not np.array_equal(before, self._patch.reflectivity, equal_nan=True):
+            self._filter.covariance = self._filter.covariance + _MAP_MOVE**2 * np.diag(np.arange(SIZE) < 2)
+            self._trust, self._placed, self._tracker = Trust(framed=False), False, Tracker(self.window)
 
     def search_again(self) -> None:
         """Doubt the present pose as much as a first guess, and search around it."""
@@ -82,10 +93,13 @@ class Localizer:
         """What has been learned of the mounts and the clock. `names` are the sensors', by slot."""
         return self._mounts.findings(self._filter, names) if self._started else []
 
-    def add(self, points: GroundPoints) -> Estimate | None:
-        """An estimate, if this sweep completes a revolution."""
+    def add(self, points: GroundPoints, world: Pose | None = IDENTITY) -> Estimate | None:
+        """An estimate, if this sweep completes a revolution. `world` lays its pose in the map, if that is known."""
         if (revolution := self._gatherer.add(points)) is None:
             return None
+        if world and self._world is None and self._guess is None and not self._trust.confirmed:
+            self.restart(None)
+        self._world = world
         after_a_jump = self._jumped
         jumped = self._predict(revolution)
         outcome = self._match(jumped=jumped, after_a_jump=after_a_jump)
@@ -110,6 +124,13 @@ class Localizer:
         self._filter, self._started, self._matched_at = own, True, own.correction.stamp - 1e-3
         self._anchor = copy.copy(own)  # as it was when last confirmed, and coasting since
 
+    def _start(self, revolution: Revolution) -> None:
+        given = (self._world or IDENTITY).compose(revolution.pose)
+        self._trust = Trust(framed=bool(self._world) and self._guess is None and not _is_flat(given))
+        x, y, heading = self._guess or (*given.xy, given.heading())
+        turn = rigid.wrap(heading - revolution.motion.heading)
+        self._begin(Filter(Correction.placing(revolution.motion, np.array([x, y]), turn), *_GUESSED))
+
     @property
     def _patch(self) -> Patch:
         return self._prior.patch(self._filter.correction.position, self.ground_height)
@@ -120,11 +141,7 @@ class Localizer:
         if self._started and motion.stamp < self._filter.correction.stamp:  # A bag has looped.
             self.restart(self._first_guess)
         if not self._started:
-            framed = self.framed and self._guess is None and not _is_flat(revolution.pose)
-            self._trust = Trust(framed=framed)
-            x, y, heading = self._guess or (motion.x, motion.y, motion.heading)
-            turn = rigid.wrap(heading - motion.heading)
-            self._begin(Filter(Correction.placing(motion, np.array([x, y]), turn), *_GUESSED))
+            self._start(revolution)
         jumped, self._height = bool(self._filter.predict(motion)), revolution.pose.height
         self._stance.predict(motion)
         self._filter.correction = self._stance.applied_to(self._filter.correction)
@@ -222,6 +239,7 @@ class Localizer:
             own.velocity,
             stance=self._stance.variances(math.sqrt(np.trace(covariance[:2, :2]))) + self._mounts.stance_doubt(),
             matched=outcome.event is not Event.MISSED and not outcome.repeated,
+            world=self._world,
         )
 
     def _covariance(self, outcome: Outcome) -> Array:

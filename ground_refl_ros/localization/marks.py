@@ -17,8 +17,8 @@ from ground_refl_ros.localization.prior import Patch
 _CELLS = 1000
 _SLIDES, _REACHES = np.linspace(-SHIFT, SHIFT, 19), np.linspace(-SHIFT, SHIFT, 8)
 _RIVAL = 0.85  # share of the score. The steps that the grid makes in a slanting line must stay below it.
-# The share of the score that must be lost a SHIFT away, on each side. Solid lines lose up to a third, because no slide is
-# quite along them. A rival is heard with less.
+# The share of the score that must be lost a SHIFT away, on each side. Solid lines lose up to a third, because no slide
+# is quite along them. A rival is heard with less.
 _FALL, _RIVALS_FALL = 0.4, 0.15
 _LEAST_SCORE = 0.1  # a correlation of 0.43
 

@@ -76,11 +76,12 @@ class MountLearner:
     def stance_doubt(self) -> Array:
         """(3,): what the mounts add to the variances of the vehicle's height, roll and pitch."""
         if not self._slants:
-            return _BY_TAPE**2
+            return np.array(_BY_TAPE**2)
         by_ins, by_road = np.array([slants for _, slants in self._slants.values()]).swapaxes(0, 1)
         tilts = np.array([*self.tilts.values()])
         rough = self._uncalibrated or abs(tilts).max() > _WORTH_SAYING[1]
-        return np.append(_BY_TAPE[0] * rough, np.minimum(abs(by_road - tilts), abs(by_ins)).mean(axis=0)) ** 2
+        undecided = np.minimum(abs(by_road - tilts), abs(by_ins)).mean(axis=0)
+        return np.append((_BY_TAPE[0] * rough) ** 2, undecided**2)
 
     def doubt(self, own: Filter) -> Array:
         """(3, 3): what the mounts add to the covariance of the vehicle's pose."""
@@ -149,7 +150,7 @@ class MountLearner:
         return trims
 
     def _slants_of(self, scans: list[Scan], correction: Correction) -> Array | None:
-        """(2, 2): the roll and pitch that a sensor lacks if the INS is right, and if the body is level with the road."""
+        """(2, 2): the roll and pitch that a sensor lacks if the INS is right, and if the body stands level."""
         seen = self._slant(scans, [scan.relief[:, :3] for scan in scans], correction)
         floor = self._slant(scans, [_FLOOR @ scan.pose.matrix[:3].T for scan in scans], correction)
         return None if seen is None or floor is None else np.array([seen, seen - floor])

@@ -1,7 +1,7 @@
 """Every position and heading on the map at which a view might have been taken.
 
-The view's sketch is correlated with those of the tiles that the index names, and of any that it lacks. Only headings that
-make their lines and walls parallel are tried, and the one that the index suggests.
+The view's sketch is correlated with those of the tiles that the index names, and of any that it lacks. Only headings
+that make their lines and walls parallel are tried, and the one that the index suggests.
 """
 
 import functools

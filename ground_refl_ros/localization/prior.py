@@ -88,7 +88,12 @@ class PriorMap:
     """Where roads cross, it gives the one that is nearest to a height."""
 
     def __init__(self, folder: MapFolder) -> None:
-        self.folder = folder
+        self.open(folder)
+
+    def open(self, folder: MapFolder) -> None:
+        """All that was read before is forgotten."""
+        self.folder, keys = folder, np.array(folder.keys() or [(0, 0)])
+        self._corners = np.array([keys.min(axis=0), keys.max(axis=0) + 1]) * TILE * folder.resolution
         self._reach = int(np.ceil(_REACH / (TILE * folder.resolution)))
         cached = functools.lru_cache(max(_CACHED_TILES, (2 * self._reach + 2) ** 2))
         # Neither refers to this object, so its tiles are freed with it and do not wait for the cycle collector.
@@ -98,12 +103,6 @@ class PriorMap:
         self._depths: dict[Key, int] = {}
         self._crossings: dict[Key, Tile] = {}  # the tiles at hand that have several surfaces
         self._patch: Patch
-
-    @functools.cached_property
-    def _corners(self) -> Array:
-        keys = np.array(self.folder.keys() or [(0, 0)])
-        corners: Array = np.array([keys.min(axis=0), keys.max(axis=0) + 1]) * TILE * self.folder.resolution
-        return corners
 
     def farthest(self, position: Array) -> float:
         """Metres from there to the far end of the map."""

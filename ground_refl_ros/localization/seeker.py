@@ -45,10 +45,16 @@ class Seeker:
     """A live one answers when it is done. For a recording, the answer is awaited after a fixed part of the drive."""
 
     def __init__(self, folder: MapFolder, *, live: bool) -> None:
-        self._places, self._prior, self._live = Places(folder), PriorMap(folder), live
+        self._live = live
         self._running: Future[Answer] | None = None
         self._thread, self._abandoned = ThreadPoolExecutor(1, "seeker"), threading.Event()
         self._first = self._began = self._next = -math.inf
+        self.open(folder)
+
+    def open(self, folder: MapFolder) -> None:
+        """The index is read on the search's own thread, at once."""
+        self.stop()
+        self._map = self._thread.submit(lambda: (Places(folder), PriorMap(folder)))
 
     def stop(self) -> None:
         """Drop any search that is under way, and begin the next without a pause."""
@@ -68,10 +74,13 @@ class Seeker:
         if self._running is None and stamp >= self._next and full:
             self._first, self._began = self._first if math.isfinite(self._first) else stamp, stamp
             self._abandoned.clear()
-            self._running = self._thread.submit(self._search, window.frozen(), guess, nearby)
+            self._running = self._thread.submit(self._search, self._map, window.frozen(), guess, nearby)
         return None
 
-    def _search(self, window: Window, guess: Correction, nearby: Correction | None) -> Answer:
+    def _search(
+        self, opened: Future[tuple[Places, PriorMap]], window: Window, guess: Correction, nearby: Correction | None
+    ) -> Answer:
+        self._places, self._prior = opened.result()
         guess = along_track(window, guess) or guess
         ground, uprights = in_view(window.detail(guess)), in_view(window.skyline(guess))
         finds = self._finds(window, guess, ground, uprights)

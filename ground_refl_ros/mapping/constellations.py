@@ -1,7 +1,7 @@
 """What a place is looked up by: triangles of its spots, whose shape is the same from wherever it is seen.
 
-A spot is a light or a dark blob of the ground, or else a pole, a trunk or the corner of a wall. Triangles do not mix the
-ground with the uprights, so that snow leaves some whole. Places are complex numbers, in metres.
+A spot is a light or a dark blob of the ground, or else a pole, a trunk or the corner of a wall. Triangles do not mix
+the ground with the uprights, so that snow leaves some whole. Places are complex numbers, in metres.
 """
 
 from dataclasses import dataclass

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, PoseStamped, PoseWithCovarianceStamped
-from nav_msgs.msg import OccupancyGrid
+from nav_msgs.msg import OccupancyGrid, Odometry
 from sensor_msgs.msg import PointField
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
@@ -20,8 +20,10 @@ from ground_refl_ros.nodes import optional
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store.mosaic import Raster
 
-_NOT_ESTIMATED = 1e4  # variance of height, roll and pitch, which are passed on from the INS
-_MARKER_LIFT, _LABEL_OFFSET, _LETTER_HEIGHT, _SPACE_WIDTH = 1.0, 6.0, 1.6, 0.5  # metres
+_TWIST_COVARIANCE = np.diag(np.repeat([0.1, 0.02], 3) ** 2).ravel()  # what differences of a usual INS's poses have
+# Metres: of the markers above the road, of the label north of the vehicle, and of its letters and its title's.
+_MARKER_LIFT, _LABEL_OFFSET, _LETTERS, _TITLE = 1.0, 8.0, 1.0, 3.6
+_LETTER_WIDTH, _SPACE_WIDTH, _LINE_HEIGHT = 0.52, 0.3, 1.05  # of their height
 Colour = tuple[float, float, float]
 _LINE_WIDTH, _LINE_LIFT = 0.2, 0.1  # metres
 _LINE_COLOURS = {SOLID: (1.0, 0.9, 0.1), DASHED: (0.1, 0.9, 1.0), STOP: (1.0, 0.2, 0.2)}
@@ -40,11 +42,19 @@ def fill(position: Any, rotation: Any, pose: Pose) -> None:
     position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = pose.columns().tolist()
 
 
-def pose_with_covariance(stamp: float, frame: str, pose: Pose, planar: Array, rest: float = _NOT_ESTIMATED) -> Any:
-    message, covariance = PoseWithCovarianceStamped(header=header(stamp, frame)), np.eye(6) * rest
-    covariance[np.ix_([0, 1, 5], [0, 1, 5])] = planar
+def pose_with_covariance(stamp: float, frame: str, pose: Pose, covariance: Array) -> Any:
+    message = PoseWithCovarianceStamped(header=header(stamp, frame))
     fill(message.pose.pose.position, message.pose.pose.orientation, pose)
     message.pose.covariance = covariance.ravel()
+    return message
+
+
+def odometry(pose: Any, base: str, twist: Array) -> Any:
+    """From what `pose_with_covariance` gives."""
+    message = Odometry(header=pose.header, child_frame_id=base, pose=pose.pose)
+    linear, angular = message.twist.twist.linear, message.twist.twist.angular
+    linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = twist.tolist()
+    message.twist.covariance = _TWIST_COVARIANCE
     return message
 
 
@@ -69,7 +79,9 @@ class Display:
 
     def flat_pose(self, stamp: float, pose: Pose, planar: Array) -> Any:
         """With no variance in height, roll and pitch, which RViz then draws as an ellipse and a wedge."""
-        return pose_with_covariance(stamp, self.header(stamp).frame_id, self._from_map(pose), planar, rest=0.0)
+        covariance = np.zeros((6, 6))
+        covariance[np.ix_([0, 1, 5], [0, 1, 5])] = planar
+        return pose_with_covariance(stamp, self.header(stamp).frame_id, self._from_map(pose), covariance)
 
     def grid(self, stamp: float, raster: Raster, height: float) -> Any:
         """From a raster of int8."""
@@ -90,11 +102,30 @@ class Display:
         marker.scale.x, marker.scale.y = 0.3, 0.7
         return marker
 
-    def label(self, stamp: float, place: Array, words: str, colour: Colour) -> Any:
+    def text(self, stamp: float, place: Array, words: str, colour: Colour, height: float = _LETTERS) -> Any:
+        """North of a place."""
         marker = self._marker(stamp, "label", Marker.TEXT_VIEW_FACING, colour)
-        marker.text, marker.pose.position = words, self._above(place)
+        marker.text, marker.pose.position = words, self._above(place, 2 * _MARKER_LIFT)
         marker.pose.position.y += _LABEL_OFFSET
-        marker.scale.x, marker.scale.z = _SPACE_WIDTH, _LETTER_HEIGHT
+        marker.scale.x, marker.scale.z = _SPACE_WIDTH * height, height
+        return marker
+
+    def label(self, stamp: float, place: Array, title: str, lines: list[str], colour: Colour) -> tuple[Any, Any]:
+        """The lines as one marker; and an array of a plate and the title, which can be read from far out."""
+        low, high, north = _LINE_HEIGHT * _LETTERS * len(lines), _LINE_HEIGHT * _TITLE, np.array([0.0, 1.0, 0.0])
+        plate = self._marker(stamp, "plate", Marker.CUBE, (0.0, 0.0, 0.0))
+        plate.pose.position = self._above(place + north * (_LABEL_OFFSET + (low + high) / 2))
+        plate.scale.x = _LETTER_WIDTH * max(_TITLE * len(title), _LETTERS * max(map(len, lines))) + _LETTERS
+        plate.scale.y, plate.scale.z = low + high + _LETTERS, 0.01
+        extras = MarkerArray(markers=[plate, self.text(stamp, place + north * (low + high / 2), title, colour, _TITLE)])
+        return self.text(stamp, place + north * low / 2, "\n".join(lines), colour), extras
+
+    def stretches(self, stamp: float, stretches: Sequence[Sequence[Array]], colour: Colour) -> Any:
+        """Of a path, not joined to each other."""
+        marker = self._marker(stamp, "path", Marker.LINE_LIST, colour)
+        pieces = (piece for stretch in stretches for piece in itertools.pairwise(stretch))
+        marker.points = [self._above(end, _LINE_LIFT) for piece in pieces for end in piece]
+        marker.scale.x, marker.action = _LINE_WIDTH, Marker.ADD if marker.points else Marker.DELETE
         return marker
 
     def lines(self, stamp: float, lines: Sequence[Line]) -> Any:

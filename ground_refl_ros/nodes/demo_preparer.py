@@ -22,7 +22,7 @@ from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.workflows.mapping import build_map
 
 _SCENE = replace(SCENES["curved"], seconds=20.0)
-_WHITE = (1.0, 1.0, 1.0)
+_WHITE, _LETTERS = (1.0, 1.0, 1.0), 1.6  # metres
 _SHOWN_EVERY = 0.5  # seconds
 
 
@@ -45,7 +45,7 @@ class Preparer:
             build_map([scratch / "survey"], path, Config(), progress=self._progress)
         if visit:
             record(Simulation(_SCENE, Vehicle(2)), scratch / "visit", self._progress)
-        self._label.publish(self._display.label(0.0, np.zeros(3), "Starting", _WHITE))
+        self._label.publish(self._display.text(0.0, np.zeros(3), "Starting", _WHITE, _LETTERS))
 
     def _progress(self, task: str, done: float, total: float) -> None:
         if self._stop.is_set():
@@ -55,7 +55,7 @@ class Preparer:
         if task != self._task or time.monotonic() - self._shown > _SHOWN_EVERY:
             self._task, self._shown = task, time.monotonic()
             self._followed.move(self._display, 0.0, IDENTITY)
-            self._label.publish(self._display.label(0.0, np.zeros(3), f"{task}\n{done / total:.0%}", _WHITE))
+            self._label.publish(self._display.text(0.0, np.zeros(3), f"{task}\n{done / total:.0%}", _WHITE, _LETTERS))
 
     def close(self) -> None:
         """Nothing is held."""

@@ -19,6 +19,7 @@ from ground_refl_ros.nodes.receiving import Arrival
 from ground_refl_ros.nodes.runtime import BUSY, BUSY_PERIOD, ERROR, OK, WARN, Status, every, publisher
 from ground_refl_ros.nodes.subscriptions import WITHOUT_POSES, Subscriptions
 from ground_refl_ros.nodes.transforms import Transforms
+from ground_refl_ros.odometry.reckoning import Reckoner
 from ground_refl_ros.sensing.intake import NO_POSE, PATIENCE, TOO_SLOW
 from ground_refl_ros.sensing.lateness import Transit
 from ground_refl_ros.sensing.layouts import TF
@@ -27,13 +28,16 @@ from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.vehicle.buffering import Topic
 from ground_refl_ros.vehicle.live import Keeper, LiveFeed, Place, Stream
+from ground_refl_ros.vehicle.motion_source import Imu, MotionSource
 from ground_refl_ros.vehicle.topics import NO_POSES
 from ground_refl_ros.workflows.warm_up import warm_up_odometry
 
 SILENT_AFTER = 2.0
+ENDED = "the recording has ended, or is paused"
 _QUEUED_BYTES, _QUEUED_SWEEPS, _QUEUED_POSES = 200 * 2**20, 2_000, 20_000
 _POSE_TURN = 0.02  # seconds for which a mapper lets poses gather: a turn of the executor costs far more than a pose
 _MAPPER_BUSY, _BUSY_SWEEPS = 1.5, 30  # seconds that a sweep has waited, or sweeps that wait, to hold a player
+_BEHIND_THE_IMU = 1.0  # seconds, past which it is time itself that has gone back
 _MISSED = "they never arrived"
 _LOSS_SHOWN = 5.0  # seconds for which a lost sweep keeps the status at a warning
 
@@ -74,8 +78,13 @@ class Inputs:
         )
         transforms.on_motion = self._tf_arrived
         self._heard_at = -math.inf  # when the last sweep came
+        self._clock, self._ticked = node.get_clock(), (0, -math.inf)  # its latest time, and when that was new
+        self._to_header = 0.0  # from the clouds' clock to that of the poses' stamps
+        self._reckoner: Reckoner | None = None
+        self._told = -math.inf  # the time of the latest pose that came from the LiDAR or the IMU
         self._busy = publisher(node, Empty, BUSY, 1)
         every(node, BUSY_PERIOD, self._hold_the_player)
+        every(node, 0.25, self._watch_the_clock)
 
     @property
     def base(self) -> str:
@@ -92,6 +101,15 @@ class Inputs:
     def silence(self) -> float:
         """Seconds since the last sweep came. 0 while any waits."""
         return 0.0 if self._sweeps else time.monotonic() - self._heard_at
+
+    @property
+    def ended(self) -> bool:
+        """Whether a recording's clock has stopped."""
+        return self._ticked[0] > 0 and time.monotonic() - self._ticked[1] > SILENT_AFTER / 2
+
+    def _watch_the_clock(self) -> None:
+        if (now := self._clock.now().nanoseconds) != self._ticked[0]:
+            self._ticked = now, time.monotonic()
 
     @property
     def losses(self) -> Counter[str]:
@@ -122,8 +140,18 @@ class Inputs:
         return {motion.poses, motion.wheels, motion.imu.topic if motion.imu and motion.by_lidar else ""}
 
     def _navigated(self, rows: Array, sent: float) -> None:
-        if self._on_poses:
-            self._on_poses([LivePose(rows[-1], sent, rows[-1, 0])])
+        """An IMU's poses run ahead of the LiDAR's, which then are not told."""
+        if self._on_poses and not 0 <= self._told - rows[-1, 0] < _BEHIND_THE_IMU:
+            self._told = rows[-1, 0]
+            self._on_poses([LivePose(rows[-1], sent, rows[-1, 0] + self._to_header)])
+
+    def _reckon(self, motion: MotionSource, imu: Imu, readings: list[LivePose]) -> None:
+        self._reckoner = self._reckoner or Reckoner(motion.imu_axes, imu.time_offset)
+        navigator, late = self.feed.navigator, time.monotonic() - readings[0].sent > PATIENCE / 3
+        for some in [readings] if late else [[one] for one in readings]:
+            row = self._reckoner.add(np.array([one.row for one in some]), navigator.fix if navigator else None)
+            if row is not None:
+                self._navigated(row[None], some[-1].sent)
 
     def _sweeps_arrived(self, topic: str, kind: str, batch: list[Arrival]) -> None:
         for arrival in batch:
@@ -155,14 +183,26 @@ class Inputs:
     def _rows_taken(self, topic: Topic, poses: list[LivePose]) -> None:
         self._rows.extend((topic, pose) for pose in poses)
         vehicle, converter = self.feed.vehicle, self.feed.converter
+        if (
+            vehicle
+            and self._on_poses
+            and vehicle.motion.by_lidar
+            and (imu := vehicle.motion.imu)
+            and topic.name == imu.topic
+        ):
+            self._reckon(vehicle.motion, imu, poses)
         if vehicle and (vehicle.motion.by_lidar or topic.name != vehicle.motion.poses):
             return
         if vehicle and converter:
             rows = converter.all_rows([pose.row.tolist() for pose in poses])
             usable = [replace(pose, row=row) for pose, row in zip(poses, rows, strict=True) if np.isfinite(row[0])]
             self._reached = usable[-1].row[0] if usable else self._reached
-            if self._on_poses and usable:
-                self._on_poses(usable)
+            if self._on_poses and usable and (relay := self.feed.relay) and not relay.navigator:
+                self._to_header, shifted = (
+                    usable[-1].header_stamp - self._reached,
+                    relay.shifted(rows[np.isfinite(rows[:, 0])]),
+                )
+                self._on_poses([replace(pose, row=row) for pose, row in zip(usable, shifted, strict=True)])
         if vehicle is None or self._reached >= self.feed.awaited:
             self._wake()
         if self._mapping:
@@ -245,6 +285,8 @@ class Inputs:
         ):
             return WARN, f"waiting for {', and for '.join(waiting)}", values
         silent = [name for name, stream in heard.items() if now - stream.heard > SILENT_AFTER]
+        if silent and self.ended:
+            return OK, ENDED, values
         if silent and not self._sweeps:
             return WARN, f"waiting for {' and '.join(silent)}, silent for over {SILENT_AFTER:g} s", values
         if now - self._lost_at < _LOSS_SHOWN:

@@ -224,17 +224,18 @@ class Diagnostics:
         message = DiagnosticArray()
         message.header.stamp = self._node.get_clock().now().to_msg()
         for part, report in self._parts.items():
-            level, text, values = report()
+            status = level, text, _ = report()
             before = self._said.get(part, (OK, "", 0.0))
             if text != before[1] and (level != before[0] or time.monotonic() - before[2] > 5):
                 log.log({OK: logging.INFO, WARN: logging.WARNING}.get(level, logging.ERROR), "%s: %s", part, text)
                 self._said[part] = level, text, time.monotonic()
-            pairs = [
-                KeyValue(key=key, value=f"{one:.4g}" if isinstance(one, float) else str(one))
-                for key, one in values.items()
-            ]
-            name = f"{self._node.get_fully_qualified_name()[1:]}: {part}"
-            message.status.append(
-                DiagnosticStatus(level=level, name=name, message=text, hardware_id="ground_refl", values=pairs)
-            )
+            message.status.append(diagnostic(self._node, part, status))
         self._publisher.publish(message)
+
+
+def diagnostic(node: Any, part: str, status: Status) -> Any:
+    (level, text, values), name = status, f"{node.get_fully_qualified_name()[1:]}: {part}"
+    pairs = [
+        KeyValue(key=key, value=f"{one:.4g}" if isinstance(one, float) else str(one)) for key, one in values.items()
+    ]
+    return DiagnosticStatus(level=level, name=name, message=text, hardware_id="ground_refl", values=pairs)

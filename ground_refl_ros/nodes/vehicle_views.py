@@ -1,5 +1,6 @@
 """What is shown of the vehicle: its pose and its paths, its ground points, and a frame for RViz to follow."""
 
+import math
 from collections import deque
 from typing import Any
 
@@ -7,15 +8,19 @@ import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import Marker
 
 from ground_refl_ros.kernels import Array
+from ground_refl_ros.localization.estimate import JUMPED, Estimate
+from ground_refl_ros.localization.states import INITIALIZING
 from ground_refl_ros.nodes.conversions import Display
-from ground_refl_ros.nodes.runtime import PREFIX, every, publisher
+from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, every, publisher
 from ground_refl_ros.nodes.transforms import Transforms
 from ground_refl_ros.sensing.pose import Pose
 
 FOLLOWED_FRAME = "ground_refl_vehicle"
 _PATH_POSES, _PATH_SPACING = 1000, 1.0
+_PATH_COLOUR, _LEAP = (0.1, 0.9, 0.2), 0.4  # as in the RViz file; metres
 _UNKNOWN = np.zeros((3, 3))  # A mapper states no covariance.
 _PARKED_PERIOD = 0.5  # seconds
 
@@ -28,9 +33,15 @@ class PathView:
         self._poses: deque[list[Any]] = deque(maxlen=_PATH_POSES)  # stamp, pose, and its message once made
         self._sent = -np.inf
 
+    def cut(self) -> list[Array]:
+        """Begin anew. It returns the places so far."""
+        places = [pose.position for _, pose, _ in self._poses]
+        self._poses.clear()
+        return places
+
     def add(self, display: Display, stamp: float, pose: Pose) -> None:
         if self._poses and stamp < self._poses[-1][0] - 1:
-            self._poses.clear()
+            self.cut()
         if not self._poses or np.hypot(*(pose.xy - self._poses[-1][1].xy)) > _PATH_SPACING:
             self._poses.append([stamp, pose, None])
         if abs(stamp - self._sent) > 0.5 and self._publisher.get_subscription_count():
@@ -38,6 +49,30 @@ class PathView:
                 entry[2] = entry[2] or display.pose(entry[0], entry[1])
             self._sent = stamp
             self._publisher.publish(Path(header=display.header(stamp), poses=[entry[2] for entry in self._poses]))
+
+
+class CorrectedPathView:
+    """A `Path` cannot have gaps. So it begins where the pose last jumped, and the stretches before are a marker."""
+
+    def __init__(self, node: Any) -> None:
+        self._path, self._earlier = PathView(node, "path"), publisher(node, Marker, PREFIX + "_earlier_path", LATCHED)
+        self._stretches: list[list[Array]] = []
+        self._last: Estimate | None = None
+
+    def add(self, display: Display, estimate: Estimate) -> None:
+        last, self._last = self._last, estimate
+        if last and (estimate.stamp < last.stamp or _leaps(last, estimate)):
+            self._stretches = [*self._stretches, self._path.cut()] if estimate.stamp > last.stamp else []
+            while sum(len(one) + 1 for one in self._stretches) > _PATH_POSES + 1:
+                del self._stretches[0]
+            self._earlier.publish(display.stretches(estimate.stamp, self._stretches, _PATH_COLOUR))
+        if estimate.state != INITIALIZING:
+            self._path.add(display, estimate.stamp, estimate.pose)
+
+
+def _leaps(last: Estimate, estimate: Estimate) -> bool:
+    expected = last.carried_to(estimate.stamp, estimate.ins).pose
+    return estimate.reason == JUMPED or math.dist(expected.xy, estimate.pose.xy) > _LEAP
 
 
 class FollowedFrame:
@@ -48,7 +83,8 @@ class FollowedFrame:
 
     def __init__(self, node: Any, transforms: Transforms) -> None:
         self._node, self._transforms = node, transforms
-        self._announced, self._moved = False, False
+        self._announced: Display | None = None
+        self._moved = False
 
     def park(self, display: Display, place: Array) -> None:
         """Hold the view at x y z until the first pose. It is repeated for an RViz that starts later."""
@@ -64,8 +100,8 @@ class FollowedFrame:
         self._send(display, stamp, pose)
 
     def _send(self, display: Display, stamp: float, pose: Pose) -> None:
-        if not self._announced:
-            self._announced, shift = True, Pose.shifted(*display.origin)
+        if self._announced != display:
+            self._announced, shift = display, Pose.shifted(*display.origin)
             self._transforms.send(0.0, display.map_frame, display.shifted_frame, shift, fixed=True)
         self._transforms.send(stamp, display.map_frame, FOLLOWED_FRAME, pose)
 

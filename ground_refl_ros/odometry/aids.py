@@ -21,6 +21,21 @@ class Aids:
     inertia: Inertia | None = None
     imu_axes: Array = field(default_factory=lambda: np.eye(3))  # the body's from the IMU's
 
+    def past(self, time: float, seconds: float, epoch: float) -> "Aids":
+        """Only so many seconds before a time. Its own times count from the epoch, and the result's from 0."""
+
+        def some(times: Array) -> slice:
+            return slice(*np.searchsorted(times, [time - epoch - seconds, time - epoch], "right"))
+
+        def of(one: Guidance) -> Guidance:
+            return Guidance(one.rows[some(one.times)] + epoch * np.eye(8)[0], oriented=one.oriented)
+
+        inertia, imu = None, self.inertia
+        if imu and len(times := imu.times[kept := some(imu.times)]) > 1:
+            forces, rates = (None if one is None else one[kept] for one in (imu.forces, imu.rates))
+            inertia = Inertia(times + epoch, forces, rates, None)
+        return Aids(of(self.poses), of(self.wheels), inertia, self.imu_axes)
+
     def travel(self, time: float) -> Travel | None:
         """Wheels know the speed better than differences of fixes do."""
         return self.wheels.travel(time) or self.poses.travel(time)

@@ -1,6 +1,8 @@
 """LiDAR odometry as a stream of poses. With guidance it is eased onto that, too slowly to smear a map."""
 
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +10,13 @@ from ground_refl_ros.errors import log
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.fitting import level_fit
-from ground_refl_ros.odometry.motion import move_along
+from ground_refl_ros.odometry.motion import move_along, twist_of
 from ground_refl_ros.odometry.tracker import Fix, Odometry
-from ground_refl_ros.odometry.turns import TurnGatherer
+from ground_refl_ros.odometry.turns import Turn, TurnGatherer
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
+from ground_refl_ros.sensing.trajectory import Trajectory
 
 _HISTORY = 200  # turns that are kept
 _NORTH_SHOWN = 10.0  # metres of travel after which bare positions give a heading
@@ -27,14 +30,17 @@ class LiveNavigator:
     """`antenna` is the point of the body whose positions guide it, or None if none do.
 
     Then it goes on after a loss from where it was, and `lost_at` is the last time at which that was right.
+    Bare positions show north only after some travel. Unless it is `eager`, it waits for that.
     """
 
-    def __init__(self, mount: Array, antenna: Array | None) -> None:
+    def __init__(self, mount: Array, antenna: Array | None, *, eager: bool = False) -> None:
+        self._eager, self._northless = eager, False
+        self.world: Pose | None = None if antenna is None else IDENTITY  # the guidance's frame from that of the rows
+        self.fix: Fix | None = None  # the latest, in the frame of the rows
         self._antenna, self._aids = antenna, Aids()
         self._gatherer, self._odometry = TurnGatherer(mount, 0.0), Odometry(lambda: self._aids)
         self._fixes: deque[Fix] = deque(maxlen=_HISTORY)
         self._frame: Pose | None = None  # the world from this run's own
-        self._latest: Pose | None = None
         self._placed_at = -np.inf  # the stamp that ended the latest turn to be taken
         self.fault, self.lost_at = "", -np.inf
 
@@ -44,13 +50,39 @@ class LiveNavigator:
         resting = rest and sure and 0 < sweep.stamp - self._placed_at < rest
         turn, self._aids = self._gatherer.add(sweep, wanted=not resting), aids
         self._placed_at = sweep.stamp if turn else self._placed_at
+        return self._rows_of(turn)
+
+    def go_on_from(self, known: Trajectory, sweeps: Sequence[Sweep]) -> Array | None:
+        """The rows after the last known pose. None unless the poses cover some of the sweeps."""
+        turns = [turn for sweep in sweeps if (turn := self._gatherer.add(sweep))]
+        spans = ((turn, known.at(turn.time - np.array([_RUN_UP, 0.0]))) for turn in turns)
+        covered = [(turn, poses) for turn, poses in spans if poses]
+        if not covered:
+            return None
+        self._frame, placed = covered[0][1][1], []
+        for turn, poses in covered:
+            twist = twist_of(poses[0].between(poses[1]), _RUN_UP)
+            placed.append((turn, Fix(turn.time, self._frame.between(poses[1]), twist, _SURE**2 * np.eye(3), 1)))
+        self._odometry.resume(placed)
+        self._fixes.extend(fix for _, fix in placed)
+        rows = np.vstack([self._rows_of(turn if turn.time > placed[-1][0].time else None) for turn in turns])
+        later: Array = rows[rows[:, 0] > known.end]
+        return later
+
+    def run_out(self) -> Array:
+        """A last row, which covers the rest of the last turn."""
+        if (fix := self.fix) is None:
+            return np.zeros((0, 8))
+        return np.array([[fix.time + _RUN_UP, *fix.pose.compose(move_along(fix.twist, _RUN_UP)).columns()]])
+
+    def _rows_of(self, turn: Turn | None) -> Array:
         placed = [one for _, fix in (self._odometry.add(turn) if turn else []) for one in self._placed(fix)]
         if placed:
             self.fault = ""
         elif turn:
             self.fault = "LiDAR odometry, which needs walls, poles or a textured road"
             self.fault += f", and {_NORTH_SHOWN:g} m of travel to find north" * (
-                self._antenna is not None and not aids.poses.oriented
+                self._antenna is not None and not (self._aids.poses.oriented or self._eager)
             )
         return np.array([[time, *pose.columns()] for time, pose in placed]).reshape(-1, 8)
 
@@ -71,14 +103,16 @@ class LiveNavigator:
             new = [before, *((one.time, one.pose) for one in self._fixes)]
         if self._frame is None:
             return []
-        self._latest = self._frame.compose(fix.pose)
+        self.fix = replace(fix, pose=self._frame.compose(fix.pose))
         return [(time, self._frame.compose(pose)) for time, pose in new]
 
     def _eased(self, frame: Pose) -> Pose:
         fix = self._fixes[-1]
         pose, metres = frame.compose(fix.pose), np.linalg.norm(fix.pose.position - self._fixes[-2].pose.position)
         offset = np.zeros(6)
-        if correction := self._fitted(frame):
+        if self._northless:  # It is too late to turn the frame.
+            self.world = self._fitted(frame) or self.world
+        elif correction := self._fitted(frame):
             offset = np.clip(pose.offset_to(correction.compose(pose)), -metres * _EASING, metres * _EASING)
         offset[3:] += self._tilt(pose) * metres / _LEVELLING
         return pose.nudged(offset).compose(fix.pose.inverse())
@@ -92,10 +126,15 @@ class LiveNavigator:
         return tilt
 
     def _first_frame(self) -> Pose | None:
-        if self._antenna is None:
-            return self._latest or IDENTITY
+        if self._antenna is None or self._northless:
+            return self.fix.pose if self.fix else IDENTITY
         level = IDENTITY.nudged(np.append(np.zeros(3), self._tilt(self._fixes[-1].pose)))
-        return fitted.compose(level) if (fitted := self._fitted(level)) else None
+        if fitted := self._fitted(level):
+            return fitted.compose(level)
+        if self._eager and not self._aids.poses.oriented:
+            self._northless, self.world, fixes = True, None, self._aids.poses.rows
+            return Pose.shifted(*fixes[-1, 1:4] - self._antenna).compose(level) if len(fixes) else level
+        return None
 
     def _fitted(self, frame: Pose) -> Pose | None:
         """What lays the latest turns, in that frame, on the guidance."""

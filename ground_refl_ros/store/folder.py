@@ -135,8 +135,11 @@ class MapFolder:
 
     def stamp(self) -> tuple[object, ...]:
         """It changes when the description or a drive's record does, and costs nothing for the size of the map."""
-        stats = (path.stat() for path in (self.path / _DESCRIPTION, self.path / "drives") if path.exists())
-        return tuple((one.st_ino, one.st_mtime_ns) for one in stats)
+        return _stamp(self.path / _DESCRIPTION, self.path / "drives")
+
+    def tiles_stamp(self) -> tuple[object, ...]:
+        """The same, for all that a localizer reads."""
+        return _stamp(self.path / _DESCRIPTION, self.path / "tiles", self.places_path)
 
     def tile(self, key: Key) -> Tile | None:
         path = self.tile_path(key)
@@ -312,6 +315,10 @@ class MapFolder:
         """Remove what killed writers left half written. Only for one who holds both locks."""
         for path in list(self.path.rglob(f"{files.PARTIAL}*")):
             _delete(path)
+
+
+def _stamp(*paths: Path) -> tuple[object, ...]:
+    return tuple((one.st_ino, one.st_mtime_ns) for one in (path.stat() for path in paths if path.exists()))
 
 
 def move(source: Path, target: Path) -> None:

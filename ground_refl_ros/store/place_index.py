@@ -58,8 +58,8 @@ class PlaceIndex:
 
 def sizes_of(folder: MapFolder) -> dict[Key, int]:
     """A packed tile hardly changes without changing its size, and unlike its time that survives a copy."""
-    sizes = {}
-    for key in folder.keys():
+    sizes, keys = {}, folder.keys()
+    for key in keys:
         with suppress(OSError):  # It has just been dropped.
             sizes[key] = folder.tile_path(key).stat().st_size
     return sizes

@@ -23,6 +23,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.guidance import Guidance
 from ground_refl_ros.odometry.inertia import Inertia
+from ground_refl_ros.odometry.relay import Relay
 from ground_refl_ros.odometry.streaming import LiveNavigator
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
@@ -38,6 +39,7 @@ from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.vehicle.buffering import Buffers, Topic
 from ground_refl_ros.vehicle.judge import SURE
 from ground_refl_ros.vehicle.motion_source import ERRORS, IMU, POSES, WHEELS, MotionSource
+from ground_refl_ros.vehicle.navigating import navigator_for, relay_for
 from ground_refl_ros.vehicle.registered import Registration
 from ground_refl_ros.vehicle.setup import Vehicle, set_up
 
@@ -123,7 +125,9 @@ class LiveFeed:
         self.buffers = Buffers(config, lookup)
         self.vehicle: Vehicle | None = None
         self.converter: PoseConverter | None = None  # for the poses that it uses
-        self.navigator: LiveNavigator | None = None
+        self._navigator: LiveNavigator | None = None  # a mapper's
+        self.relay: Relay | None = None  # a localizer's
+        self._navigated: tuple[Array, float] | None = None  # rows that have not been told of, and when they were sent
         self.restarts = 0  # how often all the ground so far has turned out to be wrongly placed
         self.streams: dict[str, Stream] = {}
         self.dropped, self.unusable_poses = Counter[str](), 0
@@ -138,6 +142,11 @@ class LiveFeed:
     @property
     def settled(self) -> bool:
         return self.buffers.frozen
+
+    @property
+    def navigator(self) -> LiveNavigator | None:
+        """While the LiDAR navigates."""
+        return self.relay.navigator if self.relay else self._navigator
 
     @property
     def sensors(self) -> Mapping[str, Sensor]:
@@ -217,6 +226,9 @@ class LiveFeed:
                     self.drop(str(error))
         yield from self.intake.ready()
         self.awaited = self.intake.awaited
+        if self._navigated:  # After the sweeps that they place, so that they go out with the newest match.
+            navigated, self._navigated = self._navigated, None
+            self._on_navigated(*navigated)
 
     def _kept_rows(self, topic: str, raw: Array) -> dict[str, Array]:
         motion = self.vehicle.motion if self.vehicle else MotionSource()
@@ -276,7 +288,12 @@ class LiveFeed:
             self._keeper.take_back()
         self._held.extendleft(reversed(self._used))
         self._used.clear()
-        self.vehicle, self.converter, self.navigator, self.intake = vehicle, converter, None, self._new_intake()
+        self.vehicle, self.converter, self._navigator, self.intake = vehicle, converter, None, self._new_intake()
+        self.relay = None
+        if vehicle and not self._mapping:
+            self.relay = relay_for(
+                vehicle.motion, next(iter(vehicle.sensors.values())).mount, self._config.poses.max_gap
+            )
         if vehicle and converter:
             self._take_poses(converter, self.buffers.rows(vehicle.motion.poses))
             if vehicle.motion.by_lidar:
@@ -290,7 +307,7 @@ class LiveFeed:
         rows = converter(raw)
         self.unusable_poses += len(raw) - len(rows)
         if self.vehicle and not self.vehicle.motion.by_lidar:
-            self.intake.add_poses(self.adjustment.applied_to(rows))
+            self.intake.add_poses(self.relay.add_poses(rows) if self.relay else self.adjustment.applied_to(rows))
 
     def _say(self, notes: list[str]) -> None:
         for note in notes:
@@ -312,7 +329,7 @@ class LiveFeed:
         self._used.append(given)
         sweep, sensor = sensor.quirks.mended(sweep), replace(sensor, quirks=Quirks())
         kept = self._keeper.add_sweep(sweep, sensor) if self._keeper else sweep
-        if vehicle.motion.by_lidar and sensor.slot == 0 and self.placing:
+        if (self.relay or vehicle.motion.by_lidar) and sensor.slot == 0 and self.placing:
             self._navigate(vehicle, sweep, sensor.mount)
         if kept and self.placing:
             scale = FULL_SCALE if self._keeper else sensor.intensity_max
@@ -320,24 +337,24 @@ class LiveFeed:
             self.intake.add_sweep(kept, replace(sensor, mount=mount, intensity_max=scale))
 
     def _navigate(self, vehicle: Vehicle, sweep: Sweep, mount: Array) -> None:
-        motion = vehicle.motion
-        if self.navigator is None:
-            self.navigator = LiveNavigator(mount, motion.antenna if motion.has_frame else None)
+        if self.relay:
+            rows = self.relay.add_sweep(sweep, mount, lambda: self._aids(vehicle.motion))
+        else:
+            self._navigator = self._navigator or navigator_for(vehicle.motion, mount)
+            # A mapper's odometry only shows the drive until it is mended, so it leaves the cores to the mending.
+            rest = self._config.poses.max_gap * (_HURRIED_REST if self.hurried else _REST) if self._keeper else 0.0
+            rows = self._navigator.add(sweep, self._aids(vehicle.motion), rest)
+            if self._keeper:
+                self._keeper.odometry_lost(self._navigator.lost_at)
+        if len(rows):
+            self.intake.add_poses(self.adjustment.applied_to(rows))
+            self._navigated = rows, sweep.received
 
+    def _aids(self, motion: MotionSource) -> Aids:
         def guidance(topic: str, converter: PoseConverter | None, oriented: bool) -> Guidance:
             rows = Trajectory(0.0, converter(self.buffers.rows(topic)) if converter else None).rows
             return Guidance(rows, oriented=oriented)
 
         imu = Inertia.of(self.buffers.rows(motion.imu.topic), motion.imu.time_offset) if motion.imu else None
-        poses, wheels = (
-            guidance(motion.poses, self.converter, motion.oriented),
-            guidance(motion.wheels, motion.wheel_converter, True),
-        )
-        # A mapper's odometry only shows the drive until it is mended, so it leaves the cores to the mending.
-        rest = self._config.poses.max_gap * (_HURRIED_REST if self.hurried else _REST) if self._keeper else 0.0
-        rows = self.navigator.add(sweep, Aids(poses, wheels, imu, motion.imu_axes), rest)
-        if self._keeper:
-            self._keeper.odometry_lost(self.navigator.lost_at)
-        if len(rows):
-            self.intake.add_poses(self.adjustment.applied_to(rows))
-            self._on_navigated(rows, sweep.received)
+        poses = guidance(motion.poses, self.converter, motion.oriented)
+        return Aids(poses, guidance(motion.wheels, motion.wheel_converter, True), imu, motion.imu_axes)

@@ -1,6 +1,6 @@
 """A recording localized on a map."""
 
-import tempfile
+import functools
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -13,26 +13,31 @@ import yaml
 from ground_refl_ros.config import Config, Poses, as_dict
 from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.export import trajectory
-from ground_refl_ros.findings import PROBLEM, WARNING, at_level
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.accuracy import Errors, compare
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.localizer import Localizer
+from ground_refl_ros.odometry.aids import Aids
+from ground_refl_ros.odometry.relay import Relay
 from ground_refl_ros.printing import encodable
 from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.recordings.bag import WHOLE, Span
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.recordings.pose_files import read_pose_file
+from ground_refl_ros.recordings.pose_files import PoseFile, read_pose_file
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.recordings.stamps import SECOND
+from ground_refl_ros.refinement.aiding import aids_of
 from ground_refl_ros.sensing.geodesy import choose_georeference
 from ground_refl_ros.sensing.intake import Arrival
 from ground_refl_ros.sensing.poses import PoseConverter
+from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.vehicle.navigating import relay_for
 from ground_refl_ros.workflows.warm_up import warm_up_localization
-from ground_refl_ros.workflows.workers import runner
+
+_SWEEP, _LOOPED, _AIDS = 0.1, 1.0, 20.0  # seconds: that a sweep may last, that stamps go back in a loop, of aids kept
 
 
 @dataclass(frozen=True)
@@ -101,14 +106,15 @@ def follow(
     """
     drive = drive.placed_on(folder.description.georeference)
     if drive.motion.by_lidar:
-        drive = _navigated(drive, progress)
+        drive = replace(drive, notes=(*drive.notes, f"{drive.motion.reason}, so LiDAR odometry stands in for an INS"))
+    relay = relay_for(drive.motion, next(iter(drive.sensors.values())).mount, drive.config.poses.max_gap)
     localizer = Localizer(folder, drive.config.localization, len(drive.sensors))
     if lacks := folder.lacks():
         log.warning("%s", lacks)
     warm_up_localization(drive.config)
     dropped, watch, estimates = Counter[str](), _Stopwatch(), 0
-    for points in drive.intake(dropped).ground(watch.excusing(drive.arrivals(dropped))):
-        if estimate := localizer.add(points):
+    for points in drive.intake(dropped).ground(_relayed(drive, watch.excusing(drive.arrivals(dropped)), relay)):
+        if estimate := localizer.add(points, relay.world if drive.framed else None):
             yield estimate, watch.milliseconds(), points
             progress("Localizing", estimate.stamp - drive.stamp, (drive.bag.end - drive.start) / SECOND)
             estimates += 1
@@ -122,17 +128,25 @@ def follow(
     drive.warn(drive.bag.warnings, dropped)
 
 
-def _navigated(drive: Drive, progress: Progress) -> Drive:
-    from ground_refl_ros.refinement.navigation import navigate
-    from ground_refl_ros.refinement.refine import with_poses
-    from ground_refl_ros.refinement.workspace import Workspace
-
-    with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
-        navigation = navigate(drive, Workspace(Path(scratch), run, progress))
-        files.write_poses(navigation.rows, path := Path(scratch) / "poses.tum")
-        notes = (
-            *drive.notes,
-            f"{drive.motion.reason}, so LiDAR odometry stands in for an INS",
-            *(one.advice for one in at_level(navigation.findings, WARNING, PROBLEM)),
-        )
-        return replace(with_poses(drive, path, navigation.mounts), notes=notes)
+def _relayed(drive: Drive, arrivals: Iterator[Arrival], relay: Relay) -> Iterator[Arrival]:
+    """With the poses that a node would have had by each sweep. A file's are held back until then."""
+    aids, from_a_file = functools.cache(lambda: aids_of(drive)), isinstance(drive.poses, PoseFile)
+    loaded, given_until = np.zeros((0, 8)), -np.inf
+    for arrival in arrivals:
+        poses = arrival.poses
+        if from_a_file and arrival.sweep:
+            loaded, until = (
+                poses if arrival.anew else loaded,
+                arrival.sweep[0].stamp + drive.config.poses.max_gap + _SWEEP,
+            )
+            since = given_until if until > given_until - _LOOPED else -np.inf
+            poses, given_until = loaded[(loaded[:, 0] > since) & (loaded[:, 0] <= until)], max(until, since)
+        rows = relay.add_poses(poses)
+        if arrival.sweep and (sensor := arrival.sweep[1]).slot == 0:
+            sweep = sensor.quirks.mended(arrival.sweep[0])
+            past = functools.partial(Aids.past, time=sweep.stamp, seconds=_AIDS, epoch=drive.stamp)
+            rows = np.vstack([rows, relay.add_sweep(sweep, sensor.mount, lambda: past(aids()))])  # noqa: B023
+            arrival = replace(arrival, sweep=(sweep, replace(sensor, quirks=Quirks())))
+        yield replace(arrival, poses=rows, anew=False)
+    if relay.navigator:
+        yield Arrival(relay.navigator.run_out())

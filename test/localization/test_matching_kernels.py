@@ -91,7 +91,7 @@ def test_the_search_draws_the_turned_local_map():
 
 
 def test_each_blocks_loss_and_the_fit():
-    shifts = np.array([[0, 0], [4, 0], [-4, 0], [0, 4], [0, -4]])
+    shifts = np.array([[0, 0], [4, 0], [3, 3], [0, 4], [-4, 0], [-3, -3], [0, -4]])
     maps = np.array([under(IMAGE, shift) for shift in shifts])
     maps, a = maps / (abs(maps) + 2 * spread(maps[0])), VALUE / (abs(VALUE) + 2 * spread(VALUE))
     column, row = np.floor(XY / 2).astype(int).T % 64
@@ -99,11 +99,12 @@ def test_each_blocks_loss_and_the_fit():
     def blocks(values):
         return np.bincount(row * 64 + column, values, 64 * 64)
 
-    terms = WEIGHT * a * (2 * maps[0] - maps[[1, 3]] - maps[[2, 4]])
-    expected = np.array([blocks(one) / np.sqrt(blocks(one**2) + 1e-12) for one in terms])
-    expected[0] *= abs(blocks(terms[0])) >= 0.4 * blocks(WEIGHT * a * maps[0])
-    moves = np.column_stack([shifts + 100.0, np.tile([10.0, 0.0], (5, 1))])
-    losses, weights, fit = evidence._block_losses(XY, VALUE, WEIGHT, IMAGE, moves)
-    assert np.allclose(losses.T, expected, atol=1e-3)
-    assert np.allclose(weights**2, blocks(WEIGHT**2))
+    terms = WEIGHT * a * (2 * maps[0] - maps[1:4] - maps[4:])
+    used = blocks(WEIGHT**2) > 0
+    sums, scatter = np.array([blocks(one) for one in terms]), np.sqrt([blocks(one**2) + 1e-12 for one in terms])
+    moves = np.column_stack([shifts + 100.0, np.tile([10.0, 0.0], (7, 1))])
+    losses, liking, weights, fit = evidence._block_losses(XY, VALUE, WEIGHT, IMAGE, moves)
+    assert np.allclose(losses.T, (sums / scatter)[:, used], atol=1e-3)
+    assert np.allclose(liking.T, (0.4 * blocks(WEIGHT * a * maps[0]) / scatter)[:, used], atol=1e-3)
+    assert np.allclose(weights**2, blocks(WEIGHT**2)[used])
     assert fit == pytest.approx(WEIGHT @ (a * maps[0]) / np.sqrt((WEIGHT @ a**2) * (WEIGHT @ maps[0] ** 2)), rel=1e-4)

@@ -81,7 +81,7 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     assert len(poses) > visit.revolutions  # They follow the INS, not the sensor.
     assert 0 < poses[-1].pose.covariance[0] < 0.05**2
     assert np.diag(np.reshape(drawn[-1].pose.covariance, (6, 6)))[2:5].tolist() == [0, 0, 0]
-    assert re.fullmatch(r"\w+\n0\.[4-9]\d m", graph.labels[-1].text)
+    assert re.fullmatch(r"(?s)\w+: .+\ncorrection 0\.[4-9]\d m", graph.labels[-1].text)
     assert states[0].data == "initializing"
     path, raw, arrow = (got[-1] for got in views)
     assert min(len(path.poses), len(raw.poses)) > 20
