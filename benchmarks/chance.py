@@ -1,6 +1,7 @@
-"""The localizer on cases that are drawn at random: `chance.py [CASES [FIRST]]`, which are 300 from case 0.
+"""The localizer on cases that are drawn at random: `chance.py [CASES [FIRST]]`, which are 300 from case 1000.
 
-Five cases in a row visit the same street. A case's number is its seed, so `chance.py 1 N` repeats one.
+Five cases in a row visit the same street. A case's number is its seed, so `chance.py 1 N` repeats one. The cases
+below 1000 are for looking into faults, so that nothing is tuned to those that are reported.
 """
 
 import itertools
@@ -174,7 +175,7 @@ def report(cases, outcomes):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), *(300, 0)[len(sys.argv) - 1 :])
+    count, first = (*map(int, sys.argv[1:]), *(300, 1000)[len(sys.argv) - 1 :])
     drawn = [Case.draw(number) for number in range(first, first + count)]
     streets = [list(some) for _, some in itertools.groupby(drawn, lambda case: case.number // VISITS)]
     with ProcessPoolExecutor(2) as pool:

@@ -8,6 +8,7 @@ two draw each map into benchmarks/out/field. docs/benchmarks.md says where the d
 
 import itertools
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -34,7 +35,7 @@ _NUMBERS = itertools.count()
 
 
 def scratch(name):
-    return common.SCRATCH / f"{next(_NUMBERS)}-{name}"
+    return common.SCRATCH / f"{os.getpid()}-{next(_NUMBERS)}-{name}"
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _CELLS = 16_000
 _ABSTAIN = 0.4
 _LEAST_SHARED = 1500  # cells
 _LEAST_FIT = 0.22  # Below this, fitting the lasers and the pose to a wrong map can win votes by chance.
-_ENTRY, _HOLD, _LINES = (5.0, 6.0), (2.5, 3.0), 7.0
+_ENTRY, _HOLD, _AMPLE, _LINES = (4.5, 5.0), (2.5, 3.0), (7.0, 15.0), 7.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Evidence:
     @property
     def ample(self) -> bool:
         """So far past doubt that the next match need not look for a ridge."""
-        return self.vote >= 1.4 * _ENTRY[0] and self.along >= 2.5 * _ENTRY[1]
+        return self.vote >= _AMPLE[0] and self.along >= _AMPLE[1]
 
     @property
     def fixes_across(self) -> bool:

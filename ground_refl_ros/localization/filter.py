@@ -112,7 +112,7 @@ class Filter:
         if offset @ np.linalg.solve(predicted + 4 * noise, offset) > GATE:
             return False
         surprise = offset @ np.linalg.solve(predicted + noise, offset)
-        self._unrest = min(max(self._unrest * (0.8 + 0.25 * surprise), 1.0), _MOST_UNREST)
+        self._unrest = min(max(self._unrest * (0.8 + 0.1 * surprise), 1.0), _MOST_UNREST)
         gain = self.covariance @ matrix.T @ np.linalg.inv(predicted + measurement.shared * noise)
         ahead, doubt = np.zeros(SIZE), self.sigma() ** 2
         if (blind := measurement.blind) is not None:

@@ -188,7 +188,7 @@ class Localizer:
         outcome = tracker.follow(own, patch, placed=self._placed or find.unrivalled)
         if outcome.event is Event.MISSED:
             return None
-        self._trust.moved(before, own)
+        self._trust.moved(before, own, by_marks=find.open_axis is None and outcome.event is not Event.CONFIRMED)
         self._filter, self._tracker, self._lift = own, tracker, height - self._height
         return outcome
 
@@ -202,6 +202,8 @@ class Localizer:
         if outcome.event is not Event.MISSED:
             self._mounts.learn(self.window, own, self._patch)
             self._stance.update(revolution, own.correction, self._prior, self._mounts.tilts)
+        if outcome.paint or outcome.standing:
+            self._trust.marks_fit(self.window.fresh)
         if outcome.event is Event.CONFIRMED:
             under = self._prior.heights(own.correction.position[None])[0]
             self._lift = under - self._height if np.isfinite(under) else self._lift

@@ -11,6 +11,7 @@ from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.prior import PriorMap
 from ground_refl_ros.localization.relief import ROUGH, fit_rises, levers, rises_of
 from ground_refl_ros.localization.revolutions import Motion, Revolution
+from ground_refl_ros.sensing import rigid
 
 # Each triple is of the height in metres, and of the roll and the pitch in radians.
 _UNKNOWN = np.array([100.0, 0.1, 0.1, 1.0, 0.05, 0.05])  # standard deviations at the start, and those of their rates
@@ -52,9 +53,11 @@ class Stance:
         terms, rises = [], []
         for scan in revolution.scans:
             own, rise = rises_of(scan, scan.relief[:, :3], correction, prior)
+            times, velocity = scan.relief[:, 3:], scan.velocity @ rigid.turn(scan.motion.heading)
+            own[:, 1:] -= levers(times * velocity)[:, 1:]  # From where the vehicle was at each return's time.
             about_the_sensor = (own - levers(scan.mount[None, :2, 3]))[:, 1:]
             rises.append(rise - about_the_sensor @ tilts.get(scan.slot, np.zeros(2)))
-            terms.append(np.hstack([own, own * (scan.relief[:, 3:] + scan.stamp - revolution.stamp)]))
+            terms.append(np.hstack([own, own * (times + scan.stamp - revolution.stamp)]))
         known = np.isfinite(np.concatenate(rises))
         if known.sum() >= _LEAST_POINTS:
             self._lay(np.vstack(terms)[known], np.concatenate(rises)[known])

@@ -23,8 +23,7 @@ _LINE_ANGLE = 0.012  # radians to which a line's direction is known
 _ALIKE = 0.08  # metres from the reflectivity's peak past which a match on other features has strayed
 _PAINT_ALONG = 0.05  # metres: the ends of dashes wear
 _ONE_DASH = 0.3  # metres of standard deviation within which it is known which dash is which
-_STEADY_METRES, _STEADY_VOTE = 12.0, 2.5  # a modest vote that lasts over fresh ground is as good as one large one
-_FRESHEST = 2.5  # metres that one revolution may count for in that
+_STEADY_METRES, _STEADY_VOTE = 12.0, 3.2  # a modest vote that lasts over fresh ground is as good as one large one
 _MAP_MEMORY = 0.7
 _FINE = 0.03  # metres of error in the ground's matches, below which the uprights add nothing
 _UNEXPLAINED, _UNEXPLAINED_GAIN = 0.16, 0.4  # what the map's own noise leaves; each revolution's share in the mean
@@ -122,8 +121,7 @@ class Tracker:
         return Outcome(Event.MATCHED, reason, match.score, ground=True)
 
     def _confirms(self, evidence: Evidence, stamp: float) -> bool:
-        turns = self._window.revolutions
-        fresh = min(math.dist(turns[-1].pose.xy, turns[0].pose.xy) / len(turns), _FRESHEST)
+        fresh = self._window.fresh
         self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
         return evidence.confirms(already=stamp - self._surface_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE)
 

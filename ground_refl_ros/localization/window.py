@@ -1,6 +1,7 @@
 """The last few revolutions, and the features that can be made of them."""
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from ground_refl_ros.sensing.sensor import BANDS
 _OLDEST = 2.1  # seconds: past this, a slow sensor's revolutions carry more drift than information
 # Shares of its usual agreement with the map that a revolution may lose: by chance, and by a step of the INS.
 _SLIGHT_FALL, _DEEP_FALL = 0.2, 0.65
+_FRESHEST = 2.5  # metres
 _BEYOND_CHANCE = 4.0  # standard deviations
 _AGREEMENT_GAIN = 0.3  # each revolution's share in that usual agreement
 _LEAST_OVERLAP, _BRIEF = 6, 0.11  # revolutions, and seconds for each, at which one more changes a window little
@@ -47,6 +49,12 @@ class Window:
     @property
     def seconds(self) -> float:
         return self.revolutions[-1].stamp - self.revolutions[0].stamp
+
+    @property
+    def fresh(self) -> float:
+        """Metres of new road that each revolution counts for."""
+        turns = self.revolutions
+        return min(math.dist(turns[-1].pose.xy, turns[0].pose.xy) / len(turns), _FRESHEST)
 
     @property
     def scans(self) -> list[Scan]:

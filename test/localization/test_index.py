@@ -118,8 +118,10 @@ def test_a_new_first_guess_cancels_a_search_that_is_under_way(city, monkeypatch)
     monkeypatch.setattr(places.Places, "_in_tile", in_tile)
     localizer = Localizer(city, Localization(), live=True)
     try:
-        for points in ground(simulation(SCENE, vehicle=2, seconds=0.8, flaws=["unplaced"])):
+        for points in ground(simulation(SCENE, vehicle=2, seconds=2.0, flaws=["unplaced"])):
             localizer.add(points)
+            if localizer._seeker._running:
+                break
         assert began.wait(120)
         localizer.restart((0.0, 0.0, 0.0))
     finally:
