@@ -51,7 +51,7 @@ def visited(drive, runs):
         true, covered = own.sensor_poses(stamps)
         misses = (sensor_poses(estimates, points[0])[covered].xy - true.xy)[..., None]
         covariances = np.array([one.covariance[:2, :2] for one in estimates])[covered]
-        within += [*(misses * np.linalg.solve(covariances, misses)).sum(axis=(1, 2)) < 9]
+        within += list((misses * np.linalg.solve(covariances, misses)).sum(axis=(1, 2)) < 9)
         errors += [*np.linalg.norm(misses, axis=(1, 2))[states[covered] > 0]]
         for other in runs.keys() - {drive.name}:
             localizer = Localizer(MapFolder.open(runs[other].path), Config().localization)
@@ -59,7 +59,14 @@ def visited(drive, runs):
             elsewhere += sum(one.state == "tracking" or np.trace(one.covariance) < 100 for one in answers)
             localizer.stop_seeking()
     metres = (f"{100 * one:.1f}" for one in (np.sqrt(np.mean(np.square(errors))), max(errors, default=np.nan)))
-    row = [f"`{drive.name}`", f"{max(found):.1f}", f"{np.mean(tracking):.0%}", *metres, f"{np.mean(within):.0%}", elsewhere]
+    row = [
+        f"`{drive.name}`",
+        f"{max(found):.1f}",
+        f"{np.mean(tracking):.0%}",
+        *metres,
+        f"{np.mean(within):.0%}",
+        elsewhere,
+    ]
     print(row, found, file=sys.stderr)
     return row
 
@@ -80,7 +87,9 @@ def second_pass(lane, path):
         options = {"downsampling_resolution": metres / 3, "max_correspondence_distance": metres, "max_iterations": 50}
         icp = small_gicp.align(target, xyz(cloud), icp, **options).T_target_source
     offset = Pose(icp).offset_to(ours)
-    print(f"\nThe second pass of `lane` is {estimates[-1].state}, {100 * np.hypot(*offset[:2]):.1f} cm from ICP's place,")
+    print(
+        f"\nThe second pass of `lane` is {estimates[-1].state}, {100 * np.hypot(*offset[:2]):.1f} cm from ICP's place,"
+    )
     print(f"{100 * offset[2]:+.1f} cm from its height and {np.degrees(offset[3:]).round(2)} degrees from its turn")
 
 
@@ -93,5 +102,7 @@ if __name__ == "__main__":
         rows = list(pool.map(visited, drives, [maps] * len(drives)))
     header = ["Drive", "Found after, s", "Then tracking", "RMS, cm", "Worst", "Within 3 sigma", "Sure on other maps"]
     common.table("Real: odd lasers on the even ones' map, three starts with no poses", header, rows)
-    if (lane := next((one for one in drives if one.name == "lane"), None)) and (path := next(Path(sys.argv[1]).rglob(SECOND_PASS), None)):
+    if (lane := next((one for one in drives if one.name == "lane"), None)) and (
+        path := next(Path(sys.argv[1]).rglob(SECOND_PASS), None)
+    ):
         second_pass(lane, path)

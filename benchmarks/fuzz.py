@@ -23,6 +23,7 @@ from pypcd4 import Encoding, PointCloud
 
 import common
 from ground_refl_ros import GroundReflError, load_config
+from ground_refl_ros.localization.shortlist import Shortlist
 from ground_refl_ros.recordings import data_sets
 from ground_refl_ros.recordings.bag import Bag
 from ground_refl_ros.recordings.cloud_files import read_points
@@ -34,6 +35,7 @@ from ground_refl_ros.simulation.drive import POINT
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.journal import journal_drive
 from ground_refl_ros.store.pieces import read_piece
+from ground_refl_ros.store.place_index import read_index, update_index
 from ground_refl_ros.store.returns import read_returns
 from ground_refl_ros.store.tiles import read_tile
 from ground_refl_ros.textfiles import read_text
@@ -127,6 +129,20 @@ def a_journal(driver):
     return Path(shutil.copy(own, common.SCRATCH)), read, [with_other_bytes, with_another_header]
 
 
+def an_index(folder):
+    """Of one tile, thirty times."""
+    for x in range(30):
+        shutil.copy(folder.tile_path(folder.keys()[0]), folder.tile_path((100 + x, 0)))
+    update_index(folder)
+    whole = shutil.copy(folder.places_path, folder.path.parent)
+
+    def read(path):
+        shutil.copy(path, folder.places_path)
+        Shortlist(read_index(folder), 0.5)
+
+    return Path(whole), read, [with_other_bytes, with_another_header]
+
+
 def read_names(path):
     times_in(read_text(path).splitlines())
 
@@ -213,6 +229,7 @@ def kinds():
     )
     yield a_journal(Driver(folder / "live").play(simulation("cruise", seconds=0.5).messages(), mending=False).close())
     yield next(STORED.glob("tiles/*.tile")), read_tile, [with_other_bytes, with_another_header]
+    yield an_index(MapFolder.open(shutil.copytree(STORED, folder / "indexed")))
 
 
 def out_of_time(*_):

@@ -26,6 +26,7 @@ from ground_refl_ros.workflows.workers import runner
 
 SEEDS = (0, 1, 2)
 BLOCK, OPEN_SOLID = replace(SCENES["block"], seconds=20.0), replace(SCENES["solid"], surroundings="open", seconds=8.0)
+HILL = replace(SCENES["cruise"], road=Road(grade=0.06, seed=24), speed=14.0)
 CROSSING = SCENES["underpass"], SCENES["overpass"]
 # The scenes of the map, that of the visit, and the visit's variants: a name, flaws, and settings.
 CASES = [
@@ -35,19 +36,23 @@ CASES = [
         "Mounts by tape": (["tape"], {}),
         "The clock 50 ms off": (["clock"], {}),
         "Flat wheel odometry": (["odometry"], {}),
+        "A biased INS": (["biased"], {}),
         "The INS steps": (["steps"], {}),
         "`gradient`, the INS steps": (["steps"], {"features": "gradient"}),
     }),
     ([BLOCK], replace(SCENES["snow"], seconds=12.0), {"Snow": ((), {}), "Snow, no first guess": (["unplaced"], {})}),
+    ([HILL], HILL, {"Hills of 8%, a biased INS": (["biased"], {}), "Hills of 8%, flat odometry": (["odometry"], {})}),
     (CROSSING, CROSSING[0], {"Under a bridge": ((), {})}),
     (CROSSING, CROSSING[1], {"On the bridge, flat odometry": (["odometry"], {})}),
     ([OPEN_SOLID], OPEN_SOLID, {"`gradient`, solid lines alone": ((), {"features": "gradient"})}),
     ([SCENES["smooth"]], replace(SCENES["smooth"], seconds=8.0), {"Dashes on smooth asphalt": ((), {})}),
 ]  # fmt: skip
 HEADER = ["Case", "Found after, s", "Along, cm", "Across, cm", "Tracking", "Worst tracking, cm", "Misleading"]
+HEADER += ["Height, cm", "Roll or pitch, degrees"]
 TERRACES = replace(
     SCENES["block"], road=Road(seed=21, block_length=3000.0, block_width=2000.0), surroundings="terraces", speed=20.0
 )
+CITY = replace(TERRACES, road=TERRACES.road._replace(block_length=15000.0, block_width=10000.0))
 STRETCH = 10.0  # seconds of a survey that one job simulates
 
 
@@ -61,12 +66,14 @@ def row(name, outcomes):
 
     def rms(one):
         kept = one.states == "tracking" if np.isfinite(one.found) else one.errors.time > 2
-        return 100 * np.sqrt((one.errors.error[kept, :2] ** 2).mean(axis=0))
+        return np.sqrt((np.hstack([one.errors.error[:, :2], one.stance])[kept] ** 2).mean(axis=0))
 
-    found, (along, across) = max(one.found for one in outcomes), np.max([rms(one) for one in outcomes], axis=0)
+    found, worst_rms = max(one.found for one in outcomes), np.max([rms(one) for one in outcomes], axis=0)
+    (along, across, height), tilt = 100 * worst_rms[:3], np.degrees(worst_rms[3:].max())
     tracking = min(np.mean(one.states[one.errors.time >= min(one.found, 2)] == "tracking") for one in outcomes)
     worst, misleading = 100 * max(one.worst_tracking for one in outcomes), sum(one.misleading for one in outcomes)
-    return [name, f"{found:.1f}", f"{along:.1f}", f"{across:.1f}", f"{tracking:.0%}", f"{worst:.1f}", misleading]
+    planar = [f"{found:.1f}", f"{along:.1f}", f"{across:.1f}", f"{tracking:.0%}", f"{worst:.1f}", misleading]
+    return [name, *planar, f"{height:.1f}", f"{tilt:.2f}"]
 
 
 def visited(folder, scene, variants, seed):
@@ -157,14 +164,16 @@ def anywhere():
     lap, step, rows = lap_length(TERRACES.road), TERRACES.speed * STRETCH, []
     elsewhere = replace(TERRACES, road=TERRACES.road._replace(seed=22))
     runs = [("1", 1000.0, TERRACES, 20), ("10", lap, TERRACES, 200), ("10, of somewhere else", lap, elsewhere, 50)]
+    runs += [("50", lap_length(CITY.road), CITY, 40)]
     for name, metres, scene, count in runs:
-        stretches = [replace(TERRACES, start=float(start), seconds=STRETCH + 1) for start in np.arange(0, metres, step)]
+        mapped = TERRACES if scene is elsewhere else scene
+        stretches = [replace(mapped, start=float(start), seconds=STRETCH + 1) for start in np.arange(0, metres, step)]
         folder = surveyed(f"{metres:.0f}m", [stretches], sensors=1)
         scenes = [
             replace(scene, start=start, speed=11.0)
             for start in np.random.default_rng(count).uniform(20, metres - 80, count)
         ]
-        seconds = 6.0 if scene is TERRACES else 2.0
+        seconds = 2.0 if scene is elsewhere else 6.0
         with ProcessPoolExecutor(2) as pool:
             outcomes, searches = zip(
                 *pool.map(start_at, [folder] * count, scenes, range(count), [seconds] * count), strict=True
@@ -172,14 +181,14 @@ def anywhere():
         found = np.array([one.found for one in outcomes])
         wrong = sum(np.isfinite(one.found) and (scene is elsewhere or one.worst_tracking > 0.3) for one in outcomes)
         times = f"{np.median(found):.1f} / {found[np.isfinite(found)].max(initial=0):.1f}"
-        misleading = sum(one.misleading for one in outcomes) if scene is TERRACES else ""
+        misleading = sum(one.misleading for one in outcomes) if scene is not elsewhere else ""
         rows.append(
             [
                 name,
                 count,
                 np.isfinite(found).sum(),
                 times,
-                f"{np.median(np.concatenate(searches)):.1f}",
+                "{:.2f} / {:.2f}".format(*np.quantile(np.concatenate(searches), [0.5, 1])),
                 wrong,
                 misleading,
             ]
@@ -190,12 +199,13 @@ def anywhere():
         "Starts",
         "Found",
         "After, s: median / most",
-        "One search, s",
+        "One search, s: median / most",
         "Wrongly tracking",
         "Misleading",
     ]
     common.table("Look-alike terraces, one sensor, no first guess", header, rows)
-    print(f"Tiles: {sum(one.stat().st_size for one in folder.path.glob('tiles/*')) / lap / 1e3:.1f} MB/km")
+    print(f"Tiles: {sum(one.stat().st_size for one in folder.path.glob('tiles/*')) / metres / 1e3:.1f} MB/km")
+    print(f"The index: {folder.places_path.stat().st_size / metres / 1e3:.2f} MB/km")
 
 
 if __name__ == "__main__":

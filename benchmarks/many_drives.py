@@ -9,9 +9,9 @@ from multiprocessing import Pool
 from pathlib import Path
 
 import numpy as np
-from field import AS_GIVEN, folder_of, with_rings
 
 import common
+from field import AS_GIVEN, folder_of, with_rings
 from field_drives import find_drives, true_rings, write_poses
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import Simulation, write_bag
