@@ -25,6 +25,14 @@ _LEAST_SCORE = 0.1  # a correlation of 0.43
 
 def slide(local: LocalMap, patch: Patch, position: Array, match: Match, fall: float = _FALL) -> Match | None:
     """The match, moved to where the ends fit. None if there is no such place."""
+    slid = _slide_once(local, patch, position, match, fall)
+    if slid is None or np.hypot(*(slid.offset - match.offset)[:2]) < patch.resolution:
+        return slid
+    # The cells were chosen where the ends lay at first. All are on one side of the true ends, which draws the peak out.
+    return _slide_once(local, patch, position, slid, fall) or slid
+
+
+def _slide_once(local: LocalMap, patch: Patch, position: Array, match: Match, fall: float) -> Match | None:
     flat, under, change = match.axes[:, 0], np.empty_like(local.value), np.zeros_like(local.value)
 
     def along(steps: Array) -> Array:
