@@ -1,6 +1,8 @@
 """Height, roll and pitch: a Kalman filter on what the INS lacks of each, from the map's heights."""
 
 import math
+import statistics
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -21,6 +23,7 @@ _CALMEST = 1e-4  # share of that walk's variance, which a good INS comes down to
 _MAP_ERROR = np.array([0.012, 8e-4, 8e-4])
 _SLOPE = np.array([0.04, 0.003, 0.003])  # by which a road may change in a metre
 _STEEPEST = np.array([np.inf, 0.1, 0.1])
+_ROOF, _USUAL_OF = 0.5, 50  # metres above its usual place at which a sweep's ground is cars' roofs; sweeps
 _CORRELATED, _LEAST_POINTS = 4.0, 30  # returns that count as one, and the fewest that count at all
 
 
@@ -34,6 +37,7 @@ class Stance:
     def __init__(self) -> None:
         self._mean, self._covariance = np.zeros(6), np.diag(_UNKNOWN**2)
         self._unrest, self._clearance = np.ones(3), 0.0
+        self._clearances = deque([0.0], _USUAL_OF)
         self._motion: Motion | None = None
         self._unseen = 0.0  # metres driven since the ground was last laid on the map's
 
@@ -50,8 +54,12 @@ class Stance:
         self, revolution: Revolution, correction: Correction, prior: PriorMap, tilts: Mapping[int, Array]
     ) -> None:
         """`tilts` are the roll and pitch that each sensor's mount lacks, which are not the vehicle's."""
+        self._clearances.extend(scan.clearance for scan in revolution.scans)
+        least = max(statistics.median(self._clearances), 0.0) - _ROOF
+        if not (scans := [scan for scan in revolution.scans if scan.clearance > least]):
+            return
         terms, rises = [], []
-        for scan in revolution.scans:
+        for scan in scans:
             own, rise = rises_of(scan, scan.relief[:, :3], correction, prior)
             times, velocity = scan.relief[:, 3:], scan.velocity @ rigid.turn(scan.motion.heading)
             own[:, 1:] -= levers(times * velocity)[:, 1:]  # From where the vehicle was at each return's time.
@@ -61,7 +69,7 @@ class Stance:
         known = np.isfinite(np.concatenate(rises))
         if known.sum() >= _LEAST_POINTS:
             self._lay(np.vstack(terms)[known], np.concatenate(rises)[known])
-            self._clearance = max(revolution.scans, key=lambda scan: len(scan.relief)).clearance
+            self._clearance = max(scans, key=lambda scan: len(scan.relief)).clearance
 
     def _lay(self, terms: Array, rises: Array) -> None:
         before, variance = self._covariance, _CORRELATED * ROUGH**2

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from drawn_cases import Case
 
 from ground_refl_ros.config import Localization
 from ground_refl_ros.localization.local_map import LocalMap
@@ -71,6 +72,17 @@ def test_height_roll_and_pitch_come_from_the_map(visit, flaw):
     assert (np.sqrt(np.mean(outcome.stance[5:] ** 2, axis=0)) < [0.015, *np.radians([0.1, 0.1])]).all()
     assert (np.median(outcome.stance_sigma, axis=0) < [0.03, *np.radians([0.25, 0.25])]).all()
     assert_covered(outcome)
+
+
+@pytest.mark.parametrize(
+    "number", [1119, 1217], ids=["cars' roofs pass for the ground", "an INS wanders by half a metre a second"]
+)
+def test_drawn_cases_that_mislead_easily(tmp_path, number):
+    case = Case.draw(number)
+    outcome = case.outcome(surveyed(tmp_path / "map", [[case.street.survey]], case.street.sensors))
+    assert not outcome.wrong.any()
+    assert np.mean(outcome.errors.distance < 3) > 0.9
+    assert abs(outcome.stance[outcome.states == "tracking", 2]).max() < np.radians(1)
 
 
 def test_a_van_is_no_landmark_but_a_pole_a_house_and_a_long_wall_are():
