@@ -31,8 +31,8 @@ _DRIFT_SECONDS = 15.0
 _HALF_SWEEP = 0.05  # seconds
 _CALM, _FIRST_UNREST, _MOST_UNREST = 1.5, 10.0, 1000.0
 _LAG_GAIN = 0.4  # each match's share in the lag
-_LAG_SECONDS = 0.08  # of a wrong drift that show in the lag
-_FIRST_SLIP, _SLIP_SECONDS = 0.2, 1.0
+_LAG_SECONDS = 0.06  # of a wrong drift that show in the lag
+_FIRST_SLIP, _SLIP_SECONDS = 0.1, 0.5
 _BLIND = 1e4  # the variance along an axis that a match cannot see
 # Standard deviations at the start: wheel odometry, a cheap gyro, a tape measure and an unsynchronized clock.
 _PRIOR = np.zeros(SIZE)
@@ -67,8 +67,8 @@ class Filter:
         self.covariance[_ANGLES, _ANGLES] += heading_sigma**2
         self.velocity: Array | None = None  # the INS's
         self._unrest = _FIRST_UNREST  # how much faster than a good one's this INS's error has been changing
-        # m/s by which the drift may change in a second. A wrong drift smears the window, whose match then sticks.
-        self._slip = _FIRST_SLIP
+        # The covariance of the drift's change in a second. A wrong drift smears the window, whose match then sticks.
+        self._slip = _FIRST_SLIP**2 * np.eye(2)
         self.lag = np.zeros(3)  # x, y and heading by which the matches have lately stayed ahead of the estimate
 
     def elsewhere(self, place: Correction, position_sigma: float, heading_sigma: float) -> "Filter":
@@ -99,8 +99,8 @@ class Filter:
         jacobian[:3] += before.sensitivity(soon)
         jacobian[TRACK, TURNING], jacobian[DRIFT, DRIFT] = jacobian[HEADING, TURNING], fade * np.eye(2)
         self.covariance = jacobian @ self.covariance @ jacobian.T + _walk(seconds, math.hypot(*move), self._unrest)
-        self.covariance[DRIFT, DRIFT] += self._slip**2 * seconds * np.eye(2)
-        self._slip *= math.exp(-seconds / _SLIP_SECONDS)
+        self.covariance[DRIFT, DRIFT] += self._slip * seconds
+        self._slip = self._slip * math.exp(-seconds / _SLIP_SECONDS)
         jump = jump_of(move, self.velocity, seconds)
         self.velocity = None if jump or not seconds else move / seconds
         self.covariance[POSITION, POSITION] += jump**2 * np.eye(2)
@@ -132,8 +132,10 @@ class Filter:
         kept = np.eye(SIZE) - gain @ matrix
         seen = offset if blind is None else offset - blind * (blind[:2] @ offset[:2]) / (blind[:2] @ blind[:2] + 1e-9)
         self.lag = self.lag + _LAG_GAIN * (seen - matrix @ gain @ offset - self.lag)
-        beyond_noise = math.hypot(*self.lag[POSITION]) - math.sqrt(np.trace(measurement.error[POSITION, POSITION]))
-        self._slip = max(self._slip, beyond_noise / _LAG_SECONDS)
+        lag = self.lag[POSITION]
+        beyond_noise = max(1 - np.trace(measurement.error[POSITION, POSITION]) / (lag @ lag + 1e-12), 0.0)
+        if np.trace(slip := beyond_noise * np.outer(lag, lag) / _LAG_SECONDS**2) > np.trace(self._slip):
+            self._slip = slip
         self.covariance = kept @ self.covariance @ kept.T + measurement.shared * gain @ noise @ gain.T
         self.covariance += max(doubt - self.sigma() ** 2, 0) * np.outer(ahead, ahead)
         return True
