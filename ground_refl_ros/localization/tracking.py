@@ -145,6 +145,7 @@ class Tracker:
             offset = (
                 chosen.offset if abs(np.linalg.solve(match.axes, chosen.offset - offset)).max() < _ALIKE else offset
             )
+        strayed = offset - match.offset  # Other features are noisier by about that.
         # Paint cannot say which dash is which, so it fixes the place along the road only where that is known.
         if not self._ample and (surface or own.sigma(flat) < _ONE_DASH):
             slid = slide(window.detail(own.correction), patch, position, match)
@@ -158,7 +159,7 @@ class Tracker:
         blind = None if surface or slid else flat
         if blind is not None:
             variances[0] = 0
-        error = match.axes @ np.diag(variances) @ match.axes.T
+        error = match.axes @ np.diag(variances) @ match.axes.T + np.outer(strayed, strayed)
         shared = len(window.revolutions) / (2 if self._rested else 1)
         return Measurement(offset, error, [scan.motion for scan in window.scans], shared, blind)
 
