@@ -29,6 +29,10 @@ class Ridges:
     level: Array  # the strip's own mean
     direction: Array  # an index
 
+    @property
+    def angle(self) -> Array:
+        return self.direction * np.float32(np.pi / _DIRECTIONS)
+
 
 def find_ridges(image: Array, strip: Strip) -> Ridges:
     """`image` has no NaN."""

@@ -1,0 +1,61 @@
+"""All the spots of a map, read as a road. What is plainest is taken out first, and lane lines are what remains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ground_refl_ros.kernels import Array
+from ground_refl_ros.roads import curves, lines, marks
+from ground_refl_ros.roads.features import WORTH_SHOWING, Feature
+from ground_refl_ros.roads.lanelets import Lanelet, lanelets_of
+from ground_refl_ros.roads.lanes import add_lanes
+from ground_refl_ros.roads.network import Network
+from ground_refl_ros.roads.passages import add_passages
+from ground_refl_ros.roads.sections import Bounds
+from ground_refl_ros.roads.spots import SPOT
+from ground_refl_ros.roads.strokes import strokes_of
+from ground_refl_ros.roads.surface import Surface
+
+_MARKED = 6.0  # the clarity of a stroke that is more than grain
+
+
+@dataclass(frozen=True)
+class Road:
+    seen: list[Feature]  # paint and kerbs
+    lanelets: list[Lanelet]
+
+    @property
+    def features(self) -> list[Feature]:
+        """With the lanes' middles, and with only the vertices that each needs."""
+        every = [*self.seen, *(one.lane for one in self.lanelets)]
+        return [replace(one, points=curves.simplified(one.points)) for one in every]
+
+
+def read_road(tiles: Sequence[Array], ways: Sequence[Array]) -> Road:
+    """From each tile's spots, and the ways that were driven, on the ground."""
+    seen = [one for one in _seen(np.concatenate([np.zeros(0, SPOT), *tiles]), ways) if one.confidence >= WORTH_SHOWING]
+    network, bounds = Network(), Bounds(seen)
+    sections = [bounds.sections(way) for way in ways]
+    add_lanes(network, sections, seen)
+    for along_a_way in sections:
+        add_passages(network, along_a_way)
+    return Road(seen, list(lanelets_of(network)))
+
+
+def _seen(spots: Array, ways: Sequence[Array]) -> list[Feature]:
+    surface, ridges = Surface(spots, ways), strokes_of(spots[~spots["kerb"]])
+    zebras, strokes = marks.stripes([one for one in ridges if one.usual("clarity") > _MARKED])
+    crosswalks = marks.Crosswalks(zebras)
+    strokes = [one for one in strokes if surface.drivable(one.points).mean() > 0.5 and not crosswalks.holds(one)]
+
+    flow = curves.Index([*(one.points for one in ridges), *(one.points for one in surface.kerbs), *ways])
+    across, along = marks.athwart(strokes, flow, crosswalks)
+    along = lines.unrivalled([one for one in along if lines.paintlike(one) > WORTH_SHOWING])
+    edged = marks.edged_crosswalks([one for one in across if not crosswalks.edged_by(one)])
+    bounds = [*(one.points for one in along), *(one.points for one in surface.kerbs)]
+    stops = marks.stop_lines(across, bounds, marks.Crosswalks([*zebras, *edged]), surface.ways)
+
+    arrows, along = marks.arrows(along)
+    traced = lines.lane_lines(along, [one.points for one in (*zebras, *edged, *stops) if one.sure])
+    return [*traced, *stops, *zebras, *edged, *arrows, *surface.kerbs]
