@@ -1,7 +1,7 @@
-"""The localizer on cases that are drawn at random: `chance.py [CASES [FIRST]]`, which are 300 from case 2000.
+"""The localizer on cases that are drawn at random: `chance.py [CASES [FIRST]]`, which are 300 from case 3000.
 
 Five cases in a row visit the same street. A case's number is its seed, so `chance.py 1 N` repeats one. The cases
-below 2000 are for looking into faults, so that nothing is tuned to those that are reported.
+below 3000 are for looking into faults, so that nothing is tuned to those that are reported.
 """
 
 import itertools
@@ -59,7 +59,7 @@ def report(cases, outcomes):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), *(300, 2000)[len(sys.argv) - 1 :])
+    count, first = (*map(int, sys.argv[1:]), *(300, 3000)[len(sys.argv) - 1 :])
     drawn = [Case.draw(number) for number in range(first, first + count)]
     streets = [list(some) for _, some in itertools.groupby(drawn, lambda case: case.number // VISITS)]
     with ProcessPoolExecutor(2) as pool:

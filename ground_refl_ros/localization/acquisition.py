@@ -32,6 +32,7 @@ _LEAST_SLIP = math.radians(4)
 class Proof(IntEnum):
     """From the weakest."""
 
+    HINT = 0  # texture that is too faint for one view to prove
     PAINT = 1
     UPRIGHTS = 2
     SURFACE = 3
@@ -152,6 +153,13 @@ def by_surface(window: Window, patch: Patch, peaks: list[Peak]) -> Find | str | 
     place = best.place
     again = _judged(Features(window.detail(place), patch.detail), patch, place, [(1.0, np.zeros(3))])
     return Find(place, Proof.SURFACE, best.evidence.vote) if _confirmed(again) else None
+
+
+def by_hint(peaks: list[Peak]) -> Find | None:
+    """A place to follow on trial. Over enough fresh road, faint texture is as good as plain."""
+    return next(
+        (Find(one.place, Proof.HINT, one.evidence.vote) for one in peaks if one.evidence.confirms(already=True)), None
+    )
 
 
 def by_uprights(window: Window, patch: Patch, guess: Correction, region: Region) -> Find | None:

@@ -26,9 +26,15 @@ class Finder:
         self._everywhere: str | None = None if seeker else ""  # why the whole map gave no place; None until it is known
         self.reason = ""  # why there is no find
 
-    def find(self, own: Filter, outcome: Outcome, region: Region, height: float, *, placed: bool) -> Find | None:
-        """`outcome` is the tracker's, `height` the ground's, and `placed` says that the street is known."""
-        if not placed and (found := self._anywhere(own, own.correction if outcome.standing else self._nearby, height)):
+    def find(
+        self, own: Filter, outcome: Outcome, region: Region, height: float, *, placed: bool, adrift: bool
+    ) -> Find | None:
+        """`outcome` is the tracker's, `height` the ground's, and `placed` says that the street is known.
+
+        `adrift` says that nothing speaks for the present pose, so that a mere hint is better.
+        """
+        nearby = own.correction if outcome.standing else self._nearby
+        if not placed and (found := self._anywhere(own, nearby, height, adrift=adrift)):
             return found
         if own.correction.stamp - self._searched_at < _SEARCH_EVERY:
             return None
@@ -44,13 +50,14 @@ class Finder:
         known = attempt.proof is Proof.UPRIGHTS and outcome.standing and same_place(attempt.place, own.correction)
         return None if known else attempt
 
-    def _anywhere(self, own: Filter, nearby: Correction | None, height: float) -> Find | None:
+    def _anywhere(self, own: Filter, nearby: Correction | None, height: float, *, adrift: bool) -> Find | None:
         """What a search of the whole map has found, as it is now."""
         if not (answer := self._seeker and self._seeker.ask(self._window, own.correction, nearby)):
             return None
         self._everywhere = answer.reason
         if answer.find is None:
-            return None
+            hint = answer.hint and replace(answer.hint, place=answer.hint.place.carried_to(own.correction.motion))
+            return hint if adrift and hint and not same_place(hint.place, own.correction) else None
         place = answer.find.place.carried_to(own.correction.motion)
         region = Region(1.0 + _STALE_FIND * math.dist(place.position, answer.find.place.position), 3 * FOUND[1])
         found = self._near(own.elsewhere(place, *FOUND), region, height, matched=False)

@@ -36,6 +36,7 @@ _UNSEEN_DRIFT = 0.1  # m/s by which an INS may run away while the ground does no
 _FORESIGHT = 0.6  # seconds of driving, which is a revolution for each tile that may come into reach
 _ROUGH = 0.15  # metres of doubt, as at a map's sparse edge, with which a lost pose is not yet `tracking`
 _FORESEEN = 0.6  # the share of a drift that may be wrong
+_STANDING_LUCK = 0.3  # metres by which other houses on the same street line may be off, and still fit
 _MAP_MOVE = 0.5  # metres by which `optimize` usually moves a road
 _KNOWN_STREET = 5.0  # metres of standard deviation past which the place has to be proved anew
 
@@ -172,7 +173,9 @@ class Localizer:
         own, stamp = self._filter, self._filter.correction.stamp
         waited = 0.0 if outcome.event is Event.MATCHED else stamp - self._matched_at
         region = Region.of(own, waited, stamp - self._confirmed_at if self._state in (TRACKING, DEGRADED) else 0.0)
-        find = self._finder.find(own, outcome, region, self.ground_height, placed=self._placed)
+        find = self._finder.find(
+            own, outcome, region, self.ground_height, placed=self._placed, adrift=not self._trust.vouched
+        )
         return (find and self._follow_from(find)) or replace(outcome, reason=outcome.reason or self._finder.reason)
 
     def _follow_from(self, find: Find) -> Outcome | None:
@@ -251,7 +254,10 @@ class Localizer:
         # A match is of the window's middle. From there on, the drift is only foreseen.
         foreseen = _FORESEEN * math.hypot(*own.correction.state[DRIFT]) * self.window.seconds / 2
         covariance: Array = own.covariance[:3, :3] + 2 * np.outer(own.lag, own.lag) + self._tracker.map_error
-        covariance += (step**2 + foreseen**2 + (self._tracker.newness * FOUND[0]) ** 2) * np.diag([1, 1, 0])
+        luck = self._tracker.newness * (
+            _STANDING_LUCK if outcome.standing and not self._tracker.on_texture else FOUND[0]
+        )
+        covariance += (step**2 + foreseen**2 + luck**2) * np.diag([1, 1, 0])
         covariance += self._mounts.doubt(own) + self._trust.doubt(self._prior.farthest(own.correction.position))
         return covariance
 

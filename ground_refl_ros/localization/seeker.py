@@ -14,6 +14,7 @@ from ground_refl_ros.localization.acquisition import (
     Proof,
     Region,
     along_track,
+    by_hint,
     by_surface,
     by_uprights,
     ground_peaks,
@@ -39,6 +40,7 @@ _PATIENCE = 0.25  # of the time that it has failed for, which is the pause betwe
 class Answer:
     find: Find | None
     reason: str = ""
+    hint: Find | None = None  # where there is no find
 
 
 class Seeker:
@@ -88,14 +90,11 @@ class Seeker:
         if len(uprights.xy) and all(find.proof < Proof.SURFACE for find in finds):
             # Paint or ruts may have led astray, or picked one of several streets whose houses are alike.
             finds += self._finds(window, guess, ground.where(np.zeros(len(ground.xy), bool)), uprights)
-        if not finds:
-            return Answer(None, "nowhere on the map fits")
-        best = max(finds, key=lambda find: (find.proof, find.strength))
-        least = best.strength * (RIVAL if best.proof is Proof.SURFACE else UPRIGHT_RIVAL)
-        rivals = (one for one in finds if one.proof is best.proof and not same_place(one.place, best.place))
-        if any(one.strength > least for one in rivals):
-            return Answer(None, "several places on the map fit equally well")
-        return Answer(best)
+        proven = [one for one in finds if one.proof is not Proof.HINT]
+        if best := _unrivalled(proven):
+            return Answer(best)
+        reason = "several places on the map fit equally well" if proven else "nowhere on the map fits"
+        return Answer(None, reason, _unrivalled([one for one in finds if one.proof is Proof.HINT]))
 
     def _finds(self, window: Window, guess: Correction, ground: LocalMap, uprights: LocalMap) -> list[Find]:
         contenders = _contenders(self._places.candidates(ground, uprights, 3 * _CANDIDATES, self._abandoned.is_set))
@@ -106,9 +105,19 @@ class Seeker:
         patch = self._prior.patch(place.position)
         for height in self._prior.crossing_heights or [math.inf]:
             patch = self._prior.patch(place.position, height)
-            if isinstance(found := by_surface(window, patch, ground_peaks(window, patch, place, _CLOSELY, 1)), Find):
+            peaks = ground_peaks(window, patch, place, _CLOSELY, 1)
+            if isinstance(found := by_surface(window, patch, peaks), Find):
                 return [found]
-        return list(filter(None, [by_uprights(window, patch, place, _CLOSELY)]))
+        return list(filter(None, [by_uprights(window, patch, place, _CLOSELY), by_hint(peaks)]))
+
+
+def _unrivalled(finds: list[Find]) -> Find | None:
+    if not finds:
+        return None
+    best = max(finds, key=lambda find: (find.proof, find.strength))
+    least = best.strength * (RIVAL if best.proof is Proof.SURFACE else UPRIGHT_RIVAL)
+    rivals = (one for one in finds if one.proof is best.proof and not same_place(one.place, best.place))
+    return None if any(one.strength > least for one in rivals) else best
 
 
 def same_place(first: Correction, second: Correction) -> bool:

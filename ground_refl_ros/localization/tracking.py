@@ -20,6 +20,8 @@ _HOLD_SECONDS = 1.1  # after a confirmation, for which less evidence will do
 _CORRELATED = 4.0  # neighbouring cells share their errors: this many count as one
 _FLOOR, _CEILING = 0.006, 0.2  # metres: no match is better than the map, or says anything past its own peak
 _LINE_ANGLE = 0.012  # radians to which a line's direction is known
+_ASKEW = math.radians(12)  # between a vehicle and the lines that it follows
+_LEFT_TO_THE_GROUND = 0.5  # metres
 _ALIKE = 0.08  # metres from the reflectivity's peak past which a match on other features has strayed
 _PAINT_ALONG = 0.05  # metres: the ends of dashes wear
 _ONE_DASH = 0.3  # metres of standard deviation within which it is known which dash is which
@@ -61,6 +63,11 @@ class Tracker:
         a match on the same revolutions shares that luck."""
         return max(1 - (self._followed - 1) / self._window.settings.window, 0.0) if self._followed else 0.0
 
+    @property
+    def on_texture(self) -> bool:
+        """Whether the road's own texture has ever borne out this find."""
+        return math.isfinite(self._surface_at)
+
     def follow(self, own: Filter, patch: Patch, *, placed: bool, wary: bool = False) -> Outcome:
         """Updates the filter. `placed` says that this is known to be the right street, and `wary` that nothing less
         than the road's own texture may move the pose.
@@ -80,7 +87,7 @@ class Tracker:
         ground = self._on_ground(own, patch, wary=wary)
         if (wary and not ground.surface) or (ground.surface and self.map_error[:2, :2].trace() < _FINE**2):
             return ground
-        standing = self._on_uprights(own, patch)
+        standing = self._on_uprights(own, patch, held=ground.ground)
         if standing is None or ground.surface:
             return ground
         ground = replace(ground, standing=standing)
@@ -104,6 +111,9 @@ class Tracker:
             reason = "the ground in view does not fit the map here; coasting on the INS"
             return Outcome(Event.MISSED, reason, match.score, UNSEEN_STEP)
         measurement = self._measured(own, patch, match, surface=surface)
+        if measurement.blind is not None and not _runs_ahead(measurement.blind, correction.heading):
+            reason = "too little of the lines fits the map to tell which way they run; coasting on the INS"
+            return Outcome(Event.MISSED, reason, match.score, UNSEEN_STEP)
         if not self._update(own, measurement):
             reason = "the match disagrees with the INS and was left out"
             return Outcome(Event.MISSED, reason, match.score, max(math.hypot(*measurement.offset[:2]), UNSEEN_STEP))
@@ -163,21 +173,37 @@ class Tracker:
         shared = len(window.revolutions) / (2 if self._rested else 1)
         return Measurement(offset, error, [scan.motion for scan in window.scans], shared, blind)
 
-    def _on_uprights(self, own: Filter, patch: Patch) -> bool | None:
-        """Whether they fix the place on every axis. None if they are of no use."""
+    def _on_uprights(self, own: Filter, patch: Patch, *, held: bool) -> bool | None:
+        """Whether they fix the place on every axis. None if they are of no use.
+
+        If the ground has `held` the pose across the road, they leave that to it. They are of the last revolution and
+        it of the whole window, so the filter would take a lasting difference between the two for a drift.
+        """
         standing = match_uprights(self._window.uprights(own.correction), patch, own.correction.position, _HERE)
         if standing is None or not standing.fits:
             return None
         match, moments = standing.match, [scan.motion for scan in self._window.revolutions[-1].scans]
         blind = None if standing.along else match.axes[:, 0]
         error = match.axes @ np.diag(standing.variances * [standing.along, 1, 1]) @ match.axes.T
-        return standing.along if self._update(own, Measurement(match.offset, error, moments, blind=blind)) else None
+        aside = np.array([-math.sin(own.correction.heading), math.cos(own.correction.heading), 0.0])
+        widened = error + held * _LEFT_TO_THE_GROUND**2 * np.outer(aside, aside)
+        return (
+            standing.along
+            if self._update(own, Measurement(match.offset, widened, moments, blind=blind), error)
+            else None
+        )
 
-    def _update(self, own: Filter, measurement: Measurement) -> bool:
+    def _update(self, own: Filter, measurement: Measurement, kept: Array | None = None) -> bool:
+        """`kept` is the error that every such match shares, if that is not the measurement's."""
         if not own.update(measurement):
             return False
-        error = measurement.error.copy()
+        error = measurement.error.copy() if kept is None else kept
         if measurement.blind is not None:
             error[:2, :2] += (_LINE_ANGLE * own.sigma()) ** 2 * np.eye(2)
         self.map_error = _MAP_MEMORY * self.map_error + (1 - _MAP_MEMORY) * error if self.map_error.any() else error
         return True
+
+
+def _runs_ahead(axis: Array, heading: float) -> bool:
+    """A far piece of a line leaves the turn about it open too, and then the flattest axis is any mix of the two."""
+    return bool(abs(axis[:2] @ [math.cos(heading), math.sin(heading)]) > math.cos(_ASKEW) * math.hypot(*axis[:2]))

@@ -20,7 +20,7 @@ class Trust:
     def __init__(self, *, framed: bool) -> None:
         self._framed, self._at_the_guess = framed, True
         self.confirmed = False  # whether any place has been
-        self._vouched = False  # whether that, or an INS that the road bears out, says which street this is
+        self.vouched = False  # whether that, or an INS that the road bears out, says which street this is
         self._dispute = np.zeros((3, 3))  # between the present place and those that it has replaced
         self._unproven = np.zeros((3, 3))  # the doubt along the road before marks were found
 
@@ -28,9 +28,9 @@ class Trust:
         """To a place that a search has found. One mark may be a car's shadow, so it takes more to bear that out."""
         was, now = before.correction, after.correction
         move = np.append(now.position - was.position, rigid.wrap(now.heading - was.heading))
-        if not self._vouched:
+        if not self.vouched:
             near = math.hypot(*move[:2]) < _BORNE_OUT[0] and abs(move[2]) < _BORNE_OUT[1]
-            self._vouched, self._at_the_guess = self._framed and self._at_the_guess and near, False
+            self.vouched, self._at_the_guess = self._framed and self._at_the_guess and near, False
         elif move @ np.linalg.solve((before.covariance + after.covariance)[:3, :3], move) > GATE:
             self._dispute = self._dispute + np.outer(move, move) + before.covariance[:3, :3]
         if by_marks:
@@ -47,11 +47,11 @@ class Trust:
 
     def take_back(self) -> None:
         """The pose is again the last confirmed one, carried on; or else the first guess."""
-        self._vouched, self._at_the_guess = self.confirmed, True
+        self.vouched, self._at_the_guess = self.confirmed, True
         self._dispute = self._unproven = np.zeros((3, 3))
 
     def doubt(self, farthest: float) -> Array:
         """(3, 3) to add to the filter's covariance. `farthest` is the distance to the map's far end."""
         anywhere = np.diag([farthest + _BEYOND, farthest + _BEYOND, _ANY_HEADING]) ** 2
-        doubt: Array = self._dispute + self._unproven if self._vouched else anywhere
+        doubt: Array = self._dispute + self._unproven if self.vouched else anywhere
         return doubt

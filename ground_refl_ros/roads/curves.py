@@ -101,7 +101,8 @@ class Index:
     def near(self, place: Array, reach: float) -> Array:
         """Indices of the points on that place's level."""
         found = np.array(self._tree.query_ball_point(place, reach), int)
-        return found[abs(self.points[found, 2] - place[2]) < OTHER_LEVEL]
+        level: Array = found[abs(self.points[found, 2] - place[2]) < OTHER_LEVEL]
+        return level
 
     def nearest(self, places: Array) -> tuple[Array, Array]:
         """For each, the way from the nearest point, and that one's tangent. The way is huge if there is none."""

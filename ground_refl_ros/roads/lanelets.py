@@ -42,7 +42,9 @@ def lanelets_of(network: Network) -> Iterator[Lanelet]:
     """The sure ones join up among themselves, and so do the others."""
     for sure in (True, False):
         gates = [one for one in network.gates if (one.confidence >= SURE) == sure]
-        onwards = {gate: [one for one in dict.fromkeys(gate.successors) if (one.confidence >= SURE) == sure] for gate in gates}
+        onwards = {
+            gate: [one for one in dict.fromkeys(gate.successors) if (one.confidence >= SURE) == sure] for gate in gates
+        }
         cuts = _cuts(network, onwards)
         for first, second in ((gate, one) for gate in gates if gate in cuts for one in onwards[gate]):
             chain = [first, second]
@@ -70,7 +72,10 @@ def _cuts(network: Network, onwards: dict[Gate, list[Gate]]) -> set[Gate]:
     waiting = [
         gate
         for gate, some in onwards.items()
-        if len(some) != 1 or arrivals[gate] != 1 or arriving[gate] != _kinds(gate, some[0]) or gate.station % _LONGEST == 0
+        if len(some) != 1
+        or arrivals[gate] != 1
+        or arriving[gate] != _kinds(gate, some[0])
+        or gate.station % _LONGEST == 0
     ]
     cuts = set(waiting)
     while waiting:

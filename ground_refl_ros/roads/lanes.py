@@ -93,9 +93,16 @@ def _strands(sections: Sequence[Section]) -> list[list[_Slot]]:
 
 def _follows(before: _Slot, slot: _Slot) -> bool:
     """Inside a tight turn the sections cross each other."""
-    steps = [slot.section.at(new, 0) - before.section.at(old, 0) for old, new in [(before.low, slot.low), (before.high, slot.high)]]
+    steps = [
+        slot.section.at(new, 0) - before.section.at(old, 0)
+        for old, new in [(before.low, slot.low), (before.high, slot.high)]
+    ]
     onwards = min(step[:2] @ slot.section.ahead for step in steps) > 0.1
-    return bool(onwards and min(abs(slot.low - before.low), abs(slot.high - before.high)) < _WEAVE and abs(slot.middle - before.middle) < 1.5 * _WEAVE)
+    return bool(
+        onwards
+        and min(abs(slot.low - before.low), abs(slot.high - before.high)) < _WEAVE
+        and abs(slot.middle - before.middle) < 1.5 * _WEAVE
+    )
 
 
 def _gates(strand: Sequence[_Slot]) -> list[Gate]:
@@ -123,7 +130,9 @@ def _lasting(side: list[Crossing | None]) -> list[Crossing | None]:
     return side
 
 
-def _add_new_parts(network: Network, gates: list[Gate], lanes: list[list[Gate]], joints: list[tuple[Gate, Gate]]) -> None:
+def _add_new_parts(
+    network: Network, gates: list[Gate], lanes: list[list[Gate]], joints: list[tuple[Gate, Gate]]
+) -> None:
     lane: list[Gate] = []
     known = None
     for gate in gates:
@@ -147,7 +156,9 @@ def _turn_with_the_traffic(
     def votes(witnesses: Iterator[tuple[Array, Array]]) -> Array:
         counts = np.zeros(len(lanes))
         for place, ahead in witnesses:
-            if gate := next((one for one, _, aside in network.beside(place, ahead) if abs(aside) < one.width / 2), None):
+            if gate := next(
+                (one for one, _, aside in network.beside(place, ahead) if abs(aside) < one.width / 2), None
+            ):
                 counts[index_of[gate]] += np.sign(gate.ahead @ ahead)
         return counts
 

@@ -42,7 +42,10 @@ def _confidence(chain: Sequence[Stroke], metres: float) -> float:
 
 def unrivalled(strokes: Sequence[Stroke]) -> list[Stroke]:
     """Less those that run close beside far brighter paint, and so bound no lane: tyre marks, seams and old lines."""
-    index, contrasts = curves.Index([one.points for one in strokes]), np.array([one.usual("contrast") for one in strokes])
+    index, contrasts = (
+        curves.Index([one.points for one in strokes]),
+        np.array([one.usual("contrast") for one in strokes]),
+    )
 
     def outshone(place: Array, own: Stroke) -> bool:
         near = index.near(place, _NO_LANE)
@@ -98,7 +101,7 @@ def _unbroken(chain: Sequence[Stroke]) -> Iterator[Sequence[Stroke]]:
 def _kinds(chain: Sequence[Stroke], points: Array) -> Iterator[tuple[str, float, float]]:
     """Each with the metres at which it starts and ends. A gap between two kinds is of the dashed one."""
     dashed, along, changes = _dashes(chain), curves.travelled(points), []
-    for index in np.flatnonzero(np.diff(dashed)):
+    for index in np.flatnonzero(np.diff(dashed)).tolist():
         tip = chain[index + 1].points[0] if dashed[index] else chain[index].points[-1]
         changes.append(along[np.linalg.norm(points - tip, axis=1).argmin()])
     for index, (start, end) in enumerate(itertools.pairwise([0.0, *changes, along[-1]])):

@@ -17,13 +17,20 @@ _PARALLEL, _ACROSS = 0.95, 0.45  # cosines
 _BAR_LENGTHS, _BARS_APART, _LEAST_BARS = (1.2, 9.0), (0.5, 2.1), 3  # metres, metres
 _ALIKE = (2.2, 1.8, 3.0)  # times by which two bars' lengths, widths and contrasts may differ
 _BAR_WIDTHS = (0.18, 0.29)  # metres: of a thin line with its blur, and of a bar
-_ZEBRA_SKEWS, _ZEBRA_LENGTHS = (0.8, 0.4), (1.4, 2.2)  # how far each bar is ahead of the last, for its way aside; metres
+_ZEBRA_SKEWS, _ZEBRA_LENGTHS = (
+    (0.8, 0.4),
+    (1.4, 2.2),
+)  # how far each bar is ahead of the last, for its way aside; metres
 _ZEBRA_COVERS = (0.14, 0.24)  # the share of it that is paint, which is half unless it is worn or blurred
 _ROWS_APART, _ROW_GAP = (2.0, 6.5), 2.0  # metres
 _EDGING = 4.5  # metres from a crosswalk within which a line along it is a stop line or a cycle crossing's
 _FLOW_REACH, _ATHWART = 6.0, -0.15  # metres, and the mean cosine of twice the angle to the flow
 _STOP_LENGTHS, _STOP_CONTRASTS = (1.8, 25.0), (0.18, 0.36)
-_APPROACH, _BESIDE, _LANES = (1.0, 8.0), 1.2, (2.0, 5.5)  # metres: before a stop line, past its ends, and a lane's width
+_APPROACH, _BESIDE, _LANES = (
+    (1.0, 8.0),
+    1.2,
+    (2.0, 5.5),
+)  # metres: before a stop line, past its ends, and a lane's width
 _BOLD = (0.34, 0.46)  # metres of width, with which a short bar before a crosswalk needs no lane to be seen
 _ARROW_LENGTHS, _HEAD_WIDTH, _HEADS = (2.2, 8.0), 0.42, (1.4, 2.0)  # metres, metres, and times the shaft's paint
 
@@ -91,7 +98,9 @@ def _zebra(bars: list[Stroke]) -> Feature:
     return Feature(CROSSWALK, np.array([*corners, corners[0]]), confidence * belief(float(regular), 0.3, 0.7))
 
 
-def athwart(strokes: Sequence[Stroke], flow: curves.Index, crosswalks: "Crosswalks") -> tuple[list[Stroke], list[Stroke]]:
+def athwart(
+    strokes: Sequence[Stroke], flow: curves.Index, crosswalks: "Crosswalks"
+) -> tuple[list[Stroke], list[Stroke]]:
     """Those that lie across the road, and the others. Most ridges, kerbs and ways around a place run along it."""
 
     def lies_across(stroke: Stroke) -> bool:
@@ -136,7 +145,9 @@ class Crosswalks:
         return stroke.length < _STOP_LENGTHS[1] and any(abs(side @ stroke.direction) > _PARALLEL for side in sides)
 
 
-def stop_lines(strokes: Sequence[Stroke], bounds: Sequence[Array], crosswalks: Crosswalks, ways: curves.Index) -> list[Feature]:
+def stop_lines(
+    strokes: Sequence[Stroke], bounds: Sequence[Array], crosswalks: Crosswalks, ways: curves.Index
+) -> list[Feature]:
     """Wide bars with a lane before them. `bounds` are whatever may bound one."""
     index, found = curves.Index(list(bounds)), []
     for chain in chains_of([one for one in strokes if one.usual("width") > _BAR_WIDTHS[0]], 1.5):

@@ -72,7 +72,11 @@ class Network:
         With each, the metres by which the place is ahead of it and to its left.
         """
         x, y = (place[:2] // _SQUARE).astype(int).tolist()
-        near = [gate for key in itertools.product((x - 1, x, x + 1), (y - 1, y, y + 1)) for gate in self._squares.get(key, ())]
+        near = [
+            gate
+            for key in itertools.product((x - 1, x, x + 1), (y - 1, y, y + 1))
+            for gate in self._squares.get(key, ())
+        ]
         if not near:
             return
         lefts, rights = np.array([(gate.left.place, gate.right.place) for gate in near]).swapaxes(0, 1)
@@ -95,4 +99,6 @@ class Network:
     def _neighbours(self, gate: Gate) -> Iterator[Gate]:
         for post in (gate.left, gate.right):
             if post.kind == DASHED:
-                yield from (one for one in self._at_posts[post] if one.confidence >= SURE and one.ahead @ gate.ahead > 0)
+                yield from (
+                    one for one in self._at_posts[post] if one.confidence >= SURE and one.ahead @ gate.ahead > 0
+                )

@@ -23,9 +23,7 @@ def add_passages(network: Network, sections: Sequence[Section]) -> None:
     start, last = 0, None  # the station at which the vehicle was last in a lane, and that gate
     for section in sections:
         gate, steps = _gate_under(network, section), section.station - start
-        if gate and last and network.leads(last, gate, steps + SHORTEST_RUN):
-            start, last = section.station, gate
-        elif gate and not last and steps < SHORTEST_RUN:
+        if gate and (network.leads(last, gate, steps + SHORTEST_RUN) if last else steps < SHORTEST_RUN):
             start, last = section.station, gate
         elif steps >= (SHORTEST_RUN if gate or section is sections[-1] else _LONGEST):
             start, last = section.station, _lay(network, sections[start : section.station + 1], last, gate)
@@ -41,9 +39,11 @@ def _gate_under(network: Network, section: Section) -> Gate | None:
 
 def _lay(network: Network, sections: Sequence[Section], first: Gate | None, last: Gate | None) -> Gate:
     """Returns its last gate."""
-    lefts = _bound(sections, 1, first and first.left, last and last.left)
-    rights = _bound(sections, -1, first and first.right, last and last.right)
-    gates = [Gate(*posts, one.station, _CONFIDENCE) for one, *posts in zip(sections, lefts, rights, strict=True)]
+    lefts = _bound(sections, 1, first.left if first else None, last.left if last else None)
+    rights = _bound(sections, -1, first.right if first else None, last.right if last else None)
+    gates = [
+        Gate(left, right, one.station, _CONFIDENCE) for one, left, right in zip(sections, lefts, rights, strict=True)
+    ]
     gates[0], gates[-1] = first or gates[0], last or gates[-1]
     for gate in gates[bool(first) : len(gates) - bool(last)]:
         network.add(gate)
@@ -56,7 +56,10 @@ def _bound(sections: Sequence[Section], side: int, first: Post | None, last: Pos
     """On a kerb where there is one, and else beside the way. It eases from each to the next, and into the two ends."""
     plain = np.array([one.at(side * USUAL_WIDTH / 2, one.place[2]) for one in sections])
     kerbs = [
-        next((one.post for one in own.crossings if one.faces == -side and _KERBS[0] < side * one.offset < _KERBS[1]), None)
+        next(
+            (one.post for one in own.crossings if one.faces == -side and _KERBS[0] < side * one.offset < _KERBS[1]),
+            None,
+        )
         for own in sections
     ]
     fixed = {index: post for index, post in [(0, first), (len(sections) - 1, last)] if post}
@@ -70,6 +73,11 @@ def _bound(sections: Sequence[Section], side: int, first: Post | None, last: Pos
     shifts, stations = np.zeros_like(plain), np.arange(len(plain))
     for index, post in fixed.items():
         shifts[index] = post.place - plain[index]
-    known = np.array([index in fixed or not any(index + step in fixed for step in range(-_EASING, _EASING)) for index in range(len(plain))])
+    known = np.array(
+        [
+            index in fixed or not any(index + step in fixed for step in range(-_EASING, _EASING))
+            for index in range(len(plain))
+        ]
+    )
     eased = plain + np.column_stack([np.interp(stations, stations[known], column) for column in shifts[known].T])
     return [fixed.get(index) or Post(place) for index, place in enumerate(eased)]

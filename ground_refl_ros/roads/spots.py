@@ -33,12 +33,16 @@ SPOT = np.dtype(
 SPACING = 0.3  # metres
 _THIN, _WIDE = (0.9, 0.1, 0.25), (1.1, 0.3, 0.55)  # metres: a strip's length, its width, and the way to its sides
 _LEAST_CLARITY, _LEAST_CONTRAST, _LEAST_COVER = 2.0, 0.02, 0.6
-_PLAIN_WIDTH = 0.7  # metres at which a mark needs all of `markings.contrast`. A thinner one shares its cells with the road.
+_PLAIN_WIDTH = (
+    0.7  # metres at which a mark needs all of `markings.contrast`. A thinner one shares its cells with the road.
+)
 _AROUND = 3.0  # metres over which the scatter of ridges and the road's own slope are taken
 _FINE = 0.05  # metres between the samples of a profile
 _ACROSS, _UNDER = np.arange(-16, 17) * _FINE, np.linspace(-0.45, 0.45, 10)
 # The last two terms of a fit to the heights under a spot, beside their level and their slope.
-_STEP_AND_GUTTER = np.linalg.pinv(np.array([_UNDER**0, _UNDER, np.clip(_UNDER / 0.3, -0.5, 0.5), abs(_UNDER) / 0.15]))[:, 2:]
+_STEP_AND_GUTTER = np.linalg.pinv(np.array([_UNDER**0, _UNDER, np.clip(_UNDER / 0.3, -0.5, 0.5), abs(_UNDER) / 0.15]))[
+    :, 2:
+]
 _ROOM = np.linspace(-2.5, 2.5, 20)  # metres across
 _KERB_BLUR, _KERB_SLOPE, _KERB_ASIDE = 0.2, 0.035, 0.4  # metres, the least slope at that blur, and metres
 
@@ -131,7 +135,8 @@ class _Ground:
 
 def _beside(places: Array, directions: Array, steps: Array) -> Array:
     """(N, steps, 2). The steps are the same for all, or each place's own."""
-    return places[:, None] + steps[..., None] * directions[:, None]
+    beside: Array = places[:, None] + steps[..., None] * directions[:, None]
+    return beside
 
 
 def _paint(ground: _Ground, least_contrast: float) -> Array:
@@ -139,7 +144,9 @@ def _paint(ground: _Ground, least_contrast: float) -> Array:
     thin, wide = (find_ridges(ground.image, strip) for strip in strips)
     # A wide strip also rises beside a thin line, but not as far as the thin one does on it.
     broad = wide.rise > cv2.dilate(thin.rise, np.ones((ground.cells(0.3),) * 2, np.uint8))
-    rise, level, angle = (np.where(broad, getattr(wide, name), getattr(thin, name)) for name in ("rise", "level", "angle"))
+    rise, level, angle = (
+        np.where(broad, getattr(wide, name), getattr(thin, name)) for name in ("rise", "level", "angle")
+    )
     clarity, contrast = rise / _scatter(ground, thin.rise), rise / np.maximum(level - rise, 0.1 * level + 1e-6)
     # A strip that merely crosses a bright mark rises too, but less than those along it.
     along = rise > 0.5 * cv2.dilate(rise, np.ones((ground.cells(0.5),) * 2, np.uint8))
@@ -157,7 +164,8 @@ def _paint(ground: _Ground, least_contrast: float) -> Array:
     seen = ground.read(ground.known, _beside(places, normals, _ROOM))
     spots["room"] = np.maximum(*(side.mean(axis=1) for side in np.split(seen, 2, axis=1)))
     spots["place"] = np.column_stack([places, ground.read(cv2.blur(ground.height, (3, 3)), places)])
-    return spots[spots["contrast"] * _PLAIN_WIDTH > least_contrast * spots["width"]]
+    bright: Array = spots[spots["contrast"] * _PLAIN_WIDTH > least_contrast * spots["width"]]
+    return bright
 
 
 def _measure_across(ground: _Ground, places: Array, ahead: Array, spots: Array) -> Array:
@@ -165,7 +173,9 @@ def _measure_across(ground: _Ground, places: Array, ahead: Array, spots: Array) 
     across, middle = _beside(places, left_of(ahead), _ACROSS), len(_ACROSS) // 2
     profile = np.mean([ground.read(ground.image, across + step * ahead[:, None]) for step in (-0.2, 0, 0.2)], axis=0)
     top = profile[:, middle - 1 : middle + 2].max(axis=1)
-    falls = [np.maximum.accumulate(top[:, None] - side, axis=1) for side in (profile[:, middle:], profile[:, middle::-1])]
+    falls = [
+        np.maximum.accumulate(top[:, None] - side, axis=1) for side in (profile[:, middle:], profile[:, middle::-1])
+    ]
     half = np.minimum(falls[0], falls[1])[:, -4:-3] / 2
     reaches = [_FINE * np.clip((half - fall[:, :-1]) / (np.diff(fall) + 1e-9), 0, 1).sum(axis=1) for fall in falls]
     spots["width"] = np.maximum(reaches[0] + reaches[1], ground.resolution)
@@ -190,7 +200,9 @@ def _kerbs(ground: _Ground) -> Array:
     north, east = (one - ground.median(one, -0.25, 0.25) for one in np.gradient(height, ground.resolution))
     slope, angle = np.hypot(east, north), np.arctan2(-east, north)
     cells, places, ahead = ground.crests(slope, angle, slope > _KERB_SLOPE)
-    beyond, low, high, behind = ground.read(height, _beside(places, left_of(ahead), np.array([-2, -1, 1, 2]) * _KERB_ASIDE)).T
+    beyond, low, high, behind = ground.read(
+        height, _beside(places, left_of(ahead), np.array([-2, -1, 1, 2]) * _KERB_ASIDE)
+    ).T
     spots = np.zeros(len(places), SPOT)
     spots["place"], spots["angle"], spots["kerb"] = np.column_stack([places, low]), angle[cells], True
     spots["step"], spots["width"] = np.minimum(high - low, behind - beyond), SPACING  # Bright paint is a hump.

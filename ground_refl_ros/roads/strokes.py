@@ -103,7 +103,9 @@ def _heading(points: Array) -> tuple[Array, Array, float]:
     return some.mean(axis=0), axis * np.sign(reach), abs(float(reach))
 
 
-def chains_of(strokes: Sequence[Stroke], longest_gap: float, barriers: Sequence[Array] = (), *, sided: bool = False) -> Iterator[list[Stroke]]:
+def chains_of(
+    strokes: Sequence[Stroke], longest_gap: float, barriers: Sequence[Array] = (), *, sided: bool = False
+) -> Iterator[list[Stroke]]:
     """Two ends are joined if one arc of a circle runs through both, and no barrier lies between.
 
     `sided` strokes keep their direction.
@@ -158,7 +160,11 @@ def joined(chain: Sequence[Stroke]) -> Array:
         parts += [_bridge(before, after), after[min(onwards.argmax(), len(after) - 1) :]]
     points = np.vstack(parts)
     gap = points[0] - points[-1]
-    if length(points) > _A_RING and np.linalg.norm(gap) < LONGEST_GAP and unit(gap) @ _heading(points)[1] > np.cos(_BEND):
+    if (
+        length(points) > _A_RING
+        and np.linalg.norm(gap) < LONGEST_GAP
+        and unit(gap) @ _heading(points)[1] > np.cos(_BEND)
+    ):
         return np.vstack([points, _bridge(points, points), points[:1]])
     return points
 

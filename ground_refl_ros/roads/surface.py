@@ -18,7 +18,11 @@ _HALF_A_CAR = 1.0  # metres
 class Surface:
     def __init__(self, spots: Array, ways: Sequence[Array]) -> None:
         self.ways = curves.Index(list(ways))
-        self.kerbs = [one for one in _kerbs(spots[spots["kerb"]]) if one.confidence > WORTH_SHOWING and not self._driven_on(one.points)]
+        self.kerbs = [
+            one
+            for one in _kerbs(spots[spots["kerb"]])
+            if one.confidence > WORTH_SHOWING and not self._driven_on(one.points)
+        ]
         self._sure = curves.Index([one.points for one in self.kerbs if one.sure])
         self._all = curves.Index([one.points for one in self.kerbs])
 

@@ -75,14 +75,26 @@ def test_height_roll_and_pitch_come_from_the_map(visit, flaw):
 
 
 @pytest.mark.parametrize(
-    "number", [1119, 1217], ids=["cars' roofs pass for the ground", "an INS wanders by half a metre a second"]
+    "number",
+    [
+        pytest.param(1119, id="cars' roofs pass for the ground"),
+        pytest.param(1217, id="an INS wanders by half a metre a second"),
+        pytest.param(2149, id="only a far piece of the lines is where it was"),
+    ],
 )
 def test_drawn_cases_that_mislead_easily(tmp_path, number):
     case = Case.draw(number)
     outcome = case.outcome(surveyed(tmp_path / "map", [[case.street.survey]], case.street.sensors))
     assert not outcome.wrong.any()
     assert np.mean(outcome.errors.distance < 3) > 0.9
-    assert abs(outcome.stance[outcome.states == "tracking", 2]).max() < np.radians(1)
+    assert abs(outcome.stance[outcome.states == "tracking", 2]).max(initial=0) < np.radians(1)
+
+
+def test_texture_that_is_too_faint_for_one_view_is_followed_on_trial(tmp_path):
+    case = Case.draw(2052)
+    outcome = case.outcome(surveyed(tmp_path / "map", [[case.street.survey]], case.street.sensors))
+    assert np.mean(outcome.states[20:] == "tracking") > 0.9
+    assert (outcome.errors.distance < 3).all()
 
 
 def test_a_van_is_no_landmark_but_a_pole_a_house_and_a_long_wall_are():
