@@ -12,7 +12,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed", "nodes/*.xml"]},
+    package_data={NAME: ["py.typed", "nodes/*.xml", "report/page.*"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -48,6 +48,7 @@ setup(
         "trimesh>=4.0",
         "typer>=0.16",
         "velodyne-decoder>=3.0",
+        "xstatic-leaflet>=1.9.3",
         "zstandard>=0.19",
     ],
     extras_require={
@@ -61,6 +62,7 @@ setup(
             "lanelet2; platform_machine == 'x86_64' and python_version < '3.13'",
             "mcap",
             "mypy",
+            "playwright",
             "psutil",
             "pytest>=7",
             "pytest-xdist",

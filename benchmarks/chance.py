@@ -10,10 +10,10 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from drawn_cases import VISITS, Case
 
 import common
 import visits
+from drawn_cases import VISITS, Case
 from ground_refl_ros.localization.accuracy import SETTLING
 from ground_refl_ros.localization.states import STATES
 

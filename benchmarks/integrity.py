@@ -160,15 +160,19 @@ def start_at(folder, scene, seed, seconds):
     return visits.Outcome(estimates, visit.truth), localizer.searches[:1]
 
 
+def surveyed_ring(scene, metres=None):
+    metres = metres or lap_length(scene.road)
+    starts = np.arange(0, metres, scene.speed * STRETCH)
+    return surveyed(f"{metres:.0f}m", [[replace(scene, start=float(one), seconds=STRETCH + 1) for one in starts]], 1)
+
+
 def anywhere():
-    lap, step, rows = lap_length(TERRACES.road), TERRACES.speed * STRETCH, []
+    lap, rows = lap_length(TERRACES.road), []
     elsewhere = replace(TERRACES, road=TERRACES.road._replace(seed=22))
     runs = [("1", 1000.0, TERRACES, 20), ("10", lap, TERRACES, 200), ("10, of somewhere else", lap, elsewhere, 50)]
     runs += [("50", lap_length(CITY.road), CITY, 40)]
     for name, metres, scene, count in runs:
-        mapped = TERRACES if scene is elsewhere else scene
-        stretches = [replace(mapped, start=float(start), seconds=STRETCH + 1) for start in np.arange(0, metres, step)]
-        folder = surveyed(f"{metres:.0f}m", [stretches], sensors=1)
+        folder = surveyed_ring(TERRACES if scene is elsewhere else scene, metres)
         scenes = [
             replace(scene, start=start, speed=11.0)
             for start in np.random.default_rng(count).uniform(20, metres - 80, count)

@@ -21,6 +21,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster
 from ground_refl_ros.workflows.changes import export_changes
 from ground_refl_ros.workflows.exporting import export_lanes
+from routing import round_the_block
 from strokes import against_labels
 
 
@@ -39,7 +40,12 @@ def paint():
 def lanes():
     road = SCENES["block"].road
     path = common.mapped(common.simulated_bag("block", Simulation(SCENES["block"], Vehicle())))
-    lines = export_lanes(path, common.SCRATCH / "lanes.osm", Config())
+    found = export_lanes(path, osm := common.SCRATCH / "lanes.osm", Config())
+    lines, (metres, rms) = (
+        [one for one in found.features if one.kind in ("solid", "dashed")],
+        round_the_block(osm, road),
+    )
+    print(f"\nlanelet2 routes {metres:.0f} m round the block, {100 * rms:.1f} cm RMS from the lane's middle")
     rows = [
         [one.kind, f"{one.covered:.0%}", one.pieces, f"{100 * one.rms:.1f}"]
         for one in score_lines(lines, road, 0, lap_length(road))

@@ -10,7 +10,7 @@ from helpers import ROOT
 LAYERS = [
     "limits", "process", "printing", "errors", "kernels", "progress", "jobs", "textfiles", "findings", "config",
     "sensing", "odometry", "vehicle", "recordings", "mapping", "store", "localization", "refinement", "markings",
-    "roads", "simulation", "export", "workflows", "api", "cli", "nodes", "__init__", "__main__",
+    "roads", "simulation", "export", "report", "workflows", "api", "cli", "nodes", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -5,8 +5,8 @@ import logging
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from ground_refl_ros.printing import encodable, printable
 from ground_refl_ros.progress import Progress
 
 if TYPE_CHECKING:
+    from ground_refl_ros.roads.reading import Road
     from ground_refl_ros.workflows.inspection import Inspection
     from ground_refl_ros.workflows.localization import LocalizationReport
     from ground_refl_ros.workflows.optimization import OptimizeReport
@@ -82,6 +83,13 @@ def progress() -> Iterator[Progress]:
             yield lambda task, done, total: shown.update(bar, description=printable(task), completed=done, total=total)
 
 
+@contextmanager
+def working(as_json: bool) -> Iterator[Progress]:
+    """Progress, which stays off the standard output if that is for JSON."""
+    with redirect_stdout(sys.stderr if as_json else sys.stdout), progress() as shown:
+        yield shown
+
+
 def mapping(report: "MapReport", path: Path) -> None:
     rows = []
     if report.added or report.skipped:
@@ -135,8 +143,19 @@ def verdict(reached: "Verdict") -> None:
             line(f"    What to do: {kind.cure}")
 
 
-def as_json(report: "MapReport | OptimizeReport | Inspection") -> None:
-    sys.stdout.write(json.dumps(encodable(report.to_json()), indent=1) + "\n")
+def as_json(report: Mapping[str, object]) -> None:
+    sys.stdout.write(json.dumps(encodable(report), indent=1) + "\n")
+
+
+def road(found: "Road") -> None:
+    rows = [
+        (
+            kind,
+            f"{one['count']}, {one['metres']:.0f} m" + (f", and {one['doubtful']} doubtful" if one["doubtful"] else ""),
+        )
+        for kind, one in found.to_json().items()
+    ]
+    table("Lines" if rows else "No lines", rows)
 
 
 def localization(report: "LocalizationReport") -> None:

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +23,7 @@ from ground_refl_ros.cli.options import (
     Workers,
     read_config,
 )
-from ground_refl_ros.errors import GroundReflError, log, one_line
+from ground_refl_ros.errors import ConfigError, GroundReflError, log, one_line
 from ground_refl_ros.process import tune_process
 
 app = typer.Typer(
@@ -43,19 +42,24 @@ def demo(
         "ground-refl-demo"
     ),
     config: ConfigFile = None,
+    as_json: Json = False,
 ) -> None:
     """Simulate a survey, map it, mend a flawed copy of it, and localize another vehicle on the map."""
     settings = read_config(config, None)
     from ground_refl_ros.workflows.demo import run_demo
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         report = run_demo(out, settings, progress)
+    if as_json:
+        display.as_json(report.to_json())
+        return
     display.table(
         "Map against the simulated truth", [(name, f"{value:.1f} dB") for name, value in report.decibels.items()]
     )
     display.drive(report.mended)
     display.localization(report.localization)
     display.line(f"Pictures in {out}: methods.png, mending.png, map.png, markings.png and localization/corrections.png")
+    display.line(f"The map's report, to open in a browser: {out / 'report.html'}")
 
 
 @app.command("map")
@@ -80,7 +84,7 @@ def map_command(
     settings = read_config(config, sets, method)
     from ground_refl_ros.workflows.mapping import build_map
 
-    with redirect_stdout(sys.stderr if as_json else sys.stdout), display.progress() as progress:
+    with display.working(as_json) as progress:
         report = build_map(
             recordings,
             out,
@@ -93,7 +97,7 @@ def map_command(
             progress=progress,
         )
     if as_json:
-        display.as_json(report)
+        display.as_json(report.to_json())
     else:
         display.mapping(report, out)
         display.verdict(report.verdict)
@@ -118,10 +122,10 @@ def optimize(
     read_config(config, sets)
     from ground_refl_ros.workflows.optimization import optimize_map
 
-    with redirect_stdout(sys.stderr if as_json else sys.stdout), display.progress() as progress:
+    with display.working(as_json) as progress:
         report = optimize_map(path, control=control, workers=workers, scheduler=scheduler, progress=progress)
     if as_json:
-        display.as_json(report)
+        display.as_json(report.to_json())
     else:
         display.optimization(report, path)
     if strict and report.verdict.problems:
@@ -137,13 +141,17 @@ def calibrate(
     end: End = None,
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
 ) -> None:
     """Find the sensors' mounts and the poses' clock offset from an ordinary drive."""
     settings = read_config(config, sets)
     from ground_refl_ros.workflows import calibration
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         report = calibration.calibrate(recording, out, settings, poses=poses, span=(start, end), progress=progress)
+    if as_json:
+        display.as_json(report.to_json())
+        return
     display.drive(report)
     display.line(f"Wrote {out} and {out.with_suffix('.png')}")
 
@@ -156,13 +164,17 @@ def reconstruct(
     scheduler: Scheduler = "",
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
 ) -> None:
     """Make a map's tiles again from its stored perspectives, by another method if you like."""
     settings = read_config(config, sets, method)
     from ground_refl_ros.workflows.mapping import reconstruct_map
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         report = reconstruct_map(path, settings, workers=workers, scheduler=scheduler, progress=progress)
+    if as_json:
+        display.as_json(report.to_json())
+        return
     display.mapping(report, path)
 
 
@@ -179,15 +191,19 @@ def localize(
     ] = None,
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
 ) -> None:
     """Correct a recording's poses against a map."""
     settings = read_config(config, sets)
     from ground_refl_ros.workflows.localization import localize_recording
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         report = localize_recording(
             recording, path, out, settings, poses=poses, span=(start, end), reference=reference, progress=progress
         )
+    if as_json:
+        display.as_json(report.to_json())
+        return
     display.localization(report)
     display.line(f"Wrote trajectory.tum, matches.csv and corrections.png in {out}")
 
@@ -202,13 +218,19 @@ def markings(
     region: Region = None,
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
 ) -> None:
     """Extract the road paint from a map."""
     settings = read_config(config, sets)
     from ground_refl_ros.workflows.exporting import export_markings
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         score = export_markings(path, out, settings, region, reference, progress)
+    if as_json:
+        display.as_json(
+            {"score": score and {"completeness": score.completeness, "correctness": score.correctness, "f": score.f}}
+        )
+        return
     if score:
         measures = {"Completeness": score.completeness, "Correctness": score.correctness, "F": score.f}
         display.table("Against the reference", [(name, f"{value:.3f}") for name, value in measures.items()])
@@ -221,17 +243,18 @@ def lanes(
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .geojson or .osm (Lanelet2) file.")],
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
 ) -> None:
-    """Trace a map's paint as solid, dashed and stop lines."""
+    """Trace a map's lines, kerbs, crosswalks and stop lines, and lay lanes that a planner can route on."""
     settings = read_config(config, sets)
     from ground_refl_ros.workflows.exporting import export_lanes
 
-    with display.progress() as progress:
-        lines = export_lanes(path, out, settings, progress)
-    kinds = {kind: [one.length for one in lines if one.kind == kind] for kind in sorted({one.kind for one in lines})}
-    display.table(
-        "Lines" if lines else "No lines", [(kind, f"{len(some)}, {sum(some):.0f} m") for kind, some in kinds.items()]
-    )
+    with display.working(as_json) as progress:
+        road = export_lanes(path, out, settings, progress)
+    if as_json:
+        display.as_json({"features": road.to_json()})
+        return
+    display.road(road)
     display.line(f"Wrote {out}")
 
 
@@ -245,14 +268,20 @@ def changes(
     end: End = None,
     config: ConfigFile = None,
     sets: Sets = None,
+    as_json: Json = False,
 ) -> None:
     """Show where a later drive finds new asphalt, or paint that has moved or gone."""
     settings = read_config(config, sets)
     from ground_refl_ros.workflows.changes import export_changes
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         report = export_changes(recording, path, out, settings, poses=poses, span=(start, end), progress=progress)
-    display.table("Ground", [("Compared", f"{report.compared:.0f} m2"), ("Changed", f"{report.changed:.0f} m2")])
+    if as_json:
+        display.as_json(report.to_json())
+        return
+    areas = {"Compared": report.compared, "Changed": report.changed}
+    areas |= {f"  {kind.replace('_', ' ')}": area for kind, area in report.kinds.items()}
+    display.table("Ground", [(name, f"{area:.0f} m2") for name, area in areas.items()])
     display.line(f"Wrote {out}")
 
 
@@ -261,30 +290,79 @@ def remove(
     path: Map,
     drive: Annotated[str, typer.Argument(metavar="DRIVE", help="Its name or identity, as `inspect` lists them.")],
     config: ConfigFile = None,
+    as_json: Json = False,
 ) -> None:
     """Take a drive out of a map. Run it again to finish an interrupted run."""
     read_config(config, None)
     from ground_refl_ros.workflows.mapping import remove_drive
 
-    with display.progress() as progress:
+    with display.working(as_json) as progress:
         report = remove_drive(path, drive, progress=progress)
+    if as_json:
+        display.as_json(report.to_json())
+        return
     display.mapping(report, path)
 
 
 @app.command()
 def export(
     path: Map,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .tif (GeoTIFF), .png or .yaml (nav2) file.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="A .tif (GeoTIFF), .png, .yaml (nav2), .pcd or .laz file; with --autoware, a folder."
+        ),
+    ],
     region: Region = None,
-    level: Annotated[str, typer.Option(metavar="lowest|highest", help="Which road, where they cross.")] = "highest",
+    level: Annotated[
+        str | None,
+        typer.Option(
+            metavar="lowest|highest", help="Which road, where they cross. Else the highest, or for points all."
+        ),
+    ] = None,
+    autoware: Annotated[
+        bool, typer.Option("--autoware", help="A map folder for Autoware: lanelets and points.")
+    ] = False,
     config: ConfigFile = None,
+    as_json: Json = False,
 ) -> None:
     """Write a map in another tool's format."""
-    read_config(config, None)
-    from ground_refl_ros.workflows.exporting import export_map
+    settings, road = read_config(config, None), None
+    if autoware and (region or level):
+        raise ConfigError("--autoware writes the whole map, and takes no --region or --level")
+    from ground_refl_ros.workflows.exporting import export_autoware, export_map
 
-    with display.progress() as progress:
-        export_map(path, out, region, progress, level)
+    with display.working(as_json) as progress:
+        if autoware:
+            road = export_autoware(path, out, settings, progress)
+        else:
+            export_map(path, out, region, progress, level)
+    if as_json:
+        display.as_json({"features": road.to_json()} if road else {})
+        return
+    if road:
+        display.road(road)
+    display.line(f"Wrote {out}")
+
+
+@app.command("report")
+def report_command(
+    path: Map,
+    out: Annotated[Path, typer.Option(metavar="FILE.html", help="One file, which opens with no network.")],
+    config: ConfigFile = None,
+    sets: Sets = None,
+    as_json: Json = False,
+) -> None:
+    """Write a page with a map's verdict, the map itself to pan and zoom, and its drives."""
+    settings = read_config(config, sets)
+    from ground_refl_ros.workflows.reporting import write_report
+
+    with display.working(as_json) as progress:
+        found = write_report(path, out, settings, progress)
+    if as_json:
+        display.as_json(found.to_json())
+        return
+    display.verdict(found.verdict)
     display.line(f"Wrote {out}")
 
 
@@ -306,7 +384,7 @@ def inspect(
     of_a_map = (path / "map.json").exists()
     found = inspect_map(path) if of_a_map else inspect_recording(path, settings, poses, (start, end))
     if as_json:
-        display.as_json(found)
+        display.as_json(found.to_json())
     else:
         display.inspection(found, of_a_map=of_a_map)
     if strict and found.verdict.problems:

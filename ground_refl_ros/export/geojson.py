@@ -1,7 +1,7 @@
 """GeoJSON: longitude and latitude if the map is georeferenced, else its own metres."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,26 @@ from rasterio.features import shapes
 from ground_refl_ros.export.geotiff import box_transform
 from ground_refl_ros.export.layer import Box, Layer
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.markings.lanes import Line
+from ground_refl_ros.roads.features import Feature
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.store import files
 
 
-def write_areas(layer: Layer, path: Path) -> None:
-    """Polygons round the cells that are above 0. An area is cut at a tile's edge."""
-    _write(_polygons(layer), path)
+def write_areas(layer: Layer, path: Path, kinds: Sequence[str] = ()) -> None:
+    """Polygons round the cells that are above 0. An area is cut at a tile's edge. `kinds` name the values from 1 up."""
+    _write(_polygons(layer, kinds), path)
 
 
-def write_lines(lines: Iterable[Line], georeference: Georeference, path: Path) -> None:
-    _write((_feature("LineString", _placed(one.points, georeference), kind=one.kind) for one in lines), path)
+def write_lines(lines: Iterable[Feature], georeference: Georeference, path: Path) -> None:
+    _write(
+        (
+            _feature(
+                "LineString", _placed(one.points, georeference), kind=one.kind, confidence=round(one.confidence, 2)
+            )
+            for one in lines
+        ),
+        path,
+    )
 
 
 def _write(features: Iterable[dict[str, Any]], path: Path) -> None:
@@ -47,7 +55,7 @@ def _placed(points: Array, georeference: Georeference) -> Any:
     return np.column_stack([georeference.longitude_latitude(points).round(9), heights]).tolist()
 
 
-def _polygons(layer: Layer) -> Iterator[dict[str, Any]]:
+def _polygons(layer: Layer, kinds: Sequence[str]) -> Iterator[dict[str, Any]]:
     whole, georeference = layer.box, layer.folder.description.georeference
     for key in filter(whole.touches, layer.keys):
         tile = Box.of_tiles([key])
@@ -57,8 +65,8 @@ def _polygons(layer: Layer) -> Iterator[dict[str, Any]]:
             min(tile.right, whole.right),
             min(tile.top, whole.top),
         )
-        mask = np.ascontiguousarray(layer.part(box, [key]).values[::-1] > 0)
-        for geometry, _ in shapes(mask.view(np.uint8), mask, transform=box_transform(box, layer.folder.resolution)):
+        cells = np.ascontiguousarray(np.nan_to_num(layer.part(box, [key]).values[::-1]), np.uint8)
+        for geometry, value in shapes(cells, cells > 0, transform=box_transform(box, layer.folder.resolution)):
             rings, area = [], 0.0
             for index, ring in enumerate(map(np.array, geometry["coordinates"])):
                 x, y = (ring - ring[0]).T
@@ -66,4 +74,4 @@ def _polygons(layer: Layer) -> Iterator[dict[str, Any]]:
                 area += abs(signed) * (-1 if index else 1)
                 wound = ring if (signed > 0) == (index == 0) else ring[::-1]  # anticlockwise outside, clockwise holes
                 rings.append(_placed(wound, georeference))
-            yield _feature("Polygon", rings, area=round(area, 4))
+            yield _feature("Polygon", rings, area=round(area, 4), **({"kind": kinds[int(value) - 1]} if kinds else {}))

@@ -1,6 +1,7 @@
 """GeoTIFF, written and read a tile at a time."""
 
 import functools
+import math
 import os
 import tempfile
 import zlib
@@ -13,6 +14,7 @@ from urllib.parse import quote
 
 import numpy as np
 import rasterio
+from rasterio.enums import Resampling
 from rasterio.errors import RasterioError
 from rasterio.transform import Affine
 from rasterio.warp import reproject
@@ -26,6 +28,7 @@ from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.store import files
 
 _CACHED_TILES = 32
+_GDAL = {"GDAL_CACHEMAX": 64 * 2**20, "SPARSE_OK_OVERVIEW": "ON", "GDAL_TIFF_OVR_BLOCKSIZE": 512}
 
 
 def box_transform(box: Box, resolution: float) -> Affine:
@@ -69,8 +72,8 @@ def _blocks(layer: Layer) -> Iterator[tuple[Box, list[Key]]]:
             yield Box(left, max(top - TILE, box.bottom), min(left + TILE, box.right), top), keys
 
 
-def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
-    """Float32 bands with NaN as no-data. Where there is no tile, nothing is stored."""
+def write_geotiff(bands: Mapping[str, Layer], path: Path, *, smooth: bool = True) -> None:
+    """Float32 bands with NaN as no-data. Where there is no tile, nothing is stored. Codes are not `smooth`."""
     first = next(iter(bands.values()))
     box, (rows, columns) = first.box, first.box.shape
     if max(rows, columns) > limits.GEOTIFF_CELLS_PER_SIDE:
@@ -87,10 +90,12 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path) -> None:
         "sparse_ok": True, "bigtiff": "yes" if len(first.keys) * len(bands) > 5000 else "no",
     }  # fmt: skip
     try:
-        with files.replacing(path) as partial, _in_utf8(partial) as name, rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
+        with files.replacing(path) as partial, _in_utf8(partial) as name, rasterio.Env(**_GDAL):
             with rasterio.open(name, "w", **profile) as out:
                 out.descriptions = tuple(bands)
                 written = _write_blocks(out, list(bands.values()))
+                factors = [2**power for power in range(1, math.ceil(math.log2(max(rows, columns) / TILE)) + 1)]
+                out.build_overviews(factors, Resampling.average if smooth else Resampling.nearest)
             # GDAL does not raise for what it fails to write when it closes the file, as on a full disk.
             with rasterio.open(name) as back:
                 if any(_checksum(back.read(band, window=window)) != known for band, window, known in written):

@@ -1,6 +1,7 @@
 """PNG with a world file, and nav2's map files."""
 
 from pathlib import Path
+from xml.sax.saxutils import escape
 
 import cv2
 import numpy as np
@@ -21,7 +22,20 @@ def write_png(layer: Layer, path: Path, limits: tuple[float, float] | None = Non
     size, (left, bottom) = raster.resolution, raster.corner
     world = [size, 0.0, 0.0, -size, left + size / 2, bottom + (len(grey) - 0.5) * size]
     text = "".join(f"{value:.6f}\n" for value in world)
-    files.write_together({path: _encoded(grey, path), path.with_suffix(".pgw"): text.encode()})
+    contents = {path: _encoded(grey, path), path.with_suffix(".pgw"): text.encode()}
+    beside = path.with_name(f"{path.name}.aux.xml")  # A world file names no CRS.
+    if (crs := layer.folder.description.georeference.crs) or beside.exists():
+        contents[beside] = _for_gdal(crs).encode()
+    files.write_together(contents)
+
+
+def _for_gdal(crs: str) -> str:
+    import pyproj
+
+    system = f'<SRS dataAxisToSRSAxisMapping="1,2">{escape(pyproj.CRS(crs).to_wkt())}</SRS>' if crs else ""
+    if crs and pyproj.CRS(crs).axis_info[0].direction in ("north", "south"):
+        system = system.replace('"1,2"', '"2,1"', 1)
+    return f'<PAMDataset>{system}<PAMRasterBand band="1"><NoDataValue>0</NoDataValue></PAMRasterBand></PAMDataset>\n'
 
 
 def write_nav2(layer: Layer, path: Path) -> None:

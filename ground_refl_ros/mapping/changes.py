@@ -12,6 +12,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.relief import uneven
 
+KINDS = ("surface_changed", "paint_came", "paint_went")
 _BLUR, _BROAD = 0.1, 0.7  # metres between which the grain lies. A puddle's rim is broader.
 _WINDOW = 3.0  # metres: the side of the squares that are compared
 _NOISE = 0.016  # of a cell's stated variance, which is what is left of it in a slope
@@ -39,6 +40,11 @@ class View:
 
 def find_changes(old: View, new: View, resolution: float) -> Array:
     """1 where the road has changed, 0 where it has not, and NaN where either visit did not see it."""
+    return np.minimum(kinds_of_change(old, new, resolution), 1)
+
+
+def kinds_of_change(old: View, new: View, resolution: float) -> Array:
+    """The same, with 1, 2 or 3 for each of KINDS. Paint on new asphalt counts as paint."""
     return _Comparison(old, new, resolution).changes()
 
 
@@ -68,7 +74,8 @@ class _Comparison:
             )
             for k in (0, 1)
         ]
-        return np.where(self._both, resurfaced | gone[0] | gone[1], np.float32(np.nan))
+        kinds = np.select([gone[1], gone[0], resurfaced], [2, 3, 1]).astype(np.float32)
+        return np.where(self._both, kinds, np.float32(np.nan))
 
     def _resurfaced(self, grains: list[Array], asphalt: Array) -> tuple[Array, Array]:
         """Also the new visit's contrast, against the old one's."""

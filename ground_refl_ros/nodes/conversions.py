@@ -15,8 +15,9 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.markings.lanes import DASHED, SOLID, STOP, Line
 from ground_refl_ros.nodes import optional
+from ground_refl_ros.roads import drawing
+from ground_refl_ros.roads.features import LANE, Feature
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store.mosaic import Raster
 
@@ -26,7 +27,6 @@ _MARKER_LIFT, _LABEL_OFFSET, _LETTERS, _TITLE = 1.0, 8.0, 1.0, 3.6
 _LETTER_WIDTH, _SPACE_WIDTH, _LINE_HEIGHT = 0.52, 0.3, 1.05  # of their height
 Colour = tuple[float, float, float]
 _LINE_WIDTH, _LINE_LIFT = 0.2, 0.1  # metres
-_LINE_COLOURS = {SOLID: (1.0, 0.9, 0.1), DASHED: (0.1, 0.9, 1.0), STOP: (1.0, 0.2, 0.2)}
 
 
 def time(stamp: float) -> Any:
@@ -128,14 +128,14 @@ class Display:
         marker.scale.x, marker.action = _LINE_WIDTH, Marker.ADD if marker.points else Marker.DELETE
         return marker
 
-    def lines(self, stamp: float, lines: Sequence[Line]) -> Any:
-        """One marker for each kind, which replaces the last."""
+    def lines(self, stamp: float, features: Sequence[Feature]) -> Any:
+        """One marker for each kind, which replaces the last. What is doubtful is left out."""
         markers = []
-        for kind, colour in _LINE_COLOURS.items():
-            marker = self._marker(stamp, kind, Marker.LINE_LIST, colour)
-            pieces = (piece for line in lines if line.kind == kind for piece in itertools.pairwise(line.points))
-            marker.points = [self._above(end, _LINE_LIFT) for piece in pieces for end in piece]
-            marker.scale.x, marker.action = _LINE_WIDTH, Marker.ADD if marker.points else Marker.DELETE
+        for kind, colour in drawing.COLOURS.items():
+            red, green, blue = (one / 255 for one in bytes.fromhex(colour[1:]))
+            drawn = [line for one in features if one.kind == kind and one.sure for line in drawing.polylines(one)]
+            marker = self.stretches(stamp, [list(line) for line in drawn], (red, green, blue))
+            marker.ns, marker.scale.x = kind, _LINE_WIDTH / 2 if kind == LANE else _LINE_WIDTH
             markers.append(marker)
         return MarkerArray(markers=markers)
 

@@ -1,6 +1,6 @@
 """The paint and the lane lines of the window that is shown. They are slow, so they have a thread of their own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -10,13 +10,14 @@ from visualization_msgs.msg import MarkerArray
 
 from ground_refl_ros.config import Config
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.perspectives import Key
+from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import tile_extractor
-from ground_refl_ros.markings.lanes import trace_lines
-from ground_refl_ros.markings.spots import spot_finder
 from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, Worker, publisher, warn_once
-from ground_refl_ros.store.description import Description
+from ground_refl_ros.roads.reading import read_road
+from ground_refl_ros.roads.spots import spot_finder
+from ground_refl_ros.roads.ways import driven_ways, track_of
+from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds, stitch
 from ground_refl_ros.store.tiles import Tile
 
@@ -30,7 +31,7 @@ class Window:
     tile: Callable[[Key], Tile | None]  # on the vehicle's level
     versions: dict[Key, object]  # of those that are shown
     level: Callable[[], float]  # the height at which it is drawn
-    description: Description
+    folder: MapFolder
     display: Display
 
 
@@ -44,6 +45,7 @@ class PaintViews:
         self._shown: dict[Any, object] = {}  # by publisher
         self._paint: dict[Key, tuple[object, Array | None]] = {}
         self._spots: dict[Key, tuple[object, Array]] = {}
+        self._tracks: dict[str, tuple[object, Array]] = {}
         self._worker = Worker(self._step, idle=1.0)
         self._worker.start()
 
@@ -77,18 +79,32 @@ class PaintViews:
         }
 
     def _draw_markings(self, window: Window) -> Any:
-        extract = tile_extractor(window.tile, window.description, self._settings)
+        extract = tile_extractor(window.tile, window.folder.description, self._settings)
         self._paint = paint = self._renewed(self._paint, window, extract)
-        raster = stitch(
-            lambda key: paint.get(key, (0, None))[1], *bounds(window.versions), window.description.resolution
-        )
+        raster = stitch(lambda key: paint.get(key, (0, None))[1], *bounds(window.versions), window.folder.resolution)
         raster = replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
         return window.display.grid(self._now(), raster, window.level() + _LIFT)
 
     def _draw_lanes(self, window: Window) -> Any:
-        self._spots = self._renewed(self._spots, window, spot_finder(window.tile, window.description, self._settings))
-        lines = trace_lines([spots for _, spots in self._spots.values()]) if self._window else []
-        return window.display.lines(self._now(), lines)
+        folder = window.folder
+        self._spots = self._renewed(self._spots, window, spot_finder(window.tile, folder.resolution, self._settings))
+        if not self._window:
+            return MarkerArray()
+        ways = driven_ways(self._tracks_in(window), folder.tile, folder.resolution)
+        road = read_road([spots for _, spots in self._spots.values()], ways)
+        return window.display.lines(self._now(), road.features)
+
+    def _tracks_in(self, window: Window) -> Iterator[Array]:
+        """A drive's poses are read again only when they have changed."""
+        folder, known = window.folder, self._tracks
+        versions = {drive: (one.version, one.placement) for drive, one in folder.merged().items()}
+        self._tracks = {
+            drive: known[drive] if drive in known and known[drive][0] == version else (version, track_of(folder, drive))
+            for drive, version in versions.items()
+        }
+        low, high = np.add(bounds(window.versions), [[0], [1]]) * TILE * folder.resolution
+        for _, track in self._tracks.values():
+            yield track[((low <= track[:, :2]) & (track[:, :2] < high)).all(axis=1)]
 
     def _now(self) -> float:
         return float(self._node.get_clock().now().nanoseconds / 1e9)

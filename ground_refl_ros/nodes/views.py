@@ -94,7 +94,7 @@ class MapViews:
                 self._shown[name] = state
 
         publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
-        self._paint.show(Window(tile, near, level, folder.description, display))
+        self._paint.show(Window(tile, near, level, folder, display))
         self._last = asked
         if self._publishers["overview"].get_subscription_count():
             changed = [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]]

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.roads import curves, lines, marks
-from ground_refl_ros.roads.features import WORTH_SHOWING, Feature
+from ground_refl_ros.roads.features import KINDS, WORTH_SHOWING, Feature
 from ground_refl_ros.roads.lanelets import Lanelet, lanelets_of
 from ground_refl_ros.roads.lanes import add_lanes
 from ground_refl_ros.roads.network import Network
@@ -25,11 +26,21 @@ class Road:
     seen: list[Feature]  # paint and kerbs
     lanelets: list[Lanelet]
 
-    @property
+    @cached_property
     def features(self) -> list[Feature]:
         """With the lanes' middles, and with only the vertices that each needs."""
         every = [*self.seen, *(one.lane for one in self.lanelets)]
         return [replace(one, points=curves.simplified(one.points)) for one in every]
+
+    def to_json(self) -> dict[str, dict[str, float]]:
+        """For each kind that is there: how many are sure, their metres, and how many are not."""
+        kinds = {kind: [one for one in self.features if one.kind == kind] for kind in KINDS}
+        return {kind: _counted(some) for kind, some in kinds.items() if some}
+
+
+def _counted(features: Sequence[Feature]) -> dict[str, float]:
+    sure = [one.length for one in features if one.sure]
+    return {"count": len(sure), "metres": round(sum(sure), 1), "doubtful": len(features) - len(sure)}
 
 
 def read_road(tiles: Sequence[Array], ways: Sequence[Array]) -> Road:

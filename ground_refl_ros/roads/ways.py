@@ -2,27 +2,29 @@
 
 import functools
 import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.perspectives import TILE
+from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import CACHED_TILES
 from ground_refl_ros.roads import curves
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.tiles import HIGHEST, Tile
 
 STATION = 1.0  # metres between a way's points
 _STEP, _GAP = 0.3, 15.0  # metres: less is standing, and more is a hole in the drive
 _SHORTEST = 5.0  # metres, as of a manoeuvre
 
 
-def driven_ways(folder: MapFolder) -> list[Array]:
+def driven_ways(tracks: Iterable[Array], load: Callable[[Key], Tile | None], resolution: float) -> list[Array]:
     """Each runs forwards, and is cut where the vehicle turned back."""
-    heights = _Heights(folder)
-    ways = (part for drive in folder.merged() for part in _legs(track_of(folder, drive)))
-    return [heights.under(curves.resampled(one, STATION)) for one in ways if curves.length(one) > _SHORTEST]
+    cached, legs = functools.lru_cache(CACHED_TILES)(load), (leg for track in tracks for leg in _legs(track))
+    ways = (curves.resampled(leg, STATION) for leg in legs if curves.length(leg) > _SHORTEST)
+    return [_on_the_ground(way, cached, resolution) for way in ways]
 
 
 def track_of(folder: MapFolder, drive: str) -> Array:
@@ -58,17 +60,12 @@ def _legs(track: Array) -> list[Array]:
     return legs
 
 
-class _Heights:
-    def __init__(self, folder: MapFolder) -> None:
-        self._tile, self._resolution = functools.lru_cache(CACHED_TILES)(folder.tile), folder.resolution
-
-    def under(self, way: Array) -> Array:
-        """The way, with the height of the road that it is on."""
-        heights = np.full(len(way), np.nan)
-        keys, cells = np.divmod(np.floor(way[:, :2] / self._resolution).astype(int), TILE)
-        for index, (key, (column, row), own) in enumerate(zip(keys.tolist(), cells, way[:, 2], strict=True)):
-            if tile := self._tile(tuple(key)):
-                heights[index] = tile.surface(tile.depth_at(own) if np.isfinite(own) else 0).height[row, column]
-        steps, known = np.arange(len(way)), np.isfinite(heights)
-        heights = np.interp(steps, steps[known], heights[known]) if known.any() else np.nan_to_num(way[:, 2])
-        return np.column_stack([way[:, :2], heights])
+def _on_the_ground(way: Array, load: Callable[[Key], Tile | None], resolution: float) -> Array:
+    heights = np.full(len(way), np.nan)
+    keys, cells = np.divmod(np.floor(way[:, :2] / resolution).astype(int), TILE)
+    for index, ((x, y), (column, row), own) in enumerate(zip(keys.tolist(), cells, way[:, 2], strict=True)):
+        if tile := load((x, y)):
+            heights[index] = tile.surface(tile.depth_at(own) if np.isfinite(own) else HIGHEST).height[row, column]
+    steps, known = np.arange(len(way)), np.isfinite(heights)
+    heights = np.interp(steps, steps[known], heights[known]) if known.any() else np.nan_to_num(way[:, 2])
+    return np.column_stack([way[:, :2], heights])

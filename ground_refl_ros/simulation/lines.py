@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.markings.lanes import DASHED, SOLID, Line
+from ground_refl_ros.roads.features import DASHED, SOLID, Feature
 from ground_refl_ros.simulation.road import LANE, Road, heights, to_world
 
 _STEP, _NEAR = 0.01, 0.2  # metres: between the points that are compared, and within which a line counts as that one
@@ -21,7 +21,7 @@ class LineScore:
     rms: float  # metres, sideways and in height
 
 
-def score_lines(lines: Sequence[Line], road: Road, start: float, end: float) -> Iterator[LineScore]:
+def score_lines(lines: Sequence[Feature], road: Road, start: float, end: float) -> Iterator[LineScore]:
     """One for each lane line, between two places along the road."""
     s = np.arange(start, end, _STEP)
     for index in range(road.lanes + 1):

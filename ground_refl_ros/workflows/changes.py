@@ -11,7 +11,7 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError, MapError, log
 from ground_refl_ros.export.layer import Layer
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.changes import View, find_changes
+from ground_refl_ros.mapping.changes import KINDS, View, kinds_of_change
 from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.mapping.surfaces import on_one_level
 from ground_refl_ros.progress import Progress, silent
@@ -37,7 +37,14 @@ _CACHED_TILES = 12
 @dataclass(frozen=True)
 class ChangeReport:
     compared: float  # square metres
-    changed: float
+    kinds: dict[str, float]  # square metres of each
+
+    @property
+    def changed(self) -> float:
+        return sum(self.kinds.values())
+
+    def to_json(self) -> dict[str, object]:
+        return {"compared": self.compared, "changed": self.changed, "kinds": self.kinds}
 
 
 def export_changes(
@@ -61,9 +68,9 @@ def export_changes(
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         visit = _mapped_alone(drive, folder, Workspace(Path(scratch), run, progress))
         comparison = _Comparison(folder, visit)
-        write_mask(replace(grid, load=comparison.changes).watched(progress, "Comparing"), "changed", out)
-    compared, changed = np.sum([[0, 0], *comparison.cells.values()], axis=0) * folder.resolution**2
-    return ChangeReport(compared, changed)
+        write_mask(replace(grid, load=comparison.changes).watched(progress, "Comparing"), "changed", out, KINDS)
+    areas = (sum(comparison.cells.values(), np.zeros(1 + len(KINDS))) * folder.resolution**2).round(4).tolist()
+    return ChangeReport(sum(areas), dict(zip(KINDS, areas[1:], strict=True)))
 
 
 def _mapped_alone(drive: Drive, folder: MapFolder, space: Workspace) -> MapFolder:
@@ -86,7 +93,7 @@ class _Comparison:
     def __init__(self, old: MapFolder, new: MapFolder) -> None:
         self._resolution = old.resolution
         self._old, self._new = (functools.lru_cache(_CACHED_TILES)(one.tile) for one in (old, new))
-        self.cells: dict[Key, tuple[int, int]] = {}  # compared and changed
+        self.cells: dict[Key, Array] = {}  # unchanged, and of each kind
 
     def changes(self, key: Key) -> Array | None:
         if not (visited := self._new(key)) or not (mapped := self._old(key)) or np.isnan(visited.height).all():
@@ -98,6 +105,6 @@ class _Comparison:
         )
         same = on_one_level(old.height, new.height)
         new = View(*(np.where(same, getattr(new, layer), np.float32(np.nan)) for layer in LAYERS))
-        found = find_changes(old, new, self._resolution)[BORDER:-BORDER, BORDER:-BORDER]
-        self.cells[key] = int(np.isfinite(found).sum()), int((found > 0).sum())
+        found = kinds_of_change(old, new, self._resolution)[BORDER:-BORDER, BORDER:-BORDER]
+        self.cells[key] = np.bincount(found[np.isfinite(found)].astype(int), minlength=1 + len(KINDS))
         return found

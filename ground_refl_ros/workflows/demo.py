@@ -18,6 +18,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.exporting import export_map, export_markings
 from ground_refl_ros.workflows.localization import LocalizationReport, localize_recording
 from ground_refl_ros.workflows.mapping import build_map, reconstruct_map
+from ground_refl_ros.workflows.reporting import write_report
 from ground_refl_ros.workflows.reports import DriveReport
 
 _SCENE = replace(SCENES["stop"], seconds=12.0)
@@ -29,6 +30,9 @@ class DemoReport:
     decibels: dict[str, float]  # by method
     mended: DriveReport
     localization: LocalizationReport
+
+    def to_json(self) -> dict[str, object]:
+        return {"decibels": self.decibels, "mended": self.mended.to_json(), "localization": self.localization.to_json()}
 
 
 def run_demo(out: Path, config: Config, progress: Progress = silent) -> DemoReport:
@@ -52,6 +56,7 @@ def run_demo(out: Path, config: Config, progress: Progress = silent) -> DemoRepo
     mended = _mend(out, config, region, progress)
     export_map(out / "map", out / "map.png")
     export_markings(out / "map", out / "markings.png", config)
+    write_report(out / "map", out / "report.html", config, progress)
 
     localization = localize_recording(
         out / "visit", out / "map", out / "localization", config, reference=out / "visit.tum", progress=progress

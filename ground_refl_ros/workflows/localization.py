@@ -14,7 +14,7 @@ from ground_refl_ros.config import Config, Poses, as_dict
 from ground_refl_ros.errors import InputError, log
 from ground_refl_ros.export import trajectory
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.localization.accuracy import Errors, compare
+from ground_refl_ros.localization.accuracy import SETTLING, Errors, compare
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.localizer import Localizer
 from ground_refl_ros.odometry.aids import Aids
@@ -46,6 +46,21 @@ class LocalizationReport:
     milliseconds: list[float]
     errors: Errors | None  # against the reference, if there was one
     findings: list[str]  # of the mounts and the clock
+
+    def to_json(self) -> dict[str, object]:
+        errors = None
+        if self.errors:
+            settled = self.errors.after(SETTLING)
+            errors = dict(zip(("along", "across", "heading"), settled.rms.tolist(), strict=True))
+            errors["within_3_sigma"] = float(np.mean(settled.distance <= 3))
+        return {
+            "states": dict(Counter(one.state for one in self.estimates)),
+            "reasons": dict(Counter(one.reason for one in self.estimates if one.state != "tracking")),
+            "median_correction": float(np.median([one.shift for one in self.estimates])),
+            "milliseconds": float(np.mean(self.milliseconds)),
+            "errors": errors,
+            "found": self.findings,
+        }
 
 
 def localize_recording(

@@ -3,12 +3,14 @@ import shutil
 from dataclasses import replace
 
 import cv2
+import laspy
 import numpy as np
 import pyproj
 import pytest
 import rasterio
 import yaml
 from rasterio.features import rasterize
+from scipy.spatial import KDTree
 
 import forms
 from ground_refl_ros import build_map, read_map
@@ -33,6 +35,9 @@ def test_every_format_puts_each_cell_in_its_place(tmp_path, survey_map):
     with rasterio.open(tmp_path / "a.tif") as tif, rasterio.open(tmp_path / "a.png") as png:
         assert (tif.dtypes[0], tif.crs, tif.descriptions) == ("float32", None, ("reflectivity", "confidence", "height"))
         assert np.isnan(tif.nodata)
+        assert tif.overviews(1) == [2, 4]
+        small = tif.read(1, out_shape=np.array(tif.shape) // 4)
+        assert np.nanmean(small) == pytest.approx(np.nanmean(stored.values), rel=0.02)
         assert np.array_equal(tif.read(1)[::-1], stored.values, equal_nan=True)
         assert tif.bounds[:2] == pytest.approx(stored.corner)
         assert png.transform.almost_equals(tif.transform)
@@ -109,6 +114,21 @@ def test_geodetic_exports_are_in_their_true_place(tmp_path, survey):
     with rasterio.open(tmp_path / "a.tif") as tif:
         xy = pyproj.Transformer.from_crs(4326, tif.crs.to_wkt(), always_xy=True).transform(*globe.T)
         assert np.nanmedian(list(tif.sample(zip(*xy, strict=True), 1))) > np.nanquantile(tif.read(1), 0.2) + 12
+    ok("export", tmp_path / "map", "--out", tmp_path / "a.png")
+    with rasterio.open(tmp_path / "a.png") as png:
+        xy = pyproj.Transformer.from_crs(4326, png.crs.to_wkt(), always_xy=True).transform(*globe.T)
+        assert png.nodata == 0
+        assert np.median(list(png.sample(zip(*xy, strict=True), 1))) > 200
+    ok("export", tmp_path / "map", "--out", tmp_path / "a.laz")
+    las = laspy.read(tmp_path / "a.laz")
+    xy = pyproj.Transformer.from_crs(4326, las.header.parse_crs(), always_xy=True).transform(*globe.T)
+    gaps, nearest = KDTree(las.xyz[:, :2]).query(np.transpose(xy))
+    assert np.median(gaps) < 0.08
+    assert np.median(las.intensity[nearest]) / 256 > np.quantile(las.intensity, 0.2) / 256 + 12
+    origin = json.loads((tmp_path / "map" / "map.json").read_text())["origin"]
+    assert np.median(las.z) == pytest.approx(
+        origin[2] + np.nanmedian(raster(tmp_path / "map", "height").values), abs=0.01
+    )
     corners = np.array(
         [one["geometry"]["coordinates"][0][0] for one in json.loads((tmp_path / "a.geojson").read_text())["features"]]
     )
@@ -127,4 +147,4 @@ def test_the_limits_on_exports(tmp_path, short_map):
         assert list(tif.bounds) == pytest.approx([-3.3, 1, 47, 12.5])
         assert np.array_equal(tif.read(1)[::-1], raster(short_map).window((-3.3, 1), (115, 503)), equal_nan=True)
     assert "lowest x and y" in refused("export", out, "--out", tmp_path / "a.png", "--region", 9, 0, 1, 5)
-    assert ".tif, .png, .yaml" in refused("export", out, "--out", tmp_path / "a.jpg")
+    assert ".tif, .png, .yaml, .pcd, .laz" in refused("export", out, "--out", tmp_path / "a.jpg")

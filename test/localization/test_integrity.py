@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from drawn_cases import Case
 
+from drawn_cases import Case
 from ground_refl_ros.config import Localization
 from ground_refl_ros.localization.local_map import LocalMap
 from ground_refl_ros.localization.localizer import Localizer

@@ -1,0 +1,24 @@
+"""What it takes to hand on a large map: `large_report.py [MAP]`. By default that is a simulated ring of 50 km."""
+
+import sys
+import time
+from pathlib import Path
+
+from integrity import CITY, surveyed_ring
+
+import common
+from browsing import chromium
+
+SHOWN = "[...document.querySelectorAll('img.leaflet-tile')].filter(one => one.complete).length"
+
+if __name__ == "__main__":
+    path, rows = Path(sys.argv[1]) if sys.argv[1:] else surveyed_ring(CITY).path, []
+    for command, name in [("export", "map.tif"), ("report", "report.html")]:
+        seconds, peak = common.measured(common.COMMAND, command, path, "--out", out := common.OUT / name)
+        rows.append([f"`{name}`", f"{seconds:.0f}", f"{peak:.0f}", f"{out.stat().st_size / 1e6:.1f}"])
+    common.table(str(path), ["File", "Time, s", "Peak memory, MB", "Size, MB"], rows)
+    with chromium() as browser:
+        page, began = browser.new_page(), time.perf_counter()
+        page.goto(out.as_uri())
+        page.wait_for_function(f"() => {SHOWN}")
+        print(f"\nThe report shows its map after {time.perf_counter() - began:.1f} s. {page.inner_text('#detail')}")
