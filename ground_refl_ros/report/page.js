@@ -25,7 +25,7 @@
 
   const at = ([x, y]) => L.latLng(y, x);
   const extent = L.latLngBounds(at(content.extent.slice(0, 2)), at(content.extent.slice(2)));
-  const minZoom = -(content.pyramids.map?.top ?? 0) - 2, maxZoom = 5;
+  const minZoom = -(content.pyramids.map?.top ?? 0) - 2, maxZoom = 4;
   const calm = matchMedia("(prefers-reduced-motion: reduce)").matches;
   const map = L.map("map", {
     crs: L.extend({}, L.CRS.Simple, { transformation: new L.Transformation(1 / resolution, 0, -1 / resolution, 0) }),

@@ -15,6 +15,7 @@ from ground_refl_ros.roads.sections import Crossing, Section
 USUAL_WIDTH, _WIDTHS = 3.3, (2.5, 6.0)  # metres
 _GUTTER = 0.8  # metres by which a lane that a kerb bounds may be wider than the others
 SHORTEST_RUN = 5  # stations, of a lane or of a kerb as its bound
+_HALF_A_CAR = 0.7  # metres
 _WEAVE = 1.0  # metres by which a lane's middle may move from one station to the next
 _AN_ARROW = 15  # stations of driving that say as much of a lane's direction
 _DRIVEN, _SIGNED, _GUESSED = 1.0, 0.8, 0.3  # confidences, by what tells the direction
@@ -38,7 +39,7 @@ class _Slot:
     def evident(self) -> bool:
         """Beyond a solid line there may be only a verge."""
         kinds = [one.post.kind for one in (self.right, self.left) if one and not one.faces]
-        return len(kinds) == 2 or DASHED in kinds or self.low < 0 < self.high
+        return len(kinds) == 2 or DASHED in kinds or self.low + _HALF_A_CAR < 0 < self.high - _HALF_A_CAR
 
 
 def add_lanes(network: Network, ways: Sequence[Sequence[Section]], features: Sequence[Feature]) -> None:

@@ -13,7 +13,7 @@ from ground_refl_ros.roads.strokes import Stroke, chains_of, joined
 
 Found = tuple[list[Feature], list[Stroke]]  # and the strokes that are left
 
-_PARALLEL, _ACROSS = 0.95, 0.45  # cosines
+_PARALLEL, _ALONGSIDE, _ACROSS = 0.95, 0.9, 0.45  # cosines
 _BAR_LENGTHS, _BARS_APART, _LEAST_BARS = (1.2, 9.0), (0.5, 2.1), 3  # metres, metres
 _ALIKE = (2.2, 1.8, 3.0)  # times by which two bars' lengths, widths and contrasts may differ
 _BAR_WIDTHS = (0.18, 0.29)  # metres: of a thin line with its blur, and of a bar
@@ -24,7 +24,8 @@ _ZEBRA_SKEWS, _ZEBRA_LENGTHS = (
 _ZEBRA_COVERS = (0.14, 0.24)  # the share of it that is paint, which is half unless it is worn or blurred
 _ROWS_APART, _ROW_GAP = (2.0, 6.5), 2.0  # metres
 _EDGING = 4.5  # metres from a crosswalk within which a line along it is a stop line or a cycle crossing's
-_FLOW_REACH, _ATHWART = 6.0, -0.15  # metres, and the mean cosine of twice the angle to the flow
+_TELLING = (0.1, 0.4)  # contrasts
+_FLOW_REACH, _ATHWART = 6.0, -0.1  # metres, and the mean cosine of twice the angle to the flow
 _STOP_LENGTHS, _STOP_CONTRASTS = (1.8, 25.0), (0.18, 0.36)
 _APPROACH, _BESIDE, _LANES = (
     (1.0, 8.0),
@@ -99,14 +100,22 @@ def _zebra(bars: list[Stroke]) -> Feature:
 
 
 def athwart(
-    strokes: Sequence[Stroke], flow: curves.Index, crosswalks: "Crosswalks"
+    strokes: Sequence[Stroke], ridges: Sequence[Stroke], guides: Sequence[Array], crosswalks: "Crosswalks"
 ) -> tuple[list[Stroke], list[Stroke]]:
-    """Those that lie across the road, and the others. Most ridges, kerbs and ways around a place run along it."""
+    """Those that lie across the road, and the others. `guides` are kerbs and ways.
+
+    Most ridges around a place run along the road too. Faint ones count for less, as a sparse sensor leaves ribs across.
+    """
+    flow = curves.Index([*(one.points for one in ridges), *guides])
+    weights = (
+        np.array([*(belief(one.usual("contrast"), *_TELLING) for one in ridges), *np.full(len(guides), 0.5)]) + 0.02
+    )
 
     def lies_across(stroke: Stroke) -> bool:
         near = np.concatenate([flow.near(place, _FLOW_REACH) for place in stroke.points[::8]])
         others = near[abs(curves.cross(stroke.direction, flow.points[near] - stroke.middle)) > 0.4]
-        return len(others) > 0 and np.mean(2 * (flow.tangents[others] @ stroke.direction) ** 2 - 1) < _ATHWART
+        agreement = 2 * (flow.tangents[others] @ stroke.direction) ** 2 - 1
+        return len(others) > 0 and np.average(agreement, weights=weights[flow.owners[others]]) < _ATHWART
 
     across = {one for one in strokes if one.length < _STOP_LENGTHS[1] and _straight(one) and lies_across(one)}
     across |= set(filter(crosswalks.edged_by, strokes))
@@ -118,14 +127,15 @@ def edged_crosswalks(across: Sequence[Stroke]) -> list[Feature]:
     clear = [one for one in across if paintlike(one) > WORTH_SHOWING and one.usual("width") < _BAR_WIDTHS[1]]
     rows = [Stroke(np.concatenate([one.spots for one in chain])) for chain in chains_of(clear, _ROW_GAP)]
     rows = [one for one in rows if _LANES[0] < one.length < _STOP_LENGTHS[1] and _straight(one)]
-    found = []
-    for pair in _side_by_side(rows, _ROWS_APART, _PARALLEL**2):
-        first, second = (rows[index] for index in pair)
-        back = second.points[:: -1 if first.direction @ second.direction > 0 else 1]
-        ring = np.array([first.points[0], first.points[-1], back[0], back[-1], first.points[0]])
-        alike = min(first.length, second.length) / max(first.length, second.length)
-        found.append(Feature(CROSSWALK, ring, belief(alike, 0.3, 0.8) * min(paintlike(first), paintlike(second))))
-    return found
+    found: dict[Stroke, Feature] = {}
+    for pair in _side_by_side(rows, _ROWS_APART, _ALONGSIDE):
+        shorter, longer = sorted((rows[index] for index in pair), key=lambda one: one.length)
+        ends, normal = longer.points[[0, -1]], np.append(curves.left_of(longer.direction), 0)
+        others = ends + normal * ((shorter.middle - longer.middle) @ normal)  # Part of a row is often worn or hidden.
+        confidence = belief(shorter.length / longer.length, 0.1, 0.5) * min(paintlike(shorter), paintlike(longer))
+        if longer not in found or found[longer].confidence < confidence:
+            found[longer] = Feature(CROSSWALK, np.vstack([ends, others[::-1], ends[:1]]), confidence)
+    return list(found.values())
 
 
 class Crosswalks:
@@ -142,7 +152,7 @@ class Crosswalks:
 
     def edged_by(self, stroke: Stroke) -> bool:
         sides = (curves.unit(one.points[1] - one.points[0]) for one in self.near(stroke.middle, _EDGING))
-        return stroke.length < _STOP_LENGTHS[1] and any(abs(side @ stroke.direction) > _PARALLEL for side in sides)
+        return stroke.length < _STOP_LENGTHS[1] and any(abs(side @ stroke.direction) > _ALONGSIDE for side in sides)
 
 
 def stop_lines(

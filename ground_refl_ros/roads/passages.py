@@ -23,9 +23,9 @@ def add_passages(network: Network, sections: Sequence[Section]) -> None:
     start, last = 0, None  # the station at which the vehicle was last in a lane, and that gate
     for section in sections:
         gate, steps = _gate_under(network, section), section.station - start
-        if gate and (network.leads(last, gate, steps + SHORTEST_RUN) if last else steps < SHORTEST_RUN):
+        if gate and (network.leads(last, gate, steps + SHORTEST_RUN) if last else steps < 2):
             start, last = section.station, gate
-        elif steps >= (SHORTEST_RUN if gate or section is sections[-1] else _LONGEST):
+        elif steps >= (2 if section is sections[-1] or (gate and not last) else SHORTEST_RUN if gate else _LONGEST):
             start, last = section.station, _lay(network, sections[start : section.station + 1], last, gate)
 
 

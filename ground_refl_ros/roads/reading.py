@@ -60,11 +60,11 @@ def _seen(spots: Array, ways: Sequence[Array]) -> list[Feature]:
     crosswalks = marks.Crosswalks(zebras)
     strokes = [one for one in strokes if surface.drivable(one.points).mean() > 0.5 and not crosswalks.holds(one)]
 
-    flow = curves.Index([*(one.points for one in ridges), *(one.points for one in surface.kerbs), *ways])
-    across, along = marks.athwart(strokes, flow, crosswalks)
+    kerbs = [one.points for one in surface.kerbs]
+    across, along = marks.athwart(strokes, ridges, [*kerbs, *ways], crosswalks)
     along = lines.unrivalled([one for one in along if lines.paintlike(one) > WORTH_SHOWING])
     edged = marks.edged_crosswalks([one for one in across if not crosswalks.edged_by(one)])
-    bounds = [*(one.points for one in along), *(one.points for one in surface.kerbs)]
+    bounds = [*(one.points for one in along), *kerbs]
     stops = marks.stop_lines(across, bounds, marks.Crosswalks([*zebras, *edged]), surface.ways)
 
     arrows, along = marks.arrows(along)

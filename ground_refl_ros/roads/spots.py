@@ -24,7 +24,7 @@ SPOT = np.dtype(
         ("step", "f4"),  # metres: a kerb's height, or the step under paint
         ("gutter", "f4"),  # metres by which paint lies in a hollow
         ("width", "f4"),  # metres, at half its rise
-        ("contrast", "f4"),  # its rise over its brighter side, as a share of that
+        ("contrast", "f4"),  # its rise over its brighter side, as a share of that, up to 3
         ("clarity", "f4"),  # the same in the scatter of the ridges around
         ("room", "f4"),  # the share of a lane's width beside it that has been seen, on its better side
         ("mass", "f4"),  # metres of full brightness across it, which an arrow's head has more of
@@ -147,7 +147,7 @@ def _paint(ground: _Ground, least_contrast: float) -> Array:
     rise, level, angle = (
         np.where(broad, getattr(wide, name), getattr(thin, name)) for name in ("rise", "level", "angle")
     )
-    clarity, contrast = rise / _scatter(ground, thin.rise), rise / np.maximum(level - rise, 0.1 * level + 1e-6)
+    clarity, contrast = rise / _scatter(ground, thin.rise), rise / np.maximum(level - rise, level / 3 + 1e-6)
     # A strip that merely crosses a bright mark rises too, but less than those along it.
     along = rise > 0.5 * cv2.dilate(rise, np.ones((ground.cells(0.5),) * 2, np.uint8))
     likely = along & (clarity > _LEAST_CLARITY) & (contrast > _LEAST_CONTRAST) & (ground.image > level - 0.7 * rise)

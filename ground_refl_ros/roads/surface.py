@@ -18,11 +18,8 @@ _HALF_A_CAR = 1.0  # metres
 class Surface:
     def __init__(self, spots: Array, ways: Sequence[Array]) -> None:
         self.ways = curves.Index(list(ways))
-        self.kerbs = [
-            one
-            for one in _kerbs(spots[spots["kerb"]])
-            if one.confidence > WORTH_SHOWING and not self._driven_on(one.points)
-        ]
+        found = (one for one in _kerbs(spots[spots["kerb"]]) if one.confidence > WORTH_SHOWING)
+        self.kerbs = [part for one in found if not self._driven_on(one.points) for part in self._not_crossed(one)]
         self._sure = curves.Index([one.points for one in self.kerbs if one.sure])
         self._all = curves.Index([one.points for one in self.kerbs])
 
@@ -37,6 +34,11 @@ class Surface:
     def _from_way(self, places: Array) -> Array:
         distances: Array = np.linalg.norm(self.ways.nearest(places)[0], axis=1)
         return distances
+
+    def _not_crossed(self, kerb: Feature) -> Iterator[Feature]:
+        for start, end in curves.runs(self._from_way(kerb.points) > _HALF_A_CAR / 2):
+            if curves.length(kerb.points[start:end]) > _KERB_LENGTHS[0]:
+                yield Feature(BORDER, kerb.points[start:end], kerb.confidence)
 
     def _driven_on(self, kerb: Array) -> bool:
         """Whether a way runs along its high side, as it does along a ditch."""

@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 from dataclasses import replace
 
@@ -20,8 +21,16 @@ def test_the_demo(tmp_path, monkeypatch):
     assert "the mount of velodyne_1 is corrected" in said
     assert all(
         (tmp_path / "demo" / name).stat().st_size > 5000
-        for name in ("methods.png", "mending.png", "map.png", "markings.png", "localization/corrections.png")
+        for name in (
+            "methods.png",
+            "mending.png",
+            "map.png",
+            "markings.png",
+            "report.html",
+            "localization/corrections.png",
+        )
     )
+    assert said.endswith(f"{tmp_path / 'demo' / 'report.html'}\n")
     assert "holds other files" in refused("demo", "--out", tmp_path)
 
 
@@ -41,6 +50,39 @@ def test_localize_writes_what_it_promises(tmp_path, visit, survey_map):
     assert np.allclose(written, [[one.stamp, one.x, one.y, one.yaw] for one in poses], rtol=0, atol=1e-4)
     assert np.allclose(trajectory.positions_xyz[:, :2], np.array(written)[:, 1:3], atol=1e-4)
     assert ground_refl_ros.load_config(tmp_path / "settings.yaml") == ground_refl_ros.Config()
+
+
+def test_every_command_that_reports_prints_json_alone(tmp_path, short_bag, short_map, visit, survey_map):
+    def said(*words):
+        return json.loads(ok(*words, "--json").out)
+
+    located = said("localize", visit, "--map", survey_map, "--out", tmp_path, "--reference", f"{visit}.tum")
+    assert (sum(located["states"].values()), located["errors"]["across"] < 0.02) == (60, True)
+    assert said("calibrate", short_bag, "--out", tmp_path / "a.yaml")["findings"]
+    assert said("markings", short_map, "--out", tmp_path / "a.tif") == {"score": None}
+    assert (
+        said("markings", short_map, "--out", tmp_path / "b.tif", "--reference", tmp_path / "a.tif")["score"]["f"] == 1
+    )
+    assert said("lanes", short_map, "--out", tmp_path / "a.osm")["features"]["solid"]["count"] == 2
+    assert said("export", short_map, "--out", tmp_path / "a.png") == {}
+    assert said("report", short_map, "--out", tmp_path / "a.html")["verdict"] == "good"
+    path = shutil.copytree(short_map, tmp_path / "map")
+    assert said("reconstruct", path)["tiles"]["made"] > 0
+    assert said("remove", path, short_bag.name)["tiles"]["total"] == 0
+
+
+def test_a_script_has_the_verdict_the_lanes_and_the_exports(tmp_path, short_bag):
+    path = tmp_path / "map"
+    assert ground_refl_ros.build_map(short_bag, path).good
+    assert ground_refl_ros.optimize_map(path).good
+    lines = ground_refl_ros.find_lanes(path, tmp_path / "a.geojson")
+    assert {"solid", "dashed", "border", "lane"} <= {one.kind for one in lines}
+    assert len(json.loads((tmp_path / "a.geojson").read_text())["features"]) == len(lines)
+    ground_refl_ros.export_autoware(path, tmp_path / "autoware")
+    assert len(list((tmp_path / "autoware").iterdir())) == 3
+    next(path.glob("tiles/*")).unlink()
+    (problem,) = ground_refl_ros.check_map(path).problems
+    assert (problem.kind, "1 tiles are missing" in problem.text) == ("fault", True)
 
 
 def test_a_pose_uses_only_the_data_up_to_its_stamp(tmp_path, short, short_bag, survey_map):

@@ -110,9 +110,8 @@ def test_reversing_and_a_hole_in_a_drive_make_no_lane():
 def test_autoware_s_folder_agrees_with_the_poses(tmp_path):
     write_bag(tmp_path / "bag", forms.with_gsof(list(simulation("cruise").messages()), GSOF[1]))
     build_map(tmp_path / "bag", path := tmp_path / "map")
-    assert json.loads(ok("export", path, "--autoware", "--out", out := tmp_path / "out", "--json").out)["features"][
-        "lane"
-    ]
+    out = tmp_path / "out"
+    assert json.loads(ok("export", path, "--autoware", "--out", out, "--json").out)["features"]["lane"]
     assert sorted(one.name for one in out.iterdir()) == [
         "lanelet2_map.osm",
         "map_projector_info.yaml",

@@ -33,7 +33,7 @@ def test_points_are_of_every_level_and_stay_exact_far_from_the_origin(tmp_path, 
     folder = MapFolder.open(shutil.copytree(short_map, tmp_path / "map"))
     shutil.rmtree(folder.path / "tiles")
     ones, bridge = np.ones((400, 400), np.float32), np.indices((400, 400))[0] < 100
-    tile = Tile(20 * ones, ones, 6 * bridge * ones, below=(Tile(20 * ones, ones, 0 * ones),))
+    tile = Tile(20 * ones, ones, 6 * ones * bridge, below=(Tile(20 * ones, ones, 0 * ones),))
     write_tile(folder.tile_path((12_000, 130_000)), tile, "", 0.1)
     for level, (high, low) in {None: (1, 4), "highest": (1, 3), "lowest": (0, 4)}.items():
         export_map(folder.path, out := tmp_path / f"a{suffix}", level=level)

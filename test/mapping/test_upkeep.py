@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import rasterio
+from rasterio.features import rasterize
 from scipy import ndimage
 
 from ground_refl_ros.config import Markings
@@ -61,6 +62,22 @@ def test_new_asphalt_is_flagged_on_the_exports_grid_and_the_map_is_only_read(sit
     ok("export", site.map, "--out", tmp_path / "b.tif")
     with rasterio.open(tmp_path / "a.tif") as ours, rasterio.open(tmp_path / "b.tif") as export:
         assert (ours.shape, ours.transform) == (export.shape, export.transform)
+
+
+def test_each_change_says_whether_paint_came_or_went_or_the_surface_changed(site, tmp_path):
+    words = "changes", site.folder / "later", "--map", site.map, "--out", tmp_path / "a.geojson", "--json"
+    report, features = json.loads(ok(*words).out), json.loads((tmp_path / "a.geojson").read_text())["features"]
+    grid = rasterio.Affine(0.1, 0, site.old.corner[0], 0, 0.1, site.old.corner[1])
+    cells = {}
+    for kind, area in report["kinds"].items():
+        own = [one for one in features if one["properties"]["kind"] == kind]
+        assert sum(one["properties"]["area"] for one in own) == pytest.approx(area)
+        cells[kind] = rasterize([one["geometry"] for one in own], site.s.shape, transform=grid) > 0
+    assert report["changed"] == pytest.approx(sum(report["kinds"].values()))
+    old, new = (site.stretch & (one.paint > 0.7) for one in (site.old, site.new))
+    assert cells["paint_went"][old & ~new].mean() > 0.7 > 0.05 > cells["paint_came"][old & ~new].mean()
+    assert cells["paint_came"][new & ~old].mean() > 0.7 > 0.05 > cells["paint_went"][new & ~old].mean()
+    assert cells["surface_changed"][site.stretch].mean() > 0.55
 
 
 def test_a_wet_road_is_no_change_and_another_road_is_refused(site, tmp_path, short_bag):

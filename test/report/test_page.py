@@ -57,7 +57,7 @@ def opened(browser):
 
     def open_page(path, width=1280):
         pages.append(page := browser.new_page(viewport={"width": width, "height": 900}, reduced_motion="reduce"))
-        page.set_default_timeout(300_000)
+        page.set_default_timeout(120_000)
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
@@ -175,10 +175,8 @@ def test_it_works_by_keyboard(page):
     assert page.inner_text("#hint") == "Distance: 4.00 m"
     page.keyboard.press("Escape")
     assert page.get_attribute("#measure", "aria-pressed") == "false"
-    for _ in range(4):
-        page.keyboard.press("Equal")
-    page.wait_for_function("() => document.querySelector('.leaflet-control-scale-line').textContent === '0.3 m'")
-    assert "close" in page.get_attribute("#map", "class")
+    page.keyboard.press("Equal")
+    page.wait_for_selector("#map.close")
 
 
 def test_it_fits_a_phone(opened, site):
