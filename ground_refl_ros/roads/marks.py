@@ -107,9 +107,7 @@ def athwart(
     Most ridges around a place run along the road too. Faint ones count for less, as a sparse sensor leaves ribs across.
     """
     flow = curves.Index([*(one.points for one in ridges), *guides])
-    weights = (
-        np.array([*(belief(one.usual("contrast"), *_TELLING) for one in ridges), *np.full(len(guides), 0.5)]) + 0.02
-    )
+    weights = np.array([*(belief(one.usual("contrast"), *_TELLING) for one in ridges), *np.ones(len(guides))]) + 0.02
 
     def lies_across(stroke: Stroke) -> bool:
         near = np.concatenate([flow.near(place, _FLOW_REACH) for place in stroke.points[::8]])
