@@ -14,6 +14,7 @@ from urllib.parse import quote
 
 import numpy as np
 import rasterio
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 from rasterio.errors import RasterioError
 from rasterio.transform import Affine
@@ -98,9 +99,10 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path, *, smooth: bool = True
                 out.build_overviews(factors, Resampling.average if smooth else Resampling.nearest)
             # GDAL does not raise for what it fails to write when it closes the file, as on a full disk.
             with rasterio.open(name) as back:
+                back.read(out_shape=(1, 1))  # from the overviews that were written last
                 if any(_checksum(back.read(band, window=window)) != known for band, window, known in written):
                     raise OSError("it does not read back whole; the disk may be full")
-    except RasterioError as error:
+    except (RasterioError, CPLE_BaseError) as error:  # Making overviews raises GDAL's own errors.
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
 
 
