@@ -29,6 +29,7 @@ from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.store import files
 
 _CACHED_TILES = 32
+_MOST_WITH_OVERVIEWS, _SHRUNK = 500_000_000, 16  # cells; and times by which a larger one's first overview is smaller
 _GDAL = {"GDAL_CACHEMAX": 64 * 2**20, "SPARSE_OK_OVERVIEW": "ON", "GDAL_TIFF_OVR_BLOCKSIZE": 512}
 
 
@@ -76,13 +77,26 @@ def _blocks(layer: Layer) -> Iterator[tuple[Box, list[Key]]]:
 def write_geotiff(bands: Mapping[str, Layer], path: Path, *, smooth: bool = True) -> None:
     """Float32 bands with NaN as no-data. Where there is no tile, nothing is stored. Codes are not `smooth`."""
     first = next(iter(bands.values()))
-    box, (rows, columns) = first.box, first.box.shape
+    rows, columns = first.box.shape
     if max(rows, columns) > limits.GEOTIFF_CELLS_PER_SIDE:
         raise MapError(
             f"a GeoTIFF of {columns} x {rows} cells is over the limit of {limits.GEOTIFF_CELLS_PER_SIDE} a side; "
             "choose a part with --region"
         )
-    description = first.folder.description
+    beside, resampling = path.with_name(f"{path.name}.ovr"), Resampling.average if smooth else Resampling.nearest
+    if rows * columns <= _MOST_WITH_OVERVIEWS:
+        _write(bands, path, resampling)
+        beside.unlink(missing_ok=True)
+        return
+    # GDAL would pass over all the empty land between the roads, which takes many times as long as the rest.
+    with files.replacing(beside) as partial:
+        _write({name: one.shrunk(_SHRUNK, smooth=smooth) for name, one in bands.items()}, partial, resampling)
+        _write(bands, path, None)
+
+
+def _write(bands: Mapping[str, Layer], path: Path, overviews: Resampling | None) -> None:
+    first = next(iter(bands.values()))
+    box, (rows, columns), description = first.box, first.box.shape, first.folder.description
     profile = {
         "driver": "GTiff", "dtype": "float32", "nodata": np.nan, "count": len(bands), "width": columns, "height": rows,
         "crs": description.georeference.crs or None,
@@ -96,10 +110,12 @@ def write_geotiff(bands: Mapping[str, Layer], path: Path, *, smooth: bool = True
                 out.descriptions = tuple(bands)
                 written = _write_blocks(out, list(bands.values()))
                 factors = [2**power for power in range(1, math.ceil(math.log2(max(rows, columns) / TILE)) + 1)]
-                out.build_overviews(factors, Resampling.average if smooth else Resampling.nearest)
+                if overviews is not None:
+                    out.build_overviews(factors, overviews)
             # GDAL does not raise for what it fails to write when it closes the file, as on a full disk.
             with rasterio.open(name) as back:
-                back.read(out_shape=(1, 1))  # from the overviews that were written last
+                if overviews is not None:
+                    back.read(out_shape=(1, 1))  # from those that were written last
                 if any(_checksum(back.read(band, window=window)) != known for band, window, known in written):
                     raise OSError("it does not read back whole; the disk may be full")
     except (RasterioError, CPLE_BaseError) as error:  # Making overviews raises GDAL's own errors.

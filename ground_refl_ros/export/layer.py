@@ -15,7 +15,7 @@ from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import tile_extractor
 from ground_refl_ros.progress import Progress
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.store.mosaic import Raster, bounds
+from ground_refl_ros.store.mosaic import Raster, bounds, stitch
 from ground_refl_ros.store.tiles import HIGHEST
 
 Region = tuple[float, float, float, float]  # lowest x and y, highest x and y
@@ -113,6 +113,27 @@ class Layer:
             return self.load(key)
 
         return replace(self, load=load)
+
+    def shrunk(self, times: int, *, smooth: bool) -> "Layer":
+        """Each of its tiles is so many of these a side, and `times` must divide TILE. Only the cells are of use."""
+        side, own = TILE // times, set(self.keys)
+
+        def small(key: Key) -> Array | None:
+            if key not in own or (image := self.load(key)) is None:
+                return None
+            squares = image.reshape(side, times, side, times)
+            with np.errstate(invalid="ignore"):
+                mean: Array = np.nansum(squares, axis=(1, 3)) / np.isfinite(squares).sum(axis=(1, 3))
+            return mean if smooth else squares[:, times // 2, :, times // 2]
+
+        def load(key: Key) -> Array:
+            x, y = key[0] * times, key[1] * times
+            return stitch(small, (x, y), (x + times - 1, y + times - 1), 1.0, side).values
+
+        box = Box(
+            self.box.left // times, self.box.bottom // times, -(-self.box.right // times), -(-self.box.top // times)
+        )
+        return Layer(self.folder, sorted({(x // times, y // times) for x, y in own}), load, box)
 
     def raster(self) -> Raster:
         rows, columns = self.box.shape

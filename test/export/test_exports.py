@@ -148,3 +148,16 @@ def test_the_limits_on_exports(tmp_path, short_map):
         assert np.array_equal(tif.read(1)[::-1], raster(short_map).window((-3.3, 1), (115, 503)), equal_nan=True)
     assert "lowest x and y" in refused("export", out, "--out", tmp_path / "a.png", "--region", 9, 0, 1, 5)
     assert ".tif, .png, .yaml, .pcd, .laz" in refused("export", out, "--out", tmp_path / "a.jpg")
+
+
+def test_a_wide_map_has_its_overviews_beside_it(tmp_path, short_map):
+    out = shutil.copytree(short_map, tmp_path / "map")
+    shutil.copy(out / "tiles" / "0_0.tile", out / "tiles" / "70_60.tile")
+    ok("export", out, "--out", tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as tif:
+        assert tif.overviews(1)[:2] == [16, 32]
+    with rasterio.open(tmp_path / "a.tif", overview_level=0) as small:
+        (value,) = next(small.sample([(2808, 2404)], 1))
+    assert value == pytest.approx(np.nanmean(raster(short_map).window((7.2, 3.2), (16, 16))), rel=0.15)
+    ok("export", short_map, "--out", tmp_path / "a.tif")
+    assert not (tmp_path / "a.tif.ovr").exists()
