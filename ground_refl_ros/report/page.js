@@ -29,7 +29,7 @@
   const calm = matchMedia("(prefers-reduced-motion: reduce)").matches;
   const map = L.map("map", {
     crs: L.extend({}, L.CRS.Simple, { transformation: new L.Transformation(1 / resolution, 0, -1 / resolution, 0) }),
-    minZoom, maxZoom, zoomSnap: 0.25, preferCanvas: true, attributionControl: false,
+    minZoom, maxZoom, preferCanvas: true, attributionControl: false,
     fadeAnimation: false, zoomAnimation: !calm,
   });
   const showWhole = () => map.fitBounds(extent, { animate: false, padding: [12, 12] });
