@@ -16,7 +16,7 @@ from ground_refl_ros.nodes.conversions import Display
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, Worker, publisher, warn_once
 from ground_refl_ros.roads.reading import read_road
 from ground_refl_ros.roads.spots import spot_finder
-from ground_refl_ros.roads.ways import driven_ways, track_of
+from ground_refl_ros.roads.ways import driven_ways, parts_on, track_of
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import bounds, stitch
 from ground_refl_ros.store.tiles import Tile
@@ -91,7 +91,8 @@ class PaintViews:
         if not self._window:
             return MarkerArray()
         ways = driven_ways(self._tracks_in(window), folder.tile, folder.resolution)
-        road = read_road([spots for _, spots in self._spots.values()], ways)
+        shown = [part for way in ways for part in parts_on(way, window.tile, folder.resolution)]
+        road = read_road([spots for _, spots in self._spots.values()], shown)
         return window.display.lines(self._now(), road.features)
 
     def _tracks_in(self, window: Window) -> Iterator[Array]:

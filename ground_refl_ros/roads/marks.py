@@ -24,6 +24,7 @@ _ZEBRA_SKEWS, _ZEBRA_LENGTHS = (
 _ZEBRA_COVERS = (0.14, 0.24)  # the share of it that is paint, which is half unless it is worn or blurred
 _ROWS_APART, _ROW_GAP = (2.0, 6.5), 2.0  # metres
 _EDGING = 4.5  # metres from a crosswalk within which a line along it is a stop line or a cycle crossing's
+_HALF_A_LANE = 1.3  # metres, at the least
 _TELLING = (0.1, 0.4)  # contrasts
 _FLOW_REACH, _ATHWART = 6.0, -0.1  # metres, and the mean cosine of twice the angle to the flow
 _STOP_LENGTHS, _STOP_CONTRASTS = (1.8, 25.0), (0.18, 0.36)
@@ -71,12 +72,13 @@ def stripes(strokes: Sequence[Stroke]) -> Found:
         labels = connected_components(coo_matrix((np.ones(len(pairs)), pairs.T), (len(bars),) * 2), directed=False)[1]
         for label, bar in zip(labels, bars, strict=True):
             groups.setdefault(label, []).append(bar)
-    stacks = [group for group in groups.values() if len(group) >= _LEAST_BARS]
-    taken = {bar for stack in stacks for bar in stack}
-    return [_zebra(stack) for stack in stacks], [one for one in strokes if one not in taken]
+    stacks = [(group, _zebra(group)) for group in groups.values() if len(group) >= _LEAST_BARS]
+    taken = {bar for stack, outline in stacks if outline for bar in stack}
+    return [outline for _, outline in stacks if outline], [one for one in strokes if one not in taken]
 
 
-def _zebra(bars: list[Stroke]) -> Feature:
+def _zebra(bars: list[Stroke]) -> Feature | None:
+    """Hatching gets no confidence. None for arrows side by side, with the dashes between them."""
     from scipy.stats import siegelslopes
 
     ahead = np.linalg.svd([one.direction for one in bars], full_matrices=False)[2][0]
@@ -84,6 +86,9 @@ def _zebra(bars: list[Stroke]) -> Feature:
     aside, along = curves.cross(ahead, middles - middles[0]), (middles - middles[0])[:, :2] @ ahead
     width, length = np.median([(one.usual("width"), one.length) for one in bars], axis=0)
     skew, offset = siegelslopes(along, aside)
+    apart = np.median(np.diff(np.sort(aside)))
+    if abs(skew) < _ZEBRA_SKEWS[1] and apart > _HALF_A_LANE and width / apart < np.mean(_ZEBRA_COVERS):
+        return None
     corners = [
         [*(middles[0, :2] + side * curves.left_of(ahead) + (offset + skew * side + end * length / 2) * ahead), height]
         for end, order in ((-1, 1), (1, -1))
@@ -94,7 +99,7 @@ def _zebra(bars: list[Stroke]) -> Feature:
     ]
     regular = np.mean([abs(one.length / length - 1) < 0.25 for one in bars])
     confidence = belief(width, *_BAR_WIDTHS) * belief(abs(skew), *_ZEBRA_SKEWS) * belief(length, *_ZEBRA_LENGTHS)
-    confidence *= belief(width / np.median(np.diff(np.sort(aside))), *_ZEBRA_COVERS)
+    confidence *= belief(width / apart, *_ZEBRA_COVERS)
     confidence *= belief(float(np.median([one.usual("contrast") for one in bars])), *_STOP_CONTRASTS)
     return Feature(CROSSWALK, np.array([*corners, corners[0]]), confidence * belief(float(regular), 0.3, 0.7))
 

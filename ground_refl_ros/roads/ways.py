@@ -27,6 +27,13 @@ def driven_ways(tracks: Iterable[Array], load: Callable[[Key], Tile | None], res
     return [_on_the_ground(way, cached, resolution) for way in ways]
 
 
+def parts_on(way: Array, load: Callable[[Key], Tile | None], resolution: float) -> list[Array]:
+    """Those of a way that are on these tiles' level, and not above or below it."""
+    heights = _on_the_ground(way, functools.lru_cache(CACHED_TILES)(load), resolution)[:, 2]
+    parts = (way[start:end] for start, end in curves.runs(abs(heights - way[:, 2]) < curves.OTHER_LEVEL))
+    return [one for one in parts if curves.length(one) > _SHORTEST]
+
+
 def track_of(folder: MapFolder, drive: str) -> Array:
     """(N, 3). Older formats have no poses of some drives, and then their pieces may tell the way, with no height."""
     if (path := folder.poses_path(drive)).exists():

@@ -111,3 +111,11 @@ def test_the_dots_of_a_crossing_are_no_line_and_the_dashes_end_there(tmp_path):
     assert not any(points[:, 0].min() < 24 < points[:, 0].max() for kind, points in found if kind == "dashed")
     assert [points[:, 0].mean() for kind, points in found if kind == "stop"] == pytest.approx([20.2], abs=0.1)
     assert [points[:4, 0].mean() for kind, points in found if kind == "crosswalk"] == pytest.approx([24], abs=0.1)
+
+
+def test_arrows_beside_a_dash_are_no_stripes():
+    x, y = grid(60, 12)
+    aside = abs(abs(y - 6.05) - 1.8)
+    arrows = ((aside < 0.1) & (abs(x - 28) < 1.5)) | ((x > 29.5) & (x < 31) & (aside < (31 - x) * 0.3))
+    found = traced(arrows | ((abs(y - 6.05) < 0.1) & (x % 9 < 3)))
+    assert sorted(one.kind for one in found) == ["arrow", "arrow", "dashed"]
