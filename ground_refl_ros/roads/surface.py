@@ -12,6 +12,7 @@ from ground_refl_ros.roads.strokes import chains_of, joined, strokes_of
 _KERB_GAP = 5.0  # metres, as behind a parked car
 _KERB_HEIGHTS, _KERB_LENGTHS, _KERB_WAVES = (0.015, 0.075), (2.0, 7.0), (0.07, 0.03)  # metres: no kerb, and a sure one
 _KERBSTONE, _PAVEMENT = 0.18, 3.0  # metres before and behind a kerb's middle that are not road
+_PLAIN_KERB = 0.8  # the confidence at which what lies behind one is pavement
 _HALF_A_CAR = 1.0  # metres
 
 
@@ -20,14 +21,14 @@ class Surface:
         self.ways = curves.Index(list(ways))
         found = (one for one in _kerbs(spots[spots["kerb"]]) if one.confidence > WORTH_SHOWING)
         self.kerbs = [part for one in found if not self._driven_on(one.points) for part in self._not_crossed(one)]
-        self._sure = curves.Index([one.points for one in self.kerbs if one.sure])
+        self._plain = curves.Index([one.points for one in self.kerbs if one.confidence > _PLAIN_KERB])
         self._all = curves.Index([one.points for one in self.kerbs])
 
     def drivable(self, places: Array) -> Array:
-        """No kerb, however doubtful, lies there, and no sure one before it."""
+        """No kerb, however doubtful, lies there, and no plain one before it."""
         from_way = self._from_way(places)
         kerbstone = (_behind(self._all, places, 2 * _KERBSTONE) > -_KERBSTONE) & (from_way > _HALF_A_CAR)
-        pavement = (_behind(self._sure, places, _PAVEMENT) > 0) & (from_way > _PAVEMENT)
+        pavement = (_behind(self._plain, places, _PAVEMENT) > 0) & (from_way > _PAVEMENT)
         drivable: Array = ~kerbstone & ~pavement
         return drivable
 
