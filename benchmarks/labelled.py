@@ -1,7 +1,8 @@
 """Traced features against the model-labelled ones in `labels`.
 
 The labels were read off pictures of the maps, and each `line` was then moved by up to 20 cm onto the brightest ridge.
-A dashed line is labelled through its gaps. What is `unsure` may be paint or a kerb, and counts neither way.
+`town`'s crosswalks were added later. A dashed line is labelled through its gaps.
+What is `unsure` may be paint or a kerb, and counts neither way.
 """
 
 import json
