@@ -4,7 +4,7 @@ import json
 import logging
 import sys
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -163,12 +163,10 @@ def localization(report: "LocalizationReport") -> None:
 
     from ground_refl_ros.localization.accuracy import SETTLING
 
-    states = Counter(one.state for one in report.estimates)
-    rows = [("Revolutions", ", ".join(f"{count} {state}" for state, count in states.most_common()))]
-    reasons = Counter(one.reason for one in report.estimates if one.state != "tracking")
-    rows += [("Not tracking", f"{count} x {reason}") for reason, count in reasons.most_common(3)]
-    shift = np.median([one.shift for one in report.estimates])
-    rows += [("Median correction", f"{shift:.2f} m"), ("Work a revolution", f"{np.mean(report.milliseconds):.1f} ms")]
+    rows = [("Revolutions", ", ".join(f"{count} {state}" for state, count in report.states.most_common()))]
+    rows += [("Not tracking", f"{count} x {reason}") for reason, count in report.reasons.most_common(3)]
+    rows.append(("Median correction", f"{report.median_correction:.2f} m"))
+    rows.append(("Work a revolution", f"{np.mean(report.milliseconds):.1f} ms"))
     if report.errors:
         errors = report.errors.after(SETTLING)
         along, across, heading = errors.rms * [100, 100, 1000]

@@ -22,15 +22,11 @@ def write_areas(layer: Layer, path: Path, kinds: Sequence[str] = ()) -> None:
 
 
 def write_lines(lines: Iterable[Feature], georeference: Georeference, path: Path) -> None:
-    _write(
-        (
-            _feature(
-                "LineString", _placed(one.points, georeference), kind=one.kind, confidence=round(one.confidence, 2)
-            )
-            for one in lines
-        ),
-        path,
-    )
+    def feature(line: Feature) -> dict[str, Any]:
+        places = _placed(line.points, georeference)
+        return _feature("LineString", places, kind=line.kind, confidence=round(line.confidence, 2))
+
+    _write(map(feature, lines), path)
 
 
 def _write(features: Iterable[dict[str, Any]], path: Path) -> None:

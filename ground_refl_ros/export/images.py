@@ -32,9 +32,11 @@ def write_png(layer: Layer, path: Path, limits: tuple[float, float] | None = Non
 def _for_gdal(crs: str) -> str:
     import pyproj
 
-    system = f'<SRS dataAxisToSRSAxisMapping="1,2">{escape(pyproj.CRS(crs).to_wkt())}</SRS>' if crs else ""
-    if crs and pyproj.CRS(crs).axis_info[0].direction in ("north", "south"):
-        system = system.replace('"1,2"', '"2,1"', 1)
+    system = ""
+    if crs:
+        parsed = pyproj.CRS(crs)
+        axes = "2,1" if parsed.axis_info[0].direction in ("north", "south") else "1,2"
+        system = f'<SRS dataAxisToSRSAxisMapping="{axes}">{escape(parsed.to_wkt())}</SRS>'
     return f'<PAMDataset>{system}<PAMRasterBand band="1"><NoDataValue>0</NoDataValue></PAMRasterBand></PAMDataset>\n'
 
 

@@ -186,18 +186,15 @@ class Tracker:
         blind = None if standing.along else match.axes[:, 0]
         error = match.axes @ np.diag(standing.variances * [standing.along, 1, 1]) @ match.axes.T
         aside = np.array([-math.sin(own.correction.heading), math.cos(own.correction.heading), 0.0])
-        widened = error + held * _LEFT_TO_THE_GROUND**2 * np.outer(aside, aside)
-        return (
-            standing.along
-            if self._update(own, Measurement(match.offset, widened, moments, blind=blind), error)
-            else None
-        )
+        widening = held * _LEFT_TO_THE_GROUND**2 * np.outer(aside, aside)
+        taken = self._update(own, Measurement(match.offset, error, moments, blind=blind), widening)
+        return standing.along if taken else None
 
-    def _update(self, own: Filter, measurement: Measurement, kept: Array | None = None) -> bool:
-        """`kept` is the error that every such match shares, if that is not the measurement's."""
-        if not own.update(measurement):
+    def _update(self, own: Filter, measurement: Measurement, widening: Array | float = 0.0) -> bool:
+        """`widening` lessens the match's weight in the filter, and is no part of the map's error."""
+        if not own.update(replace(measurement, error=measurement.error + widening)):
             return False
-        error = measurement.error.copy() if kept is None else kept
+        error = measurement.error.copy()
         if measurement.blind is not None:
             error[:2, :2] += (_LINE_ANGLE * own.sigma()) ** 2 * np.eye(2)
         self.map_error = _MAP_MEMORY * self.map_error + (1 - _MAP_MEMORY) * error if self.map_error.any() else error

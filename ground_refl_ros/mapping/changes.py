@@ -39,12 +39,10 @@ class View:
 
 
 def find_changes(old: View, new: View, resolution: float) -> Array:
-    """1 where the road has changed, 0 where it has not, and NaN where either visit did not see it."""
-    return np.minimum(kinds_of_change(old, new, resolution), 1)
+    """0 where the road is the same, 1, 2 or 3 for each of KINDS, and NaN where either visit did not see it.
 
-
-def kinds_of_change(old: View, new: View, resolution: float) -> Array:
-    """The same, with 1, 2 or 3 for each of KINDS. Paint on new asphalt counts as paint."""
+    Paint on new asphalt counts as paint.
+    """
     return _Comparison(old, new, resolution).changes()
 
 

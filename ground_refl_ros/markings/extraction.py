@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -10,7 +9,8 @@ import numpy as np
 from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import Key
-from ground_refl_ros.markings.ridges import Ridges, Strip, find_ridges, profiles
+from ground_refl_ros.markings.ground import NOISE_WINDOW, Ground
+from ground_refl_ros.markings.ridges import Ridges, profiles
 from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.mosaic import BORDER, bordered
 from ground_refl_ros.store.tiles import HIGHEST, LAYERS, Tile
@@ -19,9 +19,8 @@ CACHED_TILES = 12
 _WIDEST_LINE, _WIDEST = 0.5, 0.9  # metres: a lane line with its blur; a stop line or a crossing's bar
 _LIKELY, _SURE = 1, 3
 _SURE_SHARE, _SURE_CELLS = 0.2, 4  # of a mark
-_THIN, _WIDE = (0.9, 0.1, 0.25), (1.1, 0.3, 0.55)  # metres: a strip's length, its width, and the way to its sides
 _THIN_CONTRAST, _WIDE_CONTRAST = 0.5, 2.0  # of `markings.contrast`. A thin line shares its cells with the road.
-_NOISE_WINDOW, _ROAD_WINDOW = 3.0, 4.0  # metres
+_ROAD_WINDOW = 4.0  # metres
 _STRONG = 5.5  # times the local scatter of ridges, to begin a mark
 _WEAK = 0.65  # of what it takes to begin a mark, to go on with it
 _SLIM, _ABOVE_ROAD = 0.6, 0.6  # shares of a strip's rise
@@ -35,33 +34,14 @@ _FLANK = 0.36  # of the crest, so that grain beside a mark is not taken for its 
 _FILLING = 0.25  # metres from a ridge to which its mark may reach
 
 
-@dataclass(frozen=True)
-class _Ground:
-    image: Array  # with the unknown filled in from around it
-    known: Array  # float32, 0 or 1
-    height: Array
-    resolution: float
-
-    def cells(self, metres: float) -> int:
-        return round(metres / self.resolution) | 1
-
-    def mean(self, values: Array, weights: Array, metres: float) -> Array:
-        size = (self.cells(metres),) * 2
-        out: Array = cv2.blur(values * weights, size) / (cv2.blur(weights, size) + np.float32(1e-6))
-        return out
-
-    def disc(self, metres: float) -> Array:
-        return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (self.cells(metres),) * 2)
-
-
 def extract(
     reflectivity: Array, height: Array, resolution: float, settings: Markings, confidence: Array | None = None
 ) -> Array:
     """A boolean image of the paint. `confidence` is the reflectivity's inverse variance, where that is known."""
     seen = np.isfinite(reflectivity)
-    ground = _Ground(np.nan_to_num(reflectivity), seen.astype(np.float32), np.nan_to_num(height), resolution)
+    ground = Ground(np.nan_to_num(reflectivity), seen.astype(np.float32), np.nan_to_num(height), resolution)
     filled = (np.where(seen, one, ground.mean(one, ground.known, _WIDEST)) for one in (ground.image, ground.height))
-    ground = _Ground(next(filled), ground.known, next(filled), resolution)
+    ground = Ground(next(filled), ground.known, next(filled), resolution)
     judge = _Judge(ground, settings, confidence)
     thin, wide = judge.thin_crests(), judge.wide_crests()
     marks = _marks(thin | wide, resolution)
@@ -74,11 +54,13 @@ def extract(
 class _Judge:
     """Finds the middles of marks: LIKELY, or SURE. Each cell is judged alone, so a kerb spoils only a line's end."""
 
-    def __init__(self, ground: _Ground, settings: Markings, confidence: Array | None) -> None:
+    def __init__(self, ground: Ground, settings: Markings, confidence: Array | None) -> None:
         self._ground, self._road, self._usable = ground, _road_level(ground), _is_road(ground)
-        strips = (Strip(*np.maximum(np.divide(one, ground.resolution), 1)) for one in (_THIN, _WIDE))
-        self._thin, self._wide = (find_ridges(ground.image, strip) for strip in strips)
-        self._contrast, self._noise = settings.contrast * self._road, _STRONG * _scatter(ground, self._thin.rise)
+        self._thin, self._wide = ground.ridges()
+        self._contrast, self._noise = (
+            settings.contrast * self._road,
+            _STRONG * ground.scatter(self._thin.rise, ground.disc(0.7)),
+        )
         if confidence is not None:
             sure = np.maximum(ground.mean(np.nan_to_num(confidence), ground.known, _FILLING), 1e-9)
             self._noise = np.maximum(self._noise, _SIGNIFICANT / np.sqrt(sure))
@@ -123,7 +105,7 @@ def _marks(crests: Array, resolution: float) -> Array:
     return kept
 
 
-def _road_level(ground: _Ground) -> Array:
+def _road_level(ground: Ground) -> Array:
     """The median over a few metres."""
     image = np.where(ground.known > 0, ground.image, ground.mean(ground.image, ground.known, _ROAD_WINDOW))
     top = float(image.max()) / 255 + 1e-9
@@ -132,7 +114,7 @@ def _road_level(ground: _Ground) -> Array:
     return level
 
 
-def _is_road(ground: _Ground) -> Array:
+def _is_road(ground: Ground) -> Array:
     """Not grass, gravel, the rim of a shadow or what is left of a car."""
     bumps = abs(ground.height - cv2.medianBlur(ground.height, 5))
     covered = cv2.blur(ground.known, (ground.cells(_WIDEST),) * 2) > _LEAST_COVER
@@ -140,25 +122,13 @@ def _is_road(ground: _Ground) -> Array:
     return road
 
 
-def _scatter(ground: _Ground, rise: Array) -> Array:
-    """Of the ridges in the grain, with the marks left out."""
-    plain = ground.known
-    for _ in range(3):
-        scatter = ground.mean(abs(rise), plain, _NOISE_WINDOW) + np.float32(1e-3)
-        marked = cv2.dilate((rise > 2.5 * scatter).view(np.uint8), ground.disc(0.7))
-        plain = ground.known * (1 - marked + np.float32(1e-3))
-    return scatter
-
-
-def _filled_out(ground: _Ground, crests: Array, widest: float) -> Array:
+def _filled_out(ground: Ground, crests: Array, widest: float) -> Array:
     """A cell is paint when paint covers half of it: when it rises half as far as the brightest beside it."""
     # An opening removes all that is bright and narrow, yet follows the step at a kerb or a patch.
     above = ground.image - cv2.morphologyEx(cv2.medianBlur(ground.image, 3), cv2.MORPH_OPEN, ground.disc(widest))
     near = cv2.dilate(crests.view(np.uint8), ground.disc(2 * _FILLING))
-    rise = above - ground.mean(
-        above, ground.known * (1 - near), _NOISE_WINDOW
-    )  # It runs along the bottom of the grain.
-    peak = cv2.dilate(rise, np.ones((ground.cells(0.3),) * 2, np.uint8))
+    rise = above - ground.mean(above, ground.known * (1 - near), NOISE_WINDOW)  # It runs along the bottom of the grain.
+    peak = cv2.dilate(rise, ground.square(0.3))
     crest = cv2.dilate(rise * crests, ground.disc(2 * _FILLING))
     paint: Array = (near > 0) & (ground.known > 0) & (rise > _HALF * peak) & (rise > _FLANK * crest)
     return paint

@@ -17,6 +17,9 @@ class MarkingScore:
         total = self.completeness + self.correctness
         return 2 * self.completeness * self.correctness / total if total else 0.0
 
+    def to_json(self) -> dict[str, float]:
+        return {"completeness": self.completeness, "correctness": self.correctness, "f": self.f}
+
 
 def count_cells(found: Array, reference: Array) -> Array:
     """Cells found rightly, cells found, and cells in the reference, over those that both know. NaN is unknown."""

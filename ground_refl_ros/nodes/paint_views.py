@@ -1,6 +1,6 @@
 """The paint and the lane lines of the window that is shown. They are slow, so they have a thread of their own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -23,6 +23,7 @@ from ground_refl_ros.store.tiles import Tile
 
 _PAINT = 98  # red in RViz's costmap scheme, where 0 is clear
 _LIFT = 0.05  # metres above the map
+_Name = TypeVar("_Name")
 _Found = TypeVar("_Found")
 
 
@@ -69,25 +70,30 @@ class PaintViews:
                 self._shown[out] = window.versions
 
     def _renewed(
-        self, known: dict[Key, tuple[object, _Found]], window: Window, find: Callable[[Key], _Found]
-    ) -> dict[Key, tuple[object, _Found]]:
+        self,
+        known: dict[_Name, tuple[object, _Found]],
+        versions: Mapping[_Name, object],
+        find: Callable[[_Name], _Found],
+    ) -> dict[_Name, tuple[object, _Found]]:
         """It is cut short when the node closes."""
         return {
             key: known[key] if key in known and known[key][0] == version else (version, find(key))
-            for key, version in window.versions.items()
+            for key, version in versions.items()
             if self._window
         }
 
     def _draw_markings(self, window: Window) -> Any:
         extract = tile_extractor(window.tile, window.folder.description, self._settings)
-        self._paint = paint = self._renewed(self._paint, window, extract)
+        self._paint = paint = self._renewed(self._paint, window.versions, extract)
         raster = stitch(lambda key: paint.get(key, (0, None))[1], *bounds(window.versions), window.folder.resolution)
         raster = replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
         return window.display.grid(self._now(), raster, window.level() + _LIFT)
 
     def _draw_lanes(self, window: Window) -> Any:
         folder = window.folder
-        self._spots = self._renewed(self._spots, window, spot_finder(window.tile, folder.resolution, self._settings))
+        self._spots = self._renewed(
+            self._spots, window.versions, spot_finder(window.tile, folder.resolution, self._settings)
+        )
         if not self._window:
             return MarkerArray()
         ways = driven_ways(self._tracks_in(window), folder.tile, folder.resolution)
@@ -97,12 +103,9 @@ class PaintViews:
 
     def _tracks_in(self, window: Window) -> Iterator[Array]:
         """A drive's poses are read again only when they have changed."""
-        folder, known = window.folder, self._tracks
+        folder = window.folder
         versions = {drive: (one.version, one.placement) for drive, one in folder.merged().items()}
-        self._tracks = {
-            drive: known[drive] if drive in known and known[drive][0] == version else (version, track_of(folder, drive))
-            for drive, version in versions.items()
-        }
+        self._tracks = self._renewed(self._tracks, versions, lambda drive: track_of(folder, drive))
         low, high = np.add(bounds(window.versions), [[0], [1]]) * TILE * folder.resolution
         for _, track in self._tracks.values():
             yield track[((low <= track[:, :2]) & (track[:, :2] < high)).all(axis=1)]

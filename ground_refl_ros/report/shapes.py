@@ -10,13 +10,13 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.sharpness import Agreement
 from ground_refl_ros.roads import drawing
 from ground_refl_ros.roads.features import DASHED, Feature
-from ground_refl_ros.roads.ways import read_track, track_of
+from ground_refl_ros.roads.ways import read_track, track_of, unbroken
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.returns import GIVEN, OWN, own_poses
 
-_TOLERANCE, _A_HOLE = 0.02, 15.0  # metres
+_TOLERANCE = 0.02  # metres
 _DOTS_APART = 20.0  # metres
 _DEGREE = 3  # of the polynomial that stands in for the projection, which leaves millimetres over a region
 
@@ -52,8 +52,7 @@ def ways(folder: MapFolder, drive: str, record: DriveRecord) -> dict[str, Any]:
 
 
 def _stretches(track: Array) -> list[Any]:
-    parts = np.split(track[:, :2], np.flatnonzero(np.hypot(*np.diff(track[:, :2], axis=0).T) > _A_HOLE) + 1)
-    lines = (shapely.LineString(one).simplify(_TOLERANCE, preserve_topology=False) for one in parts if len(one) > 1)
+    lines = (shapely.LineString(one[:, :2]).simplify(_TOLERANCE, preserve_topology=False) for one in unbroken(track))
     return [_places(shapely.get_coordinates(one)) for one in lines]
 
 

@@ -137,7 +137,7 @@ def _add_new_parts(
     lane: list[Gate] = []
     known = None
     for gate in gates:
-        near = (one for one, _, aside in network.beside(gate.middle, gate.ahead) if abs(aside) < gate.width / 3)
+        near = (one for one, aside in network.beside(gate.middle, gate.ahead) if abs(aside) < gate.width / 3)
         if found := next((one for one in near if one not in lane[-SHORTEST_RUN:]), None):
             joints += [(lane[-1], found)] if lane else []
             lane, known = [], found
@@ -157,9 +157,7 @@ def _turn_with_the_traffic(
     def votes(witnesses: Iterator[tuple[Array, Array]]) -> Array:
         counts = np.zeros(len(lanes))
         for place, ahead in witnesses:
-            if gate := next(
-                (one for one, _, aside in network.beside(place, ahead) if abs(aside) < one.width / 2), None
-            ):
+            if gate := next((one for one, aside in network.beside(place, ahead) if abs(aside) < one.width / 2), None):
                 counts[index_of[gate]] += np.sign(gate.ahead @ ahead)
         return counts
 

@@ -32,9 +32,9 @@ def _clarity(stroke: Stroke) -> float:
 
 def _confidence(chain: Sequence[Stroke], metres: float) -> float:
     """A faint line on a step or in a gutter may be kerbstones, and has to be far clearer."""
-    lengths, spots = [one.length for one in chain], np.concatenate([one.spots for one in chain])
+    lengths = [one.length for one in chain]
     uneven = np.average([abs(one.usual("step")) + max(one.usual("gutter"), 0) for one in chain], weights=lengths)
-    doubt = min(uneven / _UNEVEN, 2.0) ** 2 * belief(float(np.median(spots["contrast"])), *_KERBSTONES)
+    doubt = min(uneven / _UNEVEN, 2.0) ** 2 * belief(Stroke.of(chain).usual("contrast"), *_KERBSTONES)
     confidence = belief(np.average([_clarity(one) for one in chain], weights=lengths) / (1 + doubt), *_CLARITIES)
     repeats = 1.0 if max(lengths) > _LENGTHS[0] else belief(len(chain), 0.8, 3.5)
     return confidence * repeats * belief(min(metres, 3 * sum(lengths)), *_LENGTHS)

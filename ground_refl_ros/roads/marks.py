@@ -17,10 +17,8 @@ _PARALLEL, _ALONGSIDE, _ACROSS = 0.95, 0.9, 0.45  # cosines
 _BAR_LENGTHS, _BARS_APART, _LEAST_BARS = (1.2, 9.0), (0.5, 2.1), 3  # metres, metres
 _ALIKE = (2.2, 1.8, 3.0)  # times by which two bars' lengths, widths and contrasts may differ
 _BAR_WIDTHS = (0.18, 0.29)  # metres: of a thin line with its blur, and of a bar
-_ZEBRA_SKEWS, _ZEBRA_LENGTHS = (
-    (0.8, 0.4),
-    (1.4, 2.2),
-)  # how far each bar is ahead of the last, for its way aside; metres
+_ZEBRA_SKEWS = (0.8, 0.4)  # how far each bar is ahead of the last, for its way aside
+_ZEBRA_LENGTHS = (1.4, 2.2)  # metres
 _ZEBRA_COVERS = (0.14, 0.24)  # the share of it that is paint, which is half unless it is worn or blurred
 _ROWS_APART, _ROW_GAP = (2.0, 6.5), 2.0  # metres
 _EDGING = 4.5  # metres from a crosswalk within which a line along it is a stop line or a cycle crossing's
@@ -28,11 +26,8 @@ _HALF_A_LANE = 1.3  # metres, at the least
 _TELLING = (0.1, 0.4)  # contrasts
 _FLOW_REACH, _ATHWART = 6.0, -0.1  # metres, and the mean cosine of twice the angle to the flow
 _STOP_LENGTHS, _STOP_CONTRASTS = (1.8, 25.0), (0.18, 0.36)
-_APPROACH, _BESIDE, _LANES = (
-    (1.0, 8.0),
-    1.2,
-    (2.0, 5.5),
-)  # metres: before a stop line, past its ends, and a lane's width
+_APPROACH, _BESIDE = (1.0, 8.0), 1.2  # metres before a stop line, and past its ends
+_LANES = (2.0, 5.5)  # metres wide
 _BOLD = (0.34, 0.46)  # metres of width, with which a short bar before a crosswalk needs no lane to be seen
 _ARROW_LENGTHS, _HEAD_WIDTH, _HEADS = (2.2, 8.0), 0.42, (1.4, 2.0)  # metres, metres, and times the shaft's paint
 
@@ -128,7 +123,7 @@ def athwart(
 def edged_crosswalks(across: Sequence[Stroke]) -> list[Feature]:
     """Those that are only two lines, or two rows of dots."""
     clear = [one for one in across if paintlike(one) > WORTH_SHOWING and one.usual("width") < _BAR_WIDTHS[1]]
-    rows = [Stroke(np.concatenate([one.spots for one in chain])) for chain in chains_of(clear, _ROW_GAP)]
+    rows = [Stroke.of(chain) for chain in chains_of(clear, _ROW_GAP)]
     rows = [one for one in rows if _LANES[0] < one.length < _STOP_LENGTHS[1] and _straight(one)]
     found: dict[Stroke, Feature] = {}
     for pair in _side_by_side(rows, _ROWS_APART, _ALONGSIDE):
@@ -164,7 +159,7 @@ def stop_lines(
     """Wide bars with a lane before them. `bounds` are whatever may bound one."""
     index, found = curves.Index(list(bounds)), []
     for chain in chains_of([one for one in strokes if one.usual("width") > _BAR_WIDTHS[0]], 1.5):
-        bar = Stroke(np.concatenate([one.spots for one in chain]))
+        bar = Stroke.of(chain)
         if not (_STOP_LENGTHS[0] < bar.length < _STOP_LENGTHS[1] and _straight(bar)):
             continue
         confidence = belief(bar.usual("width"), *_BAR_WIDTHS) * belief(bar.usual("contrast"), *_STOP_CONTRASTS)

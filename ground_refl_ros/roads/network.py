@@ -66,10 +66,10 @@ class Network:
     def at_post(self, post: Post) -> list[Gate]:
         return self._at_posts[post]
 
-    def beside(self, place: Array, ahead: Array) -> Iterator[tuple[Gate, float, float]]:
+    def beside(self, place: Array, ahead: Array) -> Iterator[tuple[Gate, float]]:
         """The gates within about a step of a place that face its way or the opposite one, nearest first.
 
-        With each, the metres by which the place is ahead of it and to its left.
+        With each, the metres by which the place is to its left.
         """
         x, y = (place[:2] // _SQUARE).astype(int).tolist()
         near = [
@@ -84,7 +84,7 @@ class Network:
         past, aside = (ways[:, :2] * aheads).sum(axis=1), curves.cross(aheads, ways)
         fit = (abs(aheads @ ahead) > _PARALLEL) & (abs(ways[:, 2]) < curves.OTHER_LEVEL) & (abs(past) < 1.0)
         for index in sorted(np.flatnonzero(fit), key=lambda k: abs(past[k]) + abs(aside[k])):
-            yield near[index], float(past[index]), float(aside[index])
+            yield near[index], float(aside[index])
 
     def leads(self, start: Gate, end: Gate, steps: int) -> bool:
         """Whether a vehicle gets there in so many gates, changing lanes over dashed lines."""

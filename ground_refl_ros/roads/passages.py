@@ -13,6 +13,7 @@ from ground_refl_ros.roads.sections import Section
 
 _SETTLED, _HALF_A_CAR = 1.0, 0.9  # metres from a lane's middle within which a vehicle is in it, even if it is narrow
 _LONGEST = 80  # stations, after which a passage is laid, so that a later lap finds it
+_SHORTEST_END = 2  # stations of a passage at a way's start or end
 _EASING = 12  # stations over which a bound goes over to another
 _KERBS = (1.0, 2.8)  # metres from the way at which one is the bound
 _CONFIDENCE = 0.7
@@ -23,14 +24,17 @@ def add_passages(network: Network, sections: Sequence[Section]) -> None:
     start, last = 0, None  # the station at which the vehicle was last in a lane, and that gate
     for section in sections:
         gate, steps = _gate_under(network, section), section.station - start
-        if gate and (network.leads(last, gate, steps + SHORTEST_RUN) if last else steps < 2):
+        if gate and (network.leads(last, gate, steps + SHORTEST_RUN) if last else steps < _SHORTEST_END):
             start, last = section.station, gate
-        elif steps >= (2 if section is sections[-1] or (gate and not last) else SHORTEST_RUN if gate else _LONGEST):
+            continue
+        at_an_end = section is sections[-1] or (gate and not last)
+        between_lanes = SHORTEST_RUN if gate else _LONGEST
+        if steps >= (_SHORTEST_END if at_an_end else between_lanes):
             start, last = section.station, _lay(network, sections[start : section.station + 1], last, gate)
 
 
 def _gate_under(network: Network, section: Section) -> Gate | None:
-    for gate, _, aside in network.beside(section.place, section.ahead):
+    for gate, aside in network.beside(section.place, section.ahead):
         inside = abs(aside) < max(_SETTLED, gate.width / 2 - _HALF_A_CAR)
         if inside and gate.confidence >= SURE and gate.ahead @ section.ahead > 0:
             return gate

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -11,7 +10,7 @@ from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.markings.extraction import CACHED_TILES
-from ground_refl_ros.markings.ridges import Strip, find_ridges
+from ground_refl_ros.markings.ground import Ground
 from ground_refl_ros.roads.curves import left_of, pairs_within
 from ground_refl_ros.store.mosaic import BORDER, bordered
 from ground_refl_ros.store.tiles import Tile
@@ -31,18 +30,15 @@ SPOT = np.dtype(
     ]
 )
 SPACING = 0.3  # metres
-_THIN, _WIDE = (0.9, 0.1, 0.25), (1.1, 0.3, 0.55)  # metres: a strip's length, its width, and the way to its sides
 _LEAST_CLARITY, _LEAST_CONTRAST, _LEAST_COVER = 2.0, 0.02, 0.6
-_PLAIN_WIDTH = (
-    0.7  # metres at which a mark needs all of `markings.contrast`. A thinner one shares its cells with the road.
-)
-_AROUND = 3.0  # metres over which the scatter of ridges and the road's own slope are taken
+# Metres at which a mark needs all of `markings.contrast`. A thinner one shares its cells with the road.
+_PLAIN_WIDTH = 0.7
+_AROUND = 3.0  # metres over which the road's own level and slope are taken
 _FINE = 0.05  # metres between the samples of a profile
 _ACROSS, _UNDER = np.arange(-16, 17) * _FINE, np.linspace(-0.45, 0.45, 10)
-# The last two terms of a fit to the heights under a spot, beside their level and their slope.
-_STEP_AND_GUTTER = np.linalg.pinv(np.array([_UNDER**0, _UNDER, np.clip(_UNDER / 0.3, -0.5, 0.5), abs(_UNDER) / 0.15]))[
-    :, 2:
-]
+# What the heights under a spot are fitted with: a level, a slope, a step and a gutter.
+_SHAPES = np.array([_UNDER**0, _UNDER, np.clip(_UNDER / 0.3, -0.5, 0.5), abs(_UNDER) / 0.15])
+_STEP_AND_GUTTER = np.linalg.pinv(_SHAPES)[:, 2:]
 _ROOM = np.linspace(-2.5, 2.5, 20)  # metres across
 _KERB_BLUR, _KERB_SLOPE, _KERB_ASIDE = 0.2, 0.035, 0.4  # metres, the least slope at that blur, and metres
 
@@ -79,14 +75,8 @@ def _thinned(spots: Array) -> Array:
     return spots[kept]
 
 
-@dataclass(frozen=True)
-class _Ground:
+class _Ground(Ground):
     """The unknown is filled in from the nearest cell, so that a rim makes no edge."""
-
-    image: Array
-    height: Array
-    known: Array  # float32, 0 or 1
-    resolution: float
 
     @classmethod
     def of(cls, reflectivity: Array, height: Array, resolution: float) -> "_Ground":
@@ -95,15 +85,7 @@ class _Ground:
         known = np.isfinite(reflectivity + height)
         nearest = tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))
         image, level = (np.nan_to_num(one[nearest]).astype(np.float32) for one in (reflectivity, height))
-        return cls(image, level, known.astype(np.float32), resolution)
-
-    def cells(self, metres: float) -> int:
-        return round(metres / self.resolution) | 1
-
-    def mean(self, values: Array, weights: Array, metres: float) -> Array:
-        size = (self.cells(metres),) * 2
-        out: Array = cv2.blur(values * weights, size) / (cv2.blur(weights, size) + np.float32(1e-6))
-        return out
+        return cls(image, known.astype(np.float32), level, resolution)
 
     def median(self, image: Array, low: float, high: float) -> Array:
         """Of what is around. Over so large a window OpenCV takes only bytes, which span that range."""
@@ -134,22 +116,22 @@ class _Ground:
 
 
 def _beside(places: Array, directions: Array, steps: Array) -> Array:
-    """(N, steps, 2). The steps are the same for all, or each place's own."""
+    """(N, steps, 2)."""
     beside: Array = places[:, None] + steps[..., None] * directions[:, None]
     return beside
 
 
 def _paint(ground: _Ground, least_contrast: float) -> Array:
-    strips = (Strip(*np.maximum(np.divide(one, ground.resolution), 1)) for one in (_THIN, _WIDE))
-    thin, wide = (find_ridges(ground.image, strip) for strip in strips)
+    thin, wide = ground.ridges()
     # A wide strip also rises beside a thin line, but not as far as the thin one does on it.
-    broad = wide.rise > cv2.dilate(thin.rise, np.ones((ground.cells(0.3),) * 2, np.uint8))
+    broad = wide.rise > cv2.dilate(thin.rise, ground.square(0.3))
     rise, level, angle = (
         np.where(broad, getattr(wide, name), getattr(thin, name)) for name in ("rise", "level", "angle")
     )
-    clarity, contrast = rise / _scatter(ground, thin.rise), rise / np.maximum(level - rise, level / 3 + 1e-6)
+    clarity = rise / ground.scatter(thin.rise, ground.square(0.5))
+    contrast = rise / np.maximum(level - rise, level / 3 + 1e-6)
     # A strip that merely crosses a bright mark rises too, but less than those along it.
-    along = rise > 0.5 * cv2.dilate(rise, np.ones((ground.cells(0.5),) * 2, np.uint8))
+    along = rise > 0.5 * cv2.dilate(rise, ground.square(0.5))
     likely = along & (clarity > _LEAST_CLARITY) & (contrast > _LEAST_CONTRAST) & (ground.image > level - 0.7 * rise)
     # Plain road between two dark things, rails say, rises too, but not above the road at large.
     likely &= level > ground.median(ground.image, 0.0, float(ground.image.max()) + 1e-6) + 0.3 * rise
@@ -182,16 +164,6 @@ def _measure_across(ground: _Ground, places: Array, ahead: Array, spots: Array) 
     spots["mass"] = _FINE * np.maximum(profile - np.quantile(profile, 0.25, axis=1)[:, None], 0).sum(axis=1)
     shift: Array = np.clip((reaches[0] - reaches[1]) / 2, -2 * _FINE, 2 * _FINE)
     return shift
-
-
-def _scatter(ground: _Ground, rise: Array) -> Array:
-    """Of the ridges in the grain, with the marks left out."""
-    plain = ground.known
-    for _ in range(3):
-        scatter = ground.mean(abs(rise), plain, _AROUND) + np.float32(1e-3)
-        marked = cv2.dilate((rise > 2.5 * scatter).view(np.uint8), np.ones((ground.cells(0.5),) * 2, np.uint8))
-        plain = ground.known * (1 - marked + np.float32(1e-3))
-    return scatter
 
 
 def _kerbs(ground: _Ground) -> Array:

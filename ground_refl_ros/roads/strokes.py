@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import shapely
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.roads.curves import cross, length, pairs_within, runs, travelled, unit
+from ground_refl_ros.roads.curves import OTHER_LEVEL, cross, length, pairs_within, runs, travelled, unit
 from ground_refl_ros.roads.spots import SPACING
 
 _STEP, _STEP_ANGLE, _STEP_ASIDE = 1.0, 0.3, 0.13  # the most between spots of one stroke: metres, radians, metres
@@ -24,6 +25,11 @@ _WIDER, _BRIGHTER = 2.5, 3.0  # times, past which a stroke or a spot is not of t
 @dataclass(frozen=True, eq=False)
 class Stroke:
     spots: Array
+
+    @classmethod
+    def of(cls, chain: Sequence["Stroke"]) -> "Stroke":
+        """All their spots, with the gaps left open."""
+        return cls(np.concatenate([one.spots for one in chain]))
 
     @property
     def points(self) -> Array:
@@ -61,7 +67,7 @@ def strokes_of(spots: Array, *, sided: bool = False) -> list[Stroke]:
     fit &= contrasts.max(axis=1) <= _BRIGHTER * contrasts.min(axis=1)
     ends = 2 * pairs + np.column_stack([(step * first).sum(axis=1) > 0, (step * second).sum(axis=1) < 0])
     paths = _paths(len(spots), ends[fit], (np.hypot(*step.T) + 2 * aside)[fit])
-    strokes = (Stroke(spots[[index for index, _ in path[:: -1 if path[0][1] else 1]]]) for path in paths if path[2:])
+    strokes = (Stroke(spots[[index for index, _ in path]]) for path in paths if path[2:])
     return [part for one in strokes for part in _cut_at_corners(one) if part.length >= _SHORTEST]
 
 
@@ -78,7 +84,7 @@ def _cut_at_corners(stroke: Stroke) -> list[Stroke]:
 def _paths(count: int, links: Array, costs: Array) -> Iterator[list[tuple[int, bool]]]:
     """Item k has the ends 2k and 2k + 1. The cheapest links are taken, one for each end.
 
-    Yields items, each with whether it is reversed.
+    Yields items, each with whether it is reversed. Where all point one way, none is.
     """
     partner, visited = [-1] * (2 * count), [False] * count
     for first, second in links[np.argsort(costs, kind="stable")].tolist():
@@ -91,7 +97,7 @@ def _paths(count: int, links: Array, costs: Array) -> Iterator[list[tuple[int, b
             path.append((end // 2, bool(end % 2)))
             end = partner[end ^ 1]
         if path:
-            yield path
+            yield [(index, not reverse) for index, reverse in reversed(path)] if path[0][1] else path
 
 
 def _heading(points: Array) -> tuple[Array, Array, float]:
@@ -135,20 +141,16 @@ def chains_of(
     fit[fit] = ~_barred(tips[pairs[fit]], barriers)
     costs = (np.hypot(*gap.T) + 1) * (1 + 10 * kink + 3 * abs(leaving - arriving))
     for path in _paths(len(strokes), pairs[fit], costs[fit]):
-        if path[0][1]:
-            path = [(index, not reverse) for index, reverse in reversed(path)]
         yield [strokes[index].reversed() if reverse else strokes[index] for index, reverse in path]
 
 
 def _barred(gaps: Array, barriers: Sequence[Array]) -> Array:
     """`gaps` are (N, 2, 3)."""
-    import shapely
-
     barred = np.zeros(len(gaps), bool)
     if len(gaps) and barriers:
         tree = shapely.STRtree([shapely.LineString(one) for one in barriers])
         own, other = tree.query(shapely.linestrings(gaps), "intersects")
-        barred[own[abs(gaps[own, 0, 2] - np.array([one[0, 2] for one in barriers])[other]) < 2]] = True
+        barred[own[abs(gaps[own, 0, 2] - np.array([one[0, 2] for one in barriers])[other]) < OTHER_LEVEL]] = True
     return barred
 
 

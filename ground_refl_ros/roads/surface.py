@@ -7,7 +7,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.roads import curves
 from ground_refl_ros.roads.features import BORDER, WORTH_SHOWING, Feature, belief
-from ground_refl_ros.roads.strokes import chains_of, joined, strokes_of
+from ground_refl_ros.roads.strokes import Stroke, chains_of, joined, strokes_of
 
 _KERB_GAP = 5.0  # metres, as behind a parked car
 _KERB_HEIGHTS, _KERB_LENGTHS, _KERB_WAVES = (0.015, 0.075), (2.0, 7.0), (0.07, 0.03)  # metres: no kerb, and a sure one
@@ -58,9 +58,9 @@ def _kerbs(spots: Array) -> Iterator[Feature]:
     """Grass and the noise of far returns make steps too, but short and wavering ones."""
     strokes = [one for one in strokes_of(spots, sided=True) if one.length > _KERB_LENGTHS[0]]
     for chain in chains_of(strokes, _KERB_GAP, sided=True):
-        own, points = np.concatenate([one.spots for one in chain]), joined(chain)
+        own, points = Stroke.of(chain), joined(chain)
         smooth = curves.smoothed(points)
-        waves = np.median(abs(curves.cross(*curves.Index([smooth]).nearest(own["place"])))) * 1.5
-        confidence = belief(float(np.median(own["step"])), *_KERB_HEIGHTS) * belief(waves, *_KERB_WAVES)
+        waves = np.median(abs(curves.cross(*curves.Index([smooth]).nearest(own.points)))) * 1.5
+        confidence = belief(own.usual("step"), *_KERB_HEIGHTS) * belief(waves, *_KERB_WAVES)
         if confidence := confidence * belief(sum(one.length for one in chain), *_KERB_LENGTHS):
             yield Feature(BORDER, smooth, confidence)

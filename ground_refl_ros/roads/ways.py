@@ -55,15 +55,19 @@ def read_track(path: Path) -> Array:
     return np.array(kept).reshape(-1, 3)
 
 
+def unbroken(track: Array) -> list[Array]:
+    """Its parts between the holes in the drive."""
+    holes = np.flatnonzero(np.hypot(*np.diff(track[:, :2], axis=0).T) > _GAP)
+    return [part for part in np.split(track, holes + 1) if len(part) > 1]
+
+
 def _legs(track: Array) -> list[Array]:
     """At a cusp one leg was driven in reverse, and that is taken to be the shorter."""
-    steps = np.diff(track[:, :2], axis=0)
     legs = []
-    for part in np.split(track, np.flatnonzero(np.hypot(*steps.T) > _GAP) + 1):
-        if len(part) > 1:
-            steps = np.diff(part[:, :2], axis=0)
-            some = np.split(part, np.flatnonzero((steps[1:] * steps[:-1]).sum(axis=1) < 0) + 1)
-            legs += max(some[::2], some[1::2], key=lambda own: sum(map(curves.length, own)))
+    for part in unbroken(track):
+        steps = np.diff(part[:, :2], axis=0)
+        some = np.split(part, np.flatnonzero((steps[1:] * steps[:-1]).sum(axis=1) < 0) + 1)
+        legs += max(some[::2], some[1::2], key=lambda own: sum(map(curves.length, own)))
     return legs
 
 

@@ -11,7 +11,7 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError, MapError, log
 from ground_refl_ros.export.layer import Layer
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.mapping.changes import KINDS, View, kinds_of_change
+from ground_refl_ros.mapping.changes import KINDS, View, find_changes
 from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.mapping.surfaces import on_one_level
 from ground_refl_ros.progress import Progress, silent
@@ -105,6 +105,6 @@ class _Comparison:
         )
         same = on_one_level(old.height, new.height)
         new = View(*(np.where(same, getattr(new, layer), np.float32(np.nan)) for layer in LAYERS))
-        found = kinds_of_change(old, new, self._resolution)[BORDER:-BORDER, BORDER:-BORDER]
+        found = find_changes(old, new, self._resolution)[BORDER:-BORDER, BORDER:-BORDER]
         self.cells[key] = np.bincount(found[np.isfinite(found)].astype(int), minlength=1 + len(KINDS))
         return found

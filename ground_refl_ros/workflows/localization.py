@@ -47,6 +47,19 @@ class LocalizationReport:
     errors: Errors | None  # against the reference, if there was one
     findings: list[str]  # of the mounts and the clock
 
+    @property
+    def states(self) -> Counter[str]:
+        return Counter(one.state for one in self.estimates)
+
+    @property
+    def reasons(self) -> Counter[str]:
+        """For not tracking."""
+        return Counter(one.reason for one in self.estimates if one.state != "tracking")
+
+    @property
+    def median_correction(self) -> float:
+        return float(np.median([one.shift for one in self.estimates]))
+
     def to_json(self) -> dict[str, object]:
         errors = None
         if self.errors:
@@ -54,9 +67,9 @@ class LocalizationReport:
             errors = dict(zip(("along", "across", "heading"), settled.rms.tolist(), strict=True))
             errors["within_3_sigma"] = float(np.mean(settled.distance <= 3))
         return {
-            "states": dict(Counter(one.state for one in self.estimates)),
-            "reasons": dict(Counter(one.reason for one in self.estimates if one.state != "tracking")),
-            "median_correction": float(np.median([one.shift for one in self.estimates])),
+            "states": dict(self.states),
+            "reasons": dict(self.reasons),
+            "median_correction": self.median_correction,
             "milliseconds": float(np.mean(self.milliseconds)),
             "errors": errors,
             "found": self.findings,
