@@ -19,9 +19,10 @@ def tune_process() -> None:
 
 
 def _spare_the_cores() -> None:
-    """The matrices and images here are small, and idle BLAS and OpenCV threads spin on cores that the work needs."""
+    """The matrices and images here are small, and idle threads of the libraries spin on cores that the work needs."""
     for name in ("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     sys.setswitchinterval(2e-4)  # A thread that comes back from a kernel would otherwise wait 5 ms for its turn.
 
 

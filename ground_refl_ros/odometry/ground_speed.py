@@ -66,7 +66,7 @@ class GroundSpeed:
         return Observation(np.append(way, np.zeros(4))[None], np.array([speed]), np.array([sigma]), max(doubt, _ECHO))
 
     def _arcs(self, way: Array, half: int) -> Array:
-        """Rows as `_agreements` takes them, as if the vehicle had made no headway along a direction in its axes."""
+        """As `_agreements` takes them, as if the vehicle had made no headway along a direction in its axes."""
         last, turns, rows = self._window[-1], [], []
         axes = last.pose.rotation[:, :2] @ [[way[0], -way[1]], [way[1], way[0]]]
         for one in self._window:
@@ -76,7 +76,8 @@ class GroundSpeed:
             xy[:, 1] += (one.pose.position - last.pose.position) @ axes[:, 1]
             rows.append(np.column_stack([xy, one.turn.time - last.turn.time + returns["delay"]]) / _CELL)
             turns.append(returns)
-        return _without_lines(np.column_stack([np.vstack(rows), _without_pattern(np.concatenate(turns))]))
+        arcs = _without_lines(np.column_stack([np.vstack(rows), _without_pattern(np.concatenate(turns))]))
+        return np.ascontiguousarray(arcs.T, np.float32)
 
 
 def _without_pattern(returns: Array) -> Array:
@@ -89,7 +90,7 @@ def _without_pattern(returns: Array) -> Array:
 
 
 def warm_up() -> None:
-    _agreements(np.zeros((1, 4)), np.zeros((1, 4)), np.zeros(1))
+    _agreements(np.zeros((4, 1), np.float32), np.zeros((4, 1), np.float32), np.zeros(1))
 
 
 def _without_lines(rows: Array) -> Array:
@@ -100,23 +101,28 @@ def _without_lines(rows: Array) -> Array:
 
 
 @inlined
-def _cell(along: float, across: float) -> int:
-    return (int(np.floor(across)) & (_ROWS - 1)) * _COLUMNS + (int(np.floor(along)) & (_COLUMNS - 1))
+def _find_cells(arcs: Array, speed: np.float32, cells: Array) -> None:
+    """In a loop of its own, which vectorizes."""
+    for i in range(arcs.shape[1]):
+        row, column = np.int32(np.floor(arcs[1, i])), np.int32(np.floor(arcs[0, i] + speed * arcs[2, i]))
+        cells[i] = (row & (_ROWS - 1)) * _COLUMNS + (column & (_COLUMNS - 1))
 
 
 @kernel
 def _agreements(even: Array, odd: Array, speeds: Array) -> Array:
-    """Rows are along, across and time, all in cells, and detail. Each result is in standard deviations of chance."""
+    """Arcs are (4, N): along, across and time, in cells, and detail. Results are in standard deviations of chance."""
     scores, grid = np.zeros(len(speeds)), np.zeros((_ROWS * _COLUMNS, 2), np.float32)
+    cells = np.empty(max(even.shape[1], odd.shape[1]), np.uint32)
     for k, speed in enumerate(speeds):
         grid[:] = 0
-        for along, across, time, detail in even:
-            cell = _cell(along + speed * time, across)
-            grid[cell, 0], grid[cell, 1] = grid[cell, 0] + detail, grid[cell, 1] + 1
+        _find_cells(even, np.float32(speed), cells)
+        for i in range(even.shape[1]):
+            grid[cells[i], 0] += even[3, i]
+            grid[cells[i], 1] += np.float32(1)
+        _find_cells(odd, np.float32(speed), cells)
         total = squares = 0.0
-        for along, across, time, detail in odd:
-            cell = _cell(along + speed * time, across)
-            product = detail * grid[cell, 0] / max(grid[cell, 1], np.float32(1))
+        for i in range(odd.shape[1]):
+            product = odd[3, i] * grid[cells[i], 0] / max(grid[cells[i], 1], np.float32(1))
             total, squares = total + product, squares + product * product
         scores[k] = total / np.sqrt(squares + 1e-9)
     return scores

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ground_refl_ros.odometry.motion import Motion, Observation, twist_of
-from ground_refl_ros.odometry.scan_matching import Registered, Surfaces, register
+from ground_refl_ros.odometry.planes import Surfaces
+from ground_refl_ros.odometry.scan_matching import Registered, register
 from ground_refl_ros.odometry.turns import LOW, STANDING, Turn
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.uprights import CELL, TURN_STEP, possible_moves

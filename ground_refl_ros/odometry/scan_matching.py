@@ -8,20 +8,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.motion import SURPRISE, Motion, move_along
+from ground_refl_ros.odometry.planes import Planes, Surfaces
 from ground_refl_ros.odometry.turns import LOW, STANDING, Turn, deskewed
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.thinning import one_a_voxel, voxel_keys
 
 _POINTS = {LOW: 1000, STANDING: 2000}  # Most of a sweep is road, which says least.
 _SPACING = 1.0  # metres. Denser, near things would outweigh far ones, and a small error in range would scale the way.
-_NEIGHBOURS, _REACH = 8, 1.0  # points that make a plane; metres to the nearest of them
 _NOISE = 0.04  # metres by which a point lies off a true plane
-_LEAST_WIDTH = 0.06  # metres. Narrower points are a pole if they stand upright, and else one laser's trace.
-_LEVEL, _UPRIGHT = 0.95, 0.9  # the least vertical part of the road's normal, and of a pole's axis
+_LEVEL = 0.95  # the least vertical part of the road's normal
 _LEAST_SLANT = 0.1  # radians by which any normal may be wrong
 _LEAST_SUPPORT = 15.0  # points' worth of normals along a direction, which chance and the edges of walls do not reach
 _ELSEWHERE, _SAME_PLACE = 0.8, 1.0  # metres
@@ -43,34 +41,6 @@ class Registered:
         return float(self.still.mean())
 
 
-@dataclass(frozen=True)
-class _Planes:
-    """The one nearest to each of some points."""
-
-    centres: Array  # (N, 3)
-    normals: Array  # (N, 3)
-    variances: Array  # (N,) of its own points off it; infinite where there is no plane
-    slants: Array  # (N,) radians by which its normal may be wrong
-
-
-class Surfaces:
-    """(N, 3) points, in a frame whose z is about up."""
-
-    def __init__(self, xyz: Array) -> None:
-        self._xyz, self._tree = xyz, KDTree(xyz, balanced_tree=False, compact_nodes=False)
-
-    def planes(self, xyz: Array) -> _Planes:
-        distances, nearest = self._tree.query(xyz, _NEIGHBOURS)
-        around = self._xyz[nearest]
-        centres = around.mean(axis=1)
-        around -= centres[:, None]
-        spreads, axes = np.linalg.eigh(around.transpose(0, 2, 1) @ around / _NEIGHBOURS)
-        thickness, width = spreads[:, 0].clip(0), spreads[:, 1].clip(1e-12)
-        usable = (distances[:, 0] < _REACH) & ((width > _LEAST_WIDTH**2) | (abs(axes[:, 2, 2]) > _UPRIGHT))
-        slants = np.sqrt(thickness / width / _NEIGHBOURS)
-        return _Planes(centres, axes[:, :, 0], np.where(usable, thickness, np.inf), slants)
-
-
 def register(
     surfaces: Surfaces, turn: Turn, start: Pose, seconds: float, prior: Motion, recent: Sequence[Turn]
 ) -> Registered:
@@ -88,13 +58,13 @@ def register(
     for share in _GATES:
         pose, points = start.compose(move_along(motion.twist, seconds)), deskewed(returns, motion.twist)
         placed = points @ pose.rotation.T + pose.position
-        if np.linalg.norm(placed - paired_at, axis=1).mean() > _STALE:
+        if np.sqrt(_dots(placed - paired_at, placed - paired_at)).mean() > _STALE:
             planes, paired_at = surfaces.planes(placed), placed
-        gaps = ((placed - planes.centres) * planes.normals).sum(axis=1)
-        variances = _NOISE**2 + planes.variances
-        normals = _beyond_doubt(planes) @ pose.rotation
+            variances, sure_normals = _NOISE**2 + planes.variances, _beyond_doubt(planes)
+        gaps = _dots(placed - planes.centres, planes.normals)
+        normals = sure_normals @ pose.rotation
         slopes = seconds * np.hstack([normals, np.cross(points, normals)])
-        gates = variances + share**2 * (slopes @ prior.covariance * slopes).sum(axis=1)
+        gates = variances + share**2 * _dots(slopes @ prior.covariance, slopes)
         trust = np.where(unmoved & (standing | (abs(normals[:, 2]) < _LEVEL)), _ESCORT, 1.0)
         weights = _INDEPENDENT * trust / variances / (1 + gaps**2 / gates / SURPRISE) ** 2
         covariance = np.linalg.inv(slopes.T * weights @ slopes + prior_information)
@@ -104,7 +74,13 @@ def register(
     return Registered(motion, still[standing] if standing.sum() > _LEAST_UPRIGHTS else still)
 
 
-def _beyond_doubt(planes: _Planes) -> Array:
+def _dots(first: Array, second: Array) -> Array:
+    """Row by row."""
+    dots: Array = np.einsum("ij,ij->i", first, second)
+    return dots
+
+
+def _beyond_doubt(planes: Planes) -> Array:
     """The normals without those level parts that may be mere noise, along the scene's firmest direction and across."""
     level = planes.normals[:, :2]
     axes = np.linalg.eigh(level.T / (planes.variances + _NOISE**2) @ level)[1]
@@ -120,11 +96,15 @@ def _elsewhere(turn: Turn, recent: Sequence[Turn], speed: float) -> Turn | None:
 
 
 def _unmoved(returns: Array, elsewhere: Turn | None) -> Array:
-    before = elsewhere.of(LOW, STANDING) if elsewhere else returns[:0]
-    return np.isin(voxel_keys(returns["xyz"], _SAME_PLACE), voxel_keys(before["xyz"], _SAME_PLACE))
+    if elsewhere is None:
+        return np.zeros(len(returns), bool)
+    here, before = (voxel_keys(one["xyz"], _SAME_PLACE) for one in (returns, elsewhere.of(LOW, STANDING)))
+    before.sort()
+    found: Array = before.take(np.searchsorted(before, here), mode="clip") == here
+    return found
 
 
 def _evenly(returns: Array, most: int) -> Array:
-    returns = returns[one_a_voxel(returns["xyz"], _SPACING)]
-    chosen: Array = returns[np.linspace(0, len(returns) - 1, min(len(returns), most)).astype(int)]
+    spread = one_a_voxel(returns["xyz"], _SPACING)
+    chosen: Array = returns.take(spread[np.linspace(0, len(spread) - 1, min(len(spread), most)).astype(int)])
     return chosen

@@ -13,7 +13,8 @@ from ground_refl_ros.odometry.ground_speed import GroundSpeed
 from ground_refl_ros.odometry.inertia import InertialFilter
 from ground_refl_ros.odometry.motion import PLANAR, SURPRISE, Motion, Observation, move_along
 from ground_refl_ros.odometry.motion_search import likeliest_motion, motions_from_above
-from ground_refl_ros.odometry.scan_matching import Registered, Surfaces, register
+from ground_refl_ros.odometry.planes import Surfaces
+from ground_refl_ros.odometry.scan_matching import Registered, register
 from ground_refl_ros.odometry.turns import VOXELS, Turn, deskewed
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.thinning import one_a_voxel

@@ -15,6 +15,7 @@ from ground_refl_ros.recordings.parts import check_size
 
 _BIN_FIELDS = ("x", "y", "z", "intensity", "ring")  # KITTI has the first four
 _PCD_DATA = re.compile(rb"^DATA[ \t]+(\w+)[^\n]*\n", re.MULTILINE)
+_NO_SPACE = re.compile(rb"\S")
 _LAS_COUNTS_AT = 96  # bytes into the header: where the points start, and how many records come before them
 _PCD_LISTS = ("FIELDS", "SIZE", "TYPE", "COUNT")
 
@@ -27,7 +28,7 @@ def read_points(path: Path) -> Array:
         check_size(path.stat().st_size, path)
         with np.errstate(all="ignore"):
             columns = _READERS[path.suffix.lower()](path)
-        named = {name.lower().removeprefix("scalar_"): np.ravel(column) for name, column in columns.items()}
+        named = {name.lower().removeprefix("scalar_"): np.reshape(column, -1) for name, column in columns.items()}
         points = np.empty(len(named["x"]), [(name, one.dtype.newbyteorder("=")) for name, one in named.items()])
         for name, column in named.items():
             points[name] = column
@@ -71,10 +72,11 @@ def _pcd(path: Path) -> Columns:
         header[key] = [word for word, values in zip(header[key], counts, strict=True) if values]
     if not count:
         return dict.fromkeys(header["FIELDS"], np.zeros(0, np.float32))
-    if not (body := data[end.end() :]) or body.isspace():
+    if not _NO_SPACE.search(data, end.end()):
         raise ValueError("its points are missing")
+    body: bytes | memoryview = memoryview(data)[end.end() :]
     if end[1] == b"ascii":
-        body = b"\n".join(b" ".join(line.split()) for line in body.splitlines())
+        body = b"\n".join(b" ".join(line.split()) for line in bytes(body).splitlines())
     head = "".join(f"{key} {' '.join(words)}\n" for key, words in header.items()).encode() + b"DATA %s\n" % end[1]
     points = np.atleast_1d(PointCloud.from_fileobj(io.BytesIO(head + body)).pc_data)  # type: ignore[arg-type]
     return {name: points[name] for name in points.dtype.names or () if name in header["FIELDS"]}

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -63,6 +64,7 @@ class Drive:
     calibrated: bool = False  # whether its mounts and clock are those that the stretch before it was mended with
     mapped: range | None = None  # the pieces that go into the map, if the others only help to mend them
     wanted: Callable[[str, float], bool] | None = None  # by its topic and stamp: whether a sweep is worth decoding
+    first_pass: Callable[[int], Path] | None = None  # by piece: where its returns are stored when it is first read
 
     @property
     def converter(self) -> PoseConverter:

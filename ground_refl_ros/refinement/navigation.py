@@ -175,15 +175,21 @@ def smooth_rows(times: Array, poses: Pose) -> Iterator[Array]:
 
 def _steadied(times: Array, places: Array) -> Array:
     """Registration jitters by a centimetre or so, which no vehicle does along the ground."""
-    from scipy.signal import savgol_filter  # It takes half a second to import.
-
     count = round(_STEADY / np.median(np.diff(times))) | 1
     if not 5 <= count <= len(times):
         return places
     even = np.linspace(times[0], times[-1], len(times))
-    steady = savgol_filter(CubicSpline(times, places[:, :2])(even), count, 3, axis=0)
+    steady = _local_cubics(CubicSpline(times, places[:, :2])(even), count)
     jitter = np.clip(places[:, :2] - CubicSpline(even, steady)(times), -_JITTER, _JITTER)
     return np.column_stack([places[:, :2] - jitter, places[:, 2]])
+
+
+def _local_cubics(values: Array, count: int) -> Array:
+    """Savitzky and Golay's filter. SciPy's takes half a second to import."""
+    powers = np.vander(np.linspace(-1, 1, count), 4)
+    fitted, half = powers @ np.linalg.pinv(powers), count // 2
+    middle = np.lib.stride_tricks.sliding_window_view(values, count, axis=0) @ fitted[half]
+    return np.vstack([fitted[:half] @ values[:count], middle, fitted[half + 1 :] @ values[-count:]])
 
 
 def _forwards(runs: Sequence[Track]) -> float:

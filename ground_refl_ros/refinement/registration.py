@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ground_refl_ros.jobs import threads
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import LINK, Links
@@ -43,7 +44,10 @@ class Cloud:
 
         self.points = small_gicp.PointCloud(xyz)
         self.tree = small_gicp.KdTree(self.points)
-        small_gicp.estimate_normals_covariances(self.points, self.tree, num_neighbors=_NEIGHBOURS)
+        # It holds the GIL, so no other job runs meanwhile. `align` keeps to one thread, or its sums would vary.
+        small_gicp.estimate_normals_covariances(
+            self.points, self.tree, num_neighbors=_NEIGHBOURS, num_threads=threads()
+        )
 
     @functools.cached_property
     def _surfaces(self) -> tuple[Array, Array]:

@@ -20,8 +20,9 @@ from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.survey import KNOT
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
-from ground_refl_ros.sensing.sensor import PER_SENSOR, GroundPoints
+from ground_refl_ros.sensing.sensor import PER_SENSOR, GroundPoints, ground_points
 from ground_refl_ros.sensing.thinning import has_its_turn
+from ground_refl_ros.store.reuse import reused
 
 VIEW = KNOT / 2  # seconds
 BLOCK = 48.0  # metres a side of the ground that one job adjusts
@@ -86,13 +87,8 @@ def _blocks(key: tuple[int, int], parts: list[tuple[Slice, Array]]) -> Iterator[
 
 
 def _samples_of_piece(drive: Drive, index: int, path: Path) -> list[tuple[tuple[int, int], Slice, Array]]:
-    def wanted(topic: str, stamp: float) -> bool:
-        """All the sensors are needed to find how they stand to each other, and not to keep that."""
-        return not drive.calibrated or has_its_turn(drive.sensors[topic].slot, stamp, len(drive.sensors))
-
     def sample() -> Array:
-        ground = replace(drive, wanted=wanted).ground_of_piece(index)
-        parts = [np.zeros(0, SAMPLE), *(_sampled(drive, points) for points in ground)]
+        parts = [np.zeros(0, SAMPLE), *(_sampled(drive, points) for points in _ground(drive, index))]
         joined = np.concatenate([part.view(f"V{SAMPLE.itemsize}") for part in parts])  # Plain bytes copy far faster.
         block = joined.view(SAMPLE)["block"].astype(np.int64)
         return joined[np.argsort(block[:, 0] << 32 | block[:, 1] & 0xFFFFFFFF, kind="stable")].view(SAMPLE)
@@ -104,6 +100,18 @@ def _samples_of_piece(drive: Drive, index: int, path: Path) -> list[tuple[tuple[
         for start, stop in pairwise(map(int, edges))
         if stop > start
     ]
+
+
+def _ground(drive: Drive, index: int) -> Iterator[GroundPoints]:
+    def is_needed(slot: int, stamp: float) -> bool:
+        """All the sensors are needed to find how they stand to each other, and not to keep that."""
+        return not drive.calibrated or has_its_turn(slot, stamp, len(drive.sensors))
+
+    if stored := reused(drive, index):
+        return (ground_points(one.unpacked()) for one in stored[0] if is_needed(one.slot, one.stamp))
+    return replace(drive, wanted=lambda topic, stamp: is_needed(drive.sensors[topic].slot, stamp)).ground_of_piece(
+        index
+    )
 
 
 def _sampled(drive: Drive, points: GroundPoints) -> Array:

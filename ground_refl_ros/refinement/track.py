@@ -17,6 +17,7 @@ from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
+from ground_refl_ros.store.reuse import sweeps_while_storing
 
 _RESUMED = 40  # turns from which the keyframes are made again
 FIX = np.dtype(
@@ -92,7 +93,10 @@ def _turns_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], li
     sensor = primary_sensor(drive)
 
     def gather() -> Array:
-        turns = filter(None, map(TurnGatherer(sensor.mount, drive.stamp).add, drive.sweeps(index, [sensor.topic])))
+        is_first_pass = drive.first_pass and drive.motion.by_lidar
+        sweeps = sweeps_while_storing(drive, index) if is_first_pass else drive.sweeps(index, [sensor.topic])
+        own = (sweep for sweep in sweeps if sweep.topic == sensor.topic)
+        turns = filter(None, map(TurnGatherer(sensor.mount, drive.stamp).add, own))
         return np.concatenate([np.zeros(0, np.uint8), *(turn.returns.view(np.uint8) for turn in turns)]).view(RETURN)
 
     times = kept(path, gather)["time"]

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import Sweep
-from ground_refl_ros.sensing.sensor import GroundPoints, Returns, Sensor, ground_points, select_returns, time_span
+from ground_refl_ros.sensing.sensor import (
+    GroundPoints,
+    Returns,
+    Sensor,
+    ground_points,
+    knot_times,
+    select_returns,
+    time_span,
+)
 from ground_refl_ros.sensing.trajectory import TOLERANCE, Trajectory
 
 NO_POSE = "no poses cover them"
@@ -90,8 +98,8 @@ class Intake:
                 self.waiting.append((sweep, span, sensor))
             elif self._skip_stale and stale:
                 self.dropped[POSES_LATE if sweep.received <= looked_at else TOO_SLOW] += 1
-            elif returns := select_returns(sweep, span, sensor, self.trajectory, self._max_range):
-                yield returns
+            elif poses := self.trajectory.at(knot_times(sweep.stamp, span)):
+                yield select_returns(sweep, span, sensor, poses, self._max_range)
             else:
                 self.dropped[NO_POSE] += 1
 

@@ -15,7 +15,6 @@ from ground_refl_ros.sensing.ground import split_returns
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.quirks import Quirks
 from ground_refl_ros.sensing.thinning import FARTHEST
-from ground_refl_ros.sensing.trajectory import Trajectory
 
 # A perspective's number is (sensor * LASERS_PER_SENSOR + ring) * BANDS + range band.
 BANDS = 8
@@ -138,12 +137,8 @@ def knot_times(stamp: float, span: tuple[float, float]) -> Array:
     return stamp + span[0] + np.arange(KNOTS) * ((span[1] - span[0]) / (KNOTS - 1))
 
 
-def select_returns(
-    sweep: Sweep, span: tuple[float, float], sensor: Sensor, trajectory: Trajectory, max_range: float
-) -> Returns | None:
-    """None if the poses do not cover the sweep."""
-    if (poses := trajectory.at(knot_times(sweep.stamp, span))) is None:
-        return None
+def select_returns(sweep: Sweep, span: tuple[float, float], sensor: Sensor, poses: Pose, max_range: float) -> Returns:
+    """`poses` are the body's at the sweep's `knot_times`."""
     whole = Columns(sweep.x, sweep.y, sweep.z, sweep.intensity, sweep.ring, sweep.time)
     split, scale = split_returns(sweep.x, sweep.y, sweep.z, sensor.mount, max_range), FULL_SCALE / sensor.intensity_max
     ground, standing = (_take(whole, chosen, span, np.float32(scale)) for chosen in (split.ground, split.uprights))

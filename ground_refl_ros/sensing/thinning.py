@@ -32,10 +32,16 @@ def thinned(turn: Sequence[Sweep], voxel: float = VOXEL) -> tuple[Array, Array]:
 
 def one_a_voxel(xyz: Array, voxel: float = VOXEL) -> Array:
     """The index of the first point in each."""
-    return np.unique(voxel_keys(xyz, voxel), return_index=True)[1]
+    keys, bits = voxel_keys(xyz, voxel), len(xyz).bit_length()
+    # With each index in the low bits, a plain sort serves, which is several times quicker than a stable one.
+    ordered = np.sort((keys - keys[:1]) << bits | np.arange(len(xyz)))
+    voxels = ordered >> bits
+    first: Array = ordered[np.diff(voxels, prepend=voxels[:1] - 1) != 0] & (2**bits - 1)
+    return first
 
 
 def voxel_keys(xyz: Array, voxel: float) -> Array:
     """The points must lie within some hundred metres of each other."""
-    keys: Array = np.floor(xyz / voxel).astype(np.int64) @ [2**24, 2**12, 1]
+    x, y, z = np.floor(xyz / voxel).astype(np.int64).T
+    keys: Array = (x << 24) + (y << 12) + z
     return keys

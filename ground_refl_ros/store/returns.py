@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from ground_refl_ros import limits
+from ground_refl_ros.errors import MapError
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import KNOTS, Columns, Returns, knot_times
@@ -37,15 +38,30 @@ class Packed:
     poses: Array  # (1 + KNOTS, 7): the mount, and then the body's
     body: bytes
 
+    def with_poses(self, mount: Pose, poses: Pose) -> "Packed":
+        return replace(self, poses=np.vstack([mount.columns(), poses.columns()]))
 
-def pack(returns: Returns) -> tuple[Packed, Returns]:
+    def unpacked(self) -> Returns:
+        try:
+            return _returns(self, *_unpacked(self.body))
+        except files.DAMAGE as error:
+            raise MapError("an interrupted run left damaged returns; delete the map's .refining folder") from error
+
+
+def pack(returns: Returns) -> Packed:
+    return _packed(returns, *_encoded(returns.ground, returns.standing))
+
+
+def round_trip(returns: Returns) -> tuple[Packed, Returns]:
     """Also the returns as they will be read, so that a piece is the same whenever it is made."""
     steps, rings = _encoded(returns.ground, returns.standing)
-    poses = Pose(np.concatenate([returns.mount[None], returns.poses.matrix])).columns()
-    packed = Packed(
-        returns.slot, returns.stamp, returns.span, len(returns.ground.x), poses, files.pack([*steps, rings])
-    )
+    packed = _packed(returns, steps, rings)
     return packed, _returns(packed, steps, rings)
+
+
+def _packed(returns: Returns, steps: Array, rings: Array) -> Packed:
+    poses = Pose(np.concatenate([returns.mount[None], returns.poses.matrix])).columns()
+    return Packed(returns.slot, returns.stamp, returns.span, len(returns.ground.x), poses, files.pack([*steps, rings]))
 
 
 def pack_columns(returns: Columns) -> tuple[bytes, Columns]:
@@ -96,14 +112,17 @@ def read_returns(path: Path, sensors: int = 1) -> Iterator[Returns]:
                 yield _returns(listed, *_unpacked(body))
 
 
+def read_packed(path: Path) -> list[Packed]:
+    with files.reading(path, _CURE) as file:
+        return [replace(listed, body=file.read(size)) for listed, size in _listed(file)]
+
+
 def repose(path: Path, move: Callable[[Array, Pose], Pose], remount: Pose) -> None:
     """Give its sweeps the poses that `move` makes of their times and poses, and put `remount` before their mounts."""
-    with files.reading(path, _CURE) as file:
-        sweeps = [replace(listed, body=file.read(size)) for listed, size in _listed(file)]
-    for k, one in enumerate(sweeps):
+    sweeps = []
+    for one in read_packed(path):
         poses = Pose.from_columns(one.poses)
-        mount, moved = remount.compose(poses[0]), move(knot_times(one.stamp, one.span), poses[1:])
-        sweeps[k] = replace(one, poses=np.vstack([mount.columns(), moved.columns()]))
+        sweeps.append(one.with_poses(remount.compose(poses[0]), move(knot_times(one.stamp, one.span), poses[1:])))
     write_returns(path, sweeps, read_facts(path))
 
 

@@ -18,6 +18,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Piece
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import PieceFacts
+from ground_refl_ros.store.reuse import reused
 
 if TYPE_CHECKING:
     from ground_refl_ros.refinement.links import Links
@@ -83,12 +84,18 @@ def accumulate(trials: Sequence[Trial], run: Runner, progress: Progress) -> None
 
 def read_piece(drive: Drive, folder: MapFolder, index: int) -> None:
     _check_visible(folder)
-    maker, sweeps, dropped = PieceMaker(folder.resolution), [], Counter[str]()
-    for sweep in drive.intake(dropped).returns(drive.arrivals(dropped, range(index, index + 1))):
-        packed, as_stored = returns.pack(sweep)
-        sweeps.append(packed)
-        maker.add(ground_points(as_stored))
-    facts = PieceFacts(dropped=dict(dropped), warnings=drive.bag.warnings)
+    maker = PieceMaker(folder.resolution)
+    if stored := reused(drive, index):
+        sweeps, facts = stored
+        for packed in sweeps:
+            maker.add(ground_points(packed.unpacked()))
+    else:
+        sweeps, dropped = [], Counter[str]()
+        for sweep in drive.intake(dropped).returns(drive.arrivals(dropped, range(index, index + 1))):
+            packed, as_stored = returns.round_trip(sweep)
+            sweeps.append(packed)
+            maker.add(ground_points(as_stored))
+        facts = PieceFacts(dropped=dict(dropped), warnings=drive.bag.warnings)
     returns.write_returns(folder.returns_file(drive.identity, index), sweeps, facts)
     maker.write(folder.piece_path(drive.identity, index), facts, Placement())
 

@@ -23,6 +23,7 @@ from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.mosaic import Raster, tile_of
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.workflows.accumulation import Trial, dropped_sweeps
+from ground_refl_ros.workflows.checking import as_given
 from ground_refl_ros.workflows.mending import Mender
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.reports import DriveReport
@@ -48,7 +49,7 @@ def calibrate(
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         space = Workspace(Path(scratch), run, progress)
         mender = Mender(Description(), space)
-        given = mender.first_trial(drive)
+        given = mender.first_trial(as_given(drive, space, mender.description).drive)
         if not any(piece.blocks for piece in given.pieces):
             raise InputError(f"{recording} cannot be calibrated: no sweep has both poses and ground")
         refinement = refine(given.drive, survey_of(given.drive), space, given.odometry)

@@ -1,5 +1,6 @@
 """A recording made into a drive that agrees with itself. What mends it is imported only if it needs mending."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -34,7 +35,8 @@ class Checked:
 
 
 def as_given(drive: Drive, space: Workspace, description: Description) -> Trial:
-    return Trial(drive, MapFolder(space.path / "given", description))
+    folder = MapFolder(space.path / "given", description)
+    return Trial(replace(drive, first_pass=functools.partial(folder.returns_file, drive.identity)), folder)
 
 
 def refining_mode(drive: Drive) -> str:
@@ -61,7 +63,7 @@ def check(drive: Drive, space: Workspace, description: Description, foreseen: Sh
     from ground_refl_ros.workflows.mending import Mender
 
     mender = Mender(description, space)
-    best = mender.first_trial(drive)
+    best = mender.first_trial(best.drive)
     best, measured = mender.bridged(best) if gaps else best, best.odometry is not None
     _check_adds_something(drive, best.pieces)
     if best.drive.refined:

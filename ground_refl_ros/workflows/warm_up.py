@@ -55,7 +55,7 @@ def _add_pieces(folder: MapFolder) -> None:
     for index, points in enumerate(_sweeps(2)):
         assert points.source is not None
         maker = PieceMaker(0.1)
-        maker.add(ground_points(returns.pack(points.source)[1]))
+        maker.add(ground_points(returns.round_trip(points.source)[1]))
         maker.write(folder.piece_path("0", index), PieceFacts(), Placement())
 
 
@@ -84,8 +84,9 @@ def _warm_up_refinement() -> None:
 
 
 def warm_up_odometry() -> None:
-    from ground_refl_ros.odometry import ground_speed
+    from ground_refl_ros.odometry import ground_speed, planes
 
+    planes.warm_up()
     ground_speed.warm_up()
 
 

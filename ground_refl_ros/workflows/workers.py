@@ -1,6 +1,6 @@
 """Where independent jobs run: on this machine's threads, or on a Dask cluster."""
 
-import os
+import logging
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from ground_refl_ros.errors import ConfigError, GroundReflError, one_line
-from ground_refl_ros.jobs import Runner
+from ground_refl_ros.jobs import Runner, threads
 
-_MAX_THREADS = 4  # Each holds a piece in memory.
+_AHEAD = 16  # jobs
 
 
 def _windowed(submit: Callable[..., Any], ahead: int) -> Runner:
@@ -41,9 +41,8 @@ def runner(workers: int = 0, scheduler: str = "") -> Iterator[Runner]:
         with _cluster(workers, scheduler) as run:
             yield run
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ThreadPoolExecutor(min(cores, _MAX_THREADS)) as pool:
-        yield _windowed(pool.submit, 4 * _MAX_THREADS)
+    with ThreadPoolExecutor(threads()) as pool:
+        yield _windowed(pool.submit, _AHEAD)
 
 
 @contextmanager
@@ -55,6 +54,9 @@ def _cluster(workers: int, scheduler: str) -> Iterator[Runner]:
             "--workers and --scheduler need Dask: install this package with its 'cluster' extra"
         ) from error
     local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # On a busy machine Dask warns of slow ticks, heartbeats and exits. What a user must know is raised as an error.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    local |= {"silence_logs": logging.CRITICAL}
     try:
         client = (
             Client(scheduler, timeout=15)
@@ -73,7 +75,7 @@ def _cluster(workers: int, scheduler: str) -> Iterator[Runner]:
         try:
             # A job goes as one opaque object, because Dask would take its dataclasses apart.
             yield _windowed(
-                lambda *call: client.submit(_Call(call), pure=False), 8 * sum(client.nthreads().values()) + 16
+                lambda *call: client.submit(_Call(call), pure=False), 8 * sum(client.nthreads().values()) + _AHEAD
             )
         except KilledWorker as error:
             raise GroundReflError(

@@ -19,7 +19,7 @@ from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import GEODETIC_ROWS, PoseConverter, raw_pose
 from ground_refl_ros.sensing.quirks import Quirks
-from ground_refl_ros.sensing.sensor import BANDS, ground_points, make_sensor, select_returns, time_span
+from ground_refl_ros.sensing.sensor import BANDS, ground_points, knot_times, make_sensor, select_returns, time_span
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation import road as roads
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, transform_message
@@ -149,7 +149,8 @@ def placed(simulated, sensor=0, lift=0.0):
     mount = rigid.transform(simulated.mounts[f"velodyne_{sensor}"])
     setup, rows = make_sensor(0, sweep, mount, Config().sensors, Quirks()), simulated.truth.copy()
     rows[:, 3] += lift
-    return sweep, setup, ground_points(select_returns(sweep, time_span(sweep), setup, Trajectory(0.6, rows), 30.0))
+    poses = Trajectory(0.6, rows).at(knot_times(stamp, span := time_span(sweep)))
+    return sweep, setup, ground_points(select_returns(sweep, span, setup, poses, 30.0))
 
 
 @pytest.mark.parametrize(("grade", "sensor", "lift"), [(0.03, 0, 0.0), (0.14, 1, 0.0), (-0.1, 2, 0.0), (0.03, 0, 25.0)])

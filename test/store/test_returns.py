@@ -29,7 +29,7 @@ def made_up(seed, sizes):
 @given(st.integers(0, 99), st.tuples(st.integers(0, 300), st.integers(0, 30)))
 def test_returns_read_back_to_two_millimetres(shelf, seed, sizes):
     given_returns = made_up(seed, sizes)
-    packed, as_stored = returns.pack(given_returns)
+    packed, as_stored = returns.round_trip(given_returns)
     returns.write_returns(shelf / "a.returns", [packed] * 2, PieceFacts(dropped={"late": 1}))
     _, back = returns.read_returns(shelf / "a.returns")
     assert returns.read_facts(shelf / "a.returns").dropped == {"late": 1}
@@ -42,7 +42,7 @@ def test_returns_read_back_to_two_millimetres(shelf, seed, sizes):
 
 @given(damage=damages)
 def test_damaged_returns_give_the_projects_own_error(shelf, damage):
-    packed, as_stored = returns.pack(made_up(0, (200, 20)))
+    packed, as_stored = returns.round_trip(made_up(0, (200, 20)))
     returns.write_returns(path := shelf / "b.returns", [packed], PieceFacts())
     path.write_bytes(damaged(path.read_bytes(), damage))
     with suppress(MapError):
