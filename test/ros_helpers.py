@@ -9,6 +9,7 @@ import time
 from collections import defaultdict
 
 import numpy as np
+import pytest
 import rclpy
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray
@@ -171,6 +172,21 @@ class Graph:
             sent = index + 3
             self.until(lambda: any(abs(seconds(one.header.stamp) - stamp) < 1e-3 for one in self.labels[before:]))  # noqa: B023
         self.send(messages[sent:])
+
+    def drive_and_hear_each_pose(self, messages, poses, count=100):
+        """The answers to the drive's last poses. Each is awaited, because one that has to wait gives way to a newer."""
+        clouds = [index for index, (_, topic, _) in enumerate(messages) if "points" in topic]
+        first = [index for index, (_, topic, _) in enumerate(messages) if "odom" in topic][-count]
+        cut, answers = max(index + 3 for index in clouds if index + 3 <= first), []
+        self.drive(messages[:cut])
+        for message in messages[cut:]:
+            if "odom" in message[1]:
+                self.until_pose(poses, message)
+                assert seconds(poses[-1].header.stamp) == pytest.approx(seconds(message[2].header.stamp), abs=1e-3)
+                answers.append(poses[-1])
+            else:
+                self.send([message])
+        return answers[-count:]
 
     def until_pose(self, poses, message):
         """Repeats the last pose until it is answered, because one that comes late may be left out."""

@@ -36,7 +36,7 @@ _FIRST_SLIP, _SLIP_SECONDS = 0.1, 0.5
 _BLIND = 1e4  # the variance along an axis that a match cannot see
 # Standard deviations at the start: wheel odometry, a cheap gyro, a tape measure and an unsynchronized clock.
 _PRIOR = np.zeros(SIZE)
-_PRIOR[TRACK], _PRIOR[DRIFT], _PRIOR[SCALE], _PRIOR[TURNING] = 0.012, 0.03, 0.007, 7e-4
+_PRIOR[TRACK], _PRIOR[DRIFT], _PRIOR[SCALE], _PRIOR[TURNING] = 0.012, 0.03, 0.01, 7e-4
 _PRIOR[LEVER], _PRIOR[CLOCK] = 0.04, 0.02
 
 

@@ -34,7 +34,7 @@ def drives(shelf):
     return [shelf / "drive1", shelf / "drive2"], shelf / "both"
 
 
-@pytest.mark.parametrize("sign", ["drives/*.json", "perspectives/*/[!.]*.piece", "tiles/[!.]*.tile"])
+@pytest.mark.parametrize("sign", ["map.json", "drives/*.json", "perspectives/*/[!.]*.piece", "tiles/[!.]*.tile"])
 def test_killed_and_run_again(tmp_path, drives, sign):
     out = tmp_path / "map"
     process = subprocess.Popen([*COMMAND, *drives[0], "--out", out])
@@ -45,9 +45,17 @@ def test_killed_and_run_again(tmp_path, drives, sign):
     assert fingerprint(out) == fingerprint(drives[1])
 
 
-def test_the_older_drive_may_be_added_last(tmp_path, drives):
-    for drive in drives[0][::-1]:
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_drive_after_the_other_in_either_order(tmp_path, drives, order):
+    for drive in drives[0][::order]:
         ok(*MAP, drive, "--out", tmp_path / "map")
+    assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
+
+
+def test_local_workers_make_the_same_map_and_say_nothing(tmp_path, drives):
+    command = [*COMMAND, *drives[0], "--out", tmp_path / "map", "--workers", "2"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
     assert fingerprint(tmp_path / "map") == fingerprint(drives[1])
 
 

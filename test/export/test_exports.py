@@ -113,7 +113,10 @@ def test_geodetic_exports_are_in_their_true_place(tmp_path, survey):
     globe = forms.geodetic(np.column_stack([0 * rows, places, np.tile([0, 0, 0, 0, 1], (len(rows), 1))]))[:, [1, 0]]
     with rasterio.open(tmp_path / "a.tif") as tif:
         xy = pyproj.Transformer.from_crs(4326, tif.crs.to_wkt(), always_xy=True).transform(*globe.T)
-        assert np.nanmedian(list(tif.sample(zip(*xy, strict=True), 1))) > np.nanquantile(tif.read(1), 0.2) + 12
+        paint = np.nanmedian(list(tif.sample(zip(*xy, strict=True), 1)))
+        assert paint > np.nanquantile(tif.read(1), 0.2) + 12
+        for aside in (-0.3, 0.3):  # The verges are bright too, so the paint is held against the asphalt beside it.
+            assert paint > np.nanmedian(list(tif.sample(zip(xy[0], xy[1] + aside, strict=True), 1))) + 12
     ok("export", tmp_path / "map", "--out", tmp_path / "a.png")
     with rasterio.open(tmp_path / "a.png") as png:
         xy = pyproj.Transformer.from_crs(4326, png.crs.to_wkt(), always_xy=True).transform(*globe.T)

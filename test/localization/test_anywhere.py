@@ -128,7 +128,7 @@ def test_a_bridge_and_the_road_below_are_kept_apart(tmp_path):
         assert truth.decibels(image, np.hypot(x, y) < 6) > 7  # Blended, it is under 3.
         outcome = visit(path, replace(scene, start=-6.0), "odometry", seconds=1.2)[0]  # Its height is always 0.
         assert (outcome.states[2:] == "tracking").all()
-        assert outcome.worst_tracking < 0.07  # It is 4 to 5 cm, by which cells the rounding draws.
+        assert outcome.worst_tracking < 0.05
     assert "--level is lowest or highest" in refused("export", path, "--out", tmp_path / "a.tif", "--level", "top")
 
 

@@ -76,7 +76,7 @@ def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alo
     slid = marks.slide(local, patch, MIDDLE, Match(np.zeros(3), 1.0, np.eye(3), np.ones(3)))
     assert (slid is not None) == found
     if found:
-        assert slid.offset == pytest.approx([0.17, 0, 0], abs=0.025)  # half a step of the slide
+        assert slid.offset == pytest.approx([0.17, 0, 0], abs=0.02)
         assert marks.alone(local, patch, MIDDLE, slid, (-4.5, 4.5)) == alone
 
 

@@ -106,7 +106,7 @@ def test_on_smooth_asphalt_the_dashes_fix_the_place_along_the_road(drive, survey
     scene = replace(SCENES["smooth"], surroundings="open")  # So nothing says which dash is which but the INS.
     states, errors = drive(simulation(scene, vehicle=2, seconds=5), surveyed(scene, 5))
     assert "tracking" not in states
-    assert (errors.after(4).rms < [0.05, 0.01, 1e-3]).all()
+    assert (errors.after(3).rms < [0.05, 0.01, 1e-3]).all()
     assert (errors.after(2).distance < 3).mean() >= 0.95
 
 

@@ -32,16 +32,16 @@ def up_to_date(path):
     return catalog.plans and not catalog.stale()
 
 
-def test_sigterm_saves_everything(graph, tmp_path, short, short_map):
-    """The other tests end their nodes with SIGINT."""
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_everything(graph, tmp_path, short, short_map, number):
     nodes = [graph.start(name, {"map": tmp_path / "map", **MOUNTED}) for name in ("reconstruction_node", "mapper_node")]
     graph.says("reconstruction_node: tiles", "waiting")
     graph.advertise(short[1])
     graph.play(short[1])
     for node in nodes:
-        node.popen.send_signal(signal.SIGTERM)
+        node.popen.send_signal(number)
     for node in nodes:
-        node.finish(signal.SIGTERM)
+        node.finish(number)
     assert_same_map(tmp_path / "map", short_map, 0.9999)
 
 
@@ -165,11 +165,11 @@ def test_the_localizer_follows_a_looping_bag_and_notices_a_silent_sensor(graph, 
     localizer = graph.start("localization_node", {"map": survey_map, **MOUNTED})
     graph.watch_localizer()
     graph.advertise(messages)
-    for _ in range(2):
-        graph.drive(messages)
+    graph.drive(messages)
+    answers = graph.drive_and_hear_each_pose(messages, poses)
     graph.insist(messages[-1], lambda: "tracking" in graph.said(LOCALIZER))
-    graph.until_pose(poses, messages[-1])
-    assert position_errors(poses[-1:], drive.truth).max() < 0.05
+    assert len(answers) == 100
+    assert position_errors(answers, drive.truth).max() < 0.05
     sure = poses[-1].pose.covariance[0]
     blind = [one for one in forms.shifted(messages, 3.5, 3.5) if "odom" in one[1]]
     graph.play(blind)

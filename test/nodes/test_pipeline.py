@@ -73,12 +73,12 @@ def test_three_nodes_map_publish_and_localize(graph, tmp_path, survey, survey_ma
     messages = list(visit.messages())
     graph.watch_localizer()
     graph.advertise(messages)
-    graph.drive(messages)
-    graph.until_pose(poses, messages[-1])
+    answers = graph.drive_and_hear_each_pose(messages, poses)
     graph.insist(messages[-1], lambda: states[-1].data == "tracking")
     localizer.finish()
     assert np.sqrt(np.mean(position_errors(poses, visit.truth, last=4) ** 2)) < 0.03
-    assert len(poses) > visit.revolutions  # They follow the INS, not the sensor.
+    stamps = [one.header.stamp.sec + one.header.stamp.nanosec / 1e9 for one in answers]
+    assert np.diff(stamps) == pytest.approx([1 / 200] * 99, abs=1e-3)  # at the rate of the INS, not of the sensor
     assert 0 < poses[-1].pose.covariance[0] < 0.05**2
     assert np.diag(np.reshape(drawn[-1].pose.covariance, (6, 6)))[2:5].tolist() == [0, 0, 0]
     assert re.fullmatch(r"(?s)\w+: .+\ncorrection 0\.[4-9]\d m", graph.labels[-1].text)

@@ -151,6 +151,7 @@ def test_a_drive_with_no_poses_joins_a_map_only_where_it_is_found(tmp_path, stre
         "mounts.velodyne_0=[1.1,0.35,1.9,0.4,-0.6,3]",
     )
     poses = site_helpers.poses_of(tmp_path / "map", "second")
+    assert abs(poses[:, 1:4] - street.pose_at(poses[:, 0])[0]).max() < 0.15
     assert np.median(abs(poses[:, 1:4] - street.pose_at(poses[:, 0])[0]), axis=0).max() < 0.1
 
 

@@ -37,12 +37,26 @@ def test_a_true_survey_is_sharp_and_left_alone(corner):
     assert abs(errors(corner.map, "true", corner.simulation)).max() < 1e-3
 
 
+def test_with_all_flaws_a_drive_stays_in_place_if_its_poses_step_back(tmp_path, corner):
+    start = corner.simulation.truth[0, 0]
+
+    def stepped(row):
+        return odometry_message(row + 0.7 * (2.5 < row[0] - start < 5.5) * np.eye(8)[2])
+
+    change = functools.partial(forms.with_poses, change=stepped)
+    ok("map", corner.bag(tmp_path / "bag", "tape", "clock", "wander", change=change), "--out", tmp_path / "map")
+    result = judged(tmp_path / "map", corner.simulation)
+    assert result.decibels > corner.decibels - 1
+    assert result.shape < 0.06
+    assert result.displacement < 0.4
+
+
 def test_all_flaws_together_are_mended_and_named(corner, mended):
     _, path, said = mended
     result = judged(path, corner.simulation)
     assert result.decibels > corner.decibels - 1
     assert result.shape < 0.06
-    assert result.displacement < 0.8  # The poses end on the far side of their step.
+    assert result.displacement < 0.8  # They step once, and nothing tells which side of that is right.
     for words in ("mount of velodyne_0", "mount of velodyne_1", r"step by 0\.70 m", "as given, its sharpness was 0"):
         assert re.search(words, said.out)
         assert re.search(words, ok("inspect", path).out)
