@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
@@ -20,7 +21,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INLINED_OPTIONS = {"forceinline": True, "error_model": "numpy"}
 _KERNEL_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
-COMPILING = "compiling for this machine, which takes up to a minute, once; 'ground-refl compile' does it ahead of time"
+COMPILING = "compiling for this machine, which takes a minute or two, once; 'ground-refl compile' does it ahead of time"
 
 
 class _Compilations(event.Listener):  # type: ignore[misc]
@@ -109,6 +110,13 @@ class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
             rtsys.initialize(context)
             return self._load_overload(signature, context)
         return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Two processes that stored a kernel at once could each give its code the other's name."""
+        from filelock import FileLock
+
+        with suppress(OSError), FileLock(Path(self.cache_path) / "kernels.lock"):
+            super().save_overload(signature, compiled)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """Numba watches only a kernel's own file, though helpers and constants from others are compiled into it."""

@@ -303,7 +303,7 @@ def compile_command(config: ConfigFile = None) -> None:
     settings = read_config(config, None)
     from ground_refl_ros.workflows.warm_up import warm_up_everything
 
-    display.line("Compiling the kernels, which takes about a minute")
+    display.line("Compiling the kernels, which takes a minute or two")
     warm_up_everything(settings)
     display.line("The kernels are ready")
 

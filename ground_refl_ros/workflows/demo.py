@@ -20,6 +20,7 @@ from ground_refl_ros.workflows.localization import LocalizationReport, localize_
 from ground_refl_ros.workflows.mapping import build_map, reconstruct_map
 from ground_refl_ros.workflows.reporting import write_report
 from ground_refl_ros.workflows.reports import DriveReport
+from ground_refl_ros.workflows.warm_up import helped_with
 
 _SCENE = replace(SCENES["stop"], seconds=12.0)
 _MARK = ".ground-refl-demo"
@@ -35,6 +36,7 @@ class DemoReport:
         return {"decibels": self.decibels, "mended": self.mended.to_json(), "localization": self.localization.to_json()}
 
 
+@helped_with("accumulation", "reconstruction", "refinement", "localization")
 def run_demo(out: Path, config: Config, progress: Progress = silent) -> DemoReport:
     if out.is_dir() and any(out.iterdir()) and not (out / _MARK).exists():
         raise MapError(f"{out} holds other files; choose a new or empty folder with --out")

@@ -1,14 +1,17 @@
 """Runs the real code on a made-up sweep, so that its loops are compiled or loaded before the first true one."""
 
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from ground_refl_ros.config import FEATURES, METHODS, Config, updated
-from ground_refl_ros.jobs import in_turn
+from ground_refl_ros.jobs import in_turn, threads
+from ground_refl_ros.kernels import announcing_compilation
 from ground_refl_ros.mapping import sharpness
 from ground_refl_ros.mapping.perspectives import TILE
 from ground_refl_ros.progress import silent
@@ -61,13 +64,35 @@ def _add_pieces(folder: MapFolder) -> None:
 
 def warm_up_everything(config: Config) -> None:
     """Every method and every kind of feature, whatever the settings choose."""
-    warm_up_accumulation()
-    for method in METHODS:
-        warm_up_reconstruction(Description(method=method, paper=config.paper))
+    with helped_with("localization", "odometry", "refinement"):
+        warm_up_accumulation()
+        for method in METHODS:
+            warm_up_reconstruction(Description(method=method, paper=config.paper))
+        _warm_up_refinement()
     for features in FEATURES:
         warm_up_localization(updated(config, {"localization.features": features}))
-    _warm_up_refinement()
     warm_up_odometry()
+
+
+@contextmanager
+def helped_with(*stages: str) -> Iterator[None]:
+    """Once this process has to compile a kernel, another compiles those of these stages. Numba uses one core."""
+    helpers: list[subprocess.Popen[bytes]] = []
+
+    def start(_: str) -> None:
+        if threads() > 1:
+            command = [sys.executable, "-m", __name__, *stages]
+            helpers.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+
+    try:
+        with announcing_compilation(start):
+            yield
+        for helper in helpers:
+            helper.wait()
+    finally:
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
 
 
 def _warm_up_refinement() -> None:
@@ -120,3 +145,16 @@ def warm_up_localization(config: Config) -> None:
         localizer.restart(None)
         for points in _sweeps(2):
             localizer.add(points)
+
+
+_STAGES: dict[str, Callable[[], None]] = {
+    "accumulation": warm_up_accumulation,
+    "reconstruction": lambda: warm_up_reconstruction(Description()),
+    "refinement": _warm_up_refinement,
+    "odometry": warm_up_odometry,
+    "localization": lambda: warm_up_localization(Config()),
+}
+
+if __name__ == "__main__":
+    for stage in sys.argv[1:]:
+        _STAGES[stage]()
