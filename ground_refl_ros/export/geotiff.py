@@ -1,13 +1,11 @@
 """GeoTIFF, written and read a tile at a time."""
 
-import functools
 import math
 import os
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -28,7 +26,6 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.store import files
 
-_CACHED_TILES = 32
 _MOST_WITH_OVERVIEWS, _SHRUNK = 500_000_000, 16  # cells; and times by which a larger one's first overview is smaller
 _GDAL = {"GDAL_CACHEMAX": 64 * 2**20, "SPARSE_OK_OVERVIEW": "ON", "GDAL_TIFF_OVR_BLOCKSIZE": 512}
 
@@ -125,10 +122,9 @@ def _write(bands: Mapping[str, Layer], path: Path, overviews: Resampling | None)
 def _write_blocks(out: Any, bands: list[Layer]) -> list[tuple[int, Window, int]]:
     """Returns the band, the window and the checksum of each."""
     box, written = bands[0].box, []
-    layers = [replace(one, load=functools.lru_cache(_CACHED_TILES)(one.load)) for one in bands]
     for block, keys in _blocks(bands[0]):
         window = Window(block.left - box.left, box.top - block.top, *block.shape[::-1])
-        for band, layer in enumerate(layers, 1):
+        for band, layer in enumerate(bands, 1):
             values = layer.part(block, keys).values[::-1]
             out.write(values, band, window=window)
             written.append((band, window, _checksum(values)))

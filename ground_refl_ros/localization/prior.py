@@ -16,7 +16,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import around, stitch, tile_of
 from ground_refl_ros.store.tiles import HIGHEST, Tile
 
-_CACHED_TILES = 20
+_PREPARED_TILES = 20
 _REACH = 36.0  # metres of map that are always at hand around the vehicle
 
 
@@ -95,9 +95,9 @@ class PriorMap:
         self.folder, keys = folder, np.array(folder.keys() or [(0, 0)])
         self._corners = np.array([keys.min(axis=0), keys.max(axis=0) + 1]) * TILE * folder.resolution
         self._reach = int(np.ceil(_REACH / (TILE * folder.resolution)))
-        cached = functools.lru_cache(max(_CACHED_TILES, (2 * self._reach + 2) ** 2))
+        cached = functools.lru_cache(max(_PREPARED_TILES, (2 * self._reach + 2) ** 2))
         # Neither refers to this object, so its tiles are freed with it and do not wait for the cycle collector.
-        self._tile = cached(functools.partial(_read, folder))
+        self._tile = functools.partial(_read, folder, set())
         self._surface = cached(functools.partial(_prepare, self._tile, folder.resolution))
         self._centre: Key | None = None
         self._depths: dict[Key, int] = {}
@@ -153,10 +153,11 @@ class PriorMap:
         return found
 
 
-def _read(folder: MapFolder, key: Key) -> Tile | None:
+def _read(folder: MapFolder, damaged: set[Key], key: Key) -> Tile | None:
     try:
-        return folder.tile(key)
+        return None if key in damaged else folder.tile(key)
     except MapError as error:
+        damaged.add(key)
         log.warning("%s; it counts as unmapped", error)
         return None
 

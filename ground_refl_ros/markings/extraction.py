@@ -1,6 +1,5 @@
 """Paint is what is narrow and clearly brighter than the road on both sides of it."""
 
-import functools
 from collections.abc import Callable
 
 import cv2
@@ -15,7 +14,6 @@ from ground_refl_ros.store.description import Description
 from ground_refl_ros.store.mosaic import BORDER, bordered
 from ground_refl_ros.store.tiles import HIGHEST, LAYERS, Tile
 
-CACHED_TILES = 12
 _WIDEST_LINE, _WIDEST = 0.5, 0.9  # metres: a lane line with its blur; a stop line or a crossing's bar
 _LIKELY, _SURE = 1, 3
 _SURE_SHARE, _SURE_CELLS = 0.2, 4  # of a mark
@@ -148,12 +146,11 @@ def tile_extractor(
     load: Callable[[Key], Tile | None], description: Description, settings: Markings
 ) -> Callable[[Key], Array | None]:
     """From a loader of tiles, one of paint: 1, 0, or NaN where unknown."""
-    cached = functools.lru_cache(CACHED_TILES)(load)
 
     def paint(key: Key) -> Array | None:
-        if (own := cached(key)) is None:
+        if (own := load(key)) is None:
             return None
-        found = paint_around(cached, key, description, settings)[BORDER:-BORDER, BORDER:-BORDER]
+        found = paint_around(load, key, description, settings)[BORDER:-BORDER, BORDER:-BORDER]
         return np.where(np.isnan(own.reflectivity), np.float32(np.nan), found)
 
     return paint

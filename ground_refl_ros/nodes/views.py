@@ -1,9 +1,7 @@
 """The map to look at: a window around the vehicle, and an overview. Made only when watched."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,7 +36,6 @@ class MapViews:
         self._last: tuple[object, ...] = (None,)  # what the views were last brought up to date with
         self._shown: dict[str, object] = {}
         self._thumbnails: dict[Key, tuple[object, Array | None]] = {}
-        self._stored = functools.lru_cache(36)(_read)
 
     @property
     def watched(self) -> bool:
@@ -67,7 +64,7 @@ class MapViews:
         centre, near = _in_view(versions, position, folder.resolution)
 
         def whole(key: Key) -> Tile | None:
-            return previews.get(key) or self._stored(folder.path, key, versions[key]) if key in versions else None
+            return previews.get(key) or _read(folder, key) if key in versions else None
 
         depths = {key: one.depth_at(position[2]) for key in near if position is not None and (one := whole(key))}
         near = {key: (version, depths.get(key)) for key, version in near.items()}
@@ -136,7 +133,7 @@ def resting_place(folder: MapFolder, near: Sequence[float] = ()) -> Array:
     keys, side = np.array(folder.keys()), TILE * folder.resolution
     wanted = np.array(near[:2]) if near else (keys.mean(axis=0) + 0.5) * side
     key = keys[np.hypot(*((keys + 0.5) * side - wanted).T).argmin()]
-    tile = _read(folder.path, (int(key[0]), int(key[1])), None)
+    tile = _read(folder, (int(key[0]), int(key[1])))
     if tile is None or not np.isfinite(tile.height).any():
         return np.array([*wanted, 0.0])
     rows, columns = np.nonzero(np.isfinite(tile.height))
@@ -144,10 +141,10 @@ def resting_place(folder: MapFolder, near: Sequence[float] = ()) -> Array:
     return np.array([*(wanted if near else middle), np.nanmedian(tile.height)])
 
 
-def _read(path: Path, key: Key, version: object) -> Tile | None:
-    """`version` only tells the cache when to read again. A damaged tile is shown as unknown."""
+def _read(folder: MapFolder, key: Key) -> Tile | None:
+    """A damaged tile is shown as unknown."""
     try:
-        return MapFolder.open(path).tile(key)
+        return folder.tile(key)
     except MapError:
         return None
 

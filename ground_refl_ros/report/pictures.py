@@ -1,6 +1,5 @@
 """The layers of one tile, in colour."""
 
-import functools
 from collections import defaultdict
 
 import cv2
@@ -12,7 +11,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping import baselines
 from ground_refl_ros.mapping.perspectives import CORE, SIDE, Key
 from ground_refl_ros.mapping.surfaces import on_one_level
-from ground_refl_ros.markings.extraction import CACHED_TILES, tile_extractor
+from ground_refl_ros.markings.extraction import tile_extractor
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.tiles import LOWEST, Tile
@@ -31,7 +30,7 @@ def coverage_colours() -> list[str]:
 
 class Painter:
     def __init__(self, folder: MapFolder, settings: Markings) -> None:
-        self._tile = functools.lru_cache(CACHED_TILES)(folder.tile)
+        self._tile = folder.tile
         self._paint = tile_extractor(self._tile, folder.description, settings)
         self._blocks = defaultdict[Key, list[Block]](list)
         for piece in (one for drive in folder.merged() for one in folder.pieces(drive)):

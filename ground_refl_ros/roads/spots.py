@@ -1,6 +1,5 @@
 """A tile as spots along whatever may be paint or a kerb. They are all that is kept of it, so maps of any size fit."""
 
-import functools
 from collections.abc import Callable
 
 import cv2
@@ -9,7 +8,6 @@ import numpy as np
 from ground_refl_ros.config import Markings
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
-from ground_refl_ros.markings.extraction import CACHED_TILES
 from ground_refl_ros.markings.ground import Ground
 from ground_refl_ros.roads.curves import left_of, pairs_within
 from ground_refl_ros.store.mosaic import BORDER, bordered
@@ -45,12 +43,11 @@ _KERB_BLUR, _KERB_SLOPE, _KERB_ASIDE = 0.2, 0.035, 0.4  # metres, the least slop
 
 def spot_finder(load: Callable[[Key], Tile | None], resolution: float, settings: Markings) -> Callable[[Key], Array]:
     """From a loader of tiles, one of SPOT arrays, for every level."""
-    cached = functools.lru_cache(CACHED_TILES)(load)
 
     def spots(key: Key) -> Array:
         found, corner = [np.zeros(0, SPOT)], (np.array(key) * TILE - BORDER + 0.5) * resolution
-        for depth in range(1 + len(tile.below) if (tile := cached(key)) else 0):
-            reflectivity, height = (bordered(cached, key, layer, depth) for layer in ("reflectivity", "height"))
+        for depth in range(1 + len(tile.below) if (tile := load(key)) else 0):
+            reflectivity, height = (bordered(load, key, layer, depth) for layer in ("reflectivity", "height"))
             some = find_spots(reflectivity, height, resolution, settings)
             some["place"][:, :2] += corner
             found.append(some[(np.floor(some["place"][:, :2] / (TILE * resolution)) == key).all(axis=1)])

@@ -1,6 +1,5 @@
 """The ways that a map's drives took, on its ground."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,7 +8,6 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
-from ground_refl_ros.markings.extraction import CACHED_TILES
 from ground_refl_ros.roads import curves
 from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
@@ -22,14 +20,14 @@ _SHORTEST = 5.0  # metres, as of a manoeuvre
 
 def driven_ways(tracks: Iterable[Array], load: Callable[[Key], Tile | None], resolution: float) -> list[Array]:
     """Each runs forwards, and is cut where the vehicle turned back."""
-    cached, legs = functools.lru_cache(CACHED_TILES)(load), (leg for track in tracks for leg in _legs(track))
+    legs = (leg for track in tracks for leg in _legs(track))
     ways = (curves.resampled(leg, STATION) for leg in legs if curves.length(leg) > _SHORTEST)
-    return [_on_the_ground(way, cached, resolution) for way in ways]
+    return [_on_the_ground(way, load, resolution) for way in ways]
 
 
 def parts_on(way: Array, load: Callable[[Key], Tile | None], resolution: float) -> list[Array]:
     """Those of a way that are on these tiles' level, and not above or below it."""
-    heights = _on_the_ground(way, functools.lru_cache(CACHED_TILES)(load), resolution)[:, 2]
+    heights = _on_the_ground(way, load, resolution)[:, 2]
     parts = (way[start:end] for start, end in curves.runs(abs(heights - way[:, 2]) < curves.OTHER_LEVEL))
     return [one for one in parts if curves.length(one) > _SHORTEST]
 

@@ -1,6 +1,5 @@
 """A later drive, laid on a map and compared with it. The map is only read."""
 
-import functools
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,8 +29,6 @@ from ground_refl_ros.workflows.exporting import MASK_FORMATS, suffix_of, write_m
 from ground_refl_ros.workflows.linking import Visit
 from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.workers import runner
-
-_CACHED_TILES = 12
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ def _mapped_alone(drive: Drive, folder: MapFolder, space: Workspace) -> MapFolde
 class _Comparison:
     def __init__(self, old: MapFolder, new: MapFolder) -> None:
         self._resolution = old.resolution
-        self._old, self._new = (functools.lru_cache(_CACHED_TILES)(one.tile) for one in (old, new))
+        self._old, self._new = old.tile, new.tile
         self.cells: dict[Key, Array] = {}  # unchanged, and of each kind
 
     def changes(self, key: Key) -> Array | None:

@@ -36,6 +36,9 @@ def suffix_of(out: Path, allowed: tuple[str, ...]) -> str:
     return suffix
 
 
+_KEPT_MASKS = 32  # tiles of a mask, which are slow to work out and are asked for by each band and block
+
+
 def export_map(
     path: Path, out: Path, region: Region | None = None, progress: Progress = silent, level: str | None = None
 ) -> None:
@@ -88,7 +91,7 @@ def write_mask(layer: Layer, name: str, out: Path, kinds: Sequence[str] = ()) ->
     """The layer is 0, or above. With `kinds`, its values from 1 up stand for those."""
     from ground_refl_ros.export import geojson, geotiff
 
-    coded = replace(layer, load=functools.lru_cache(8)(layer.load))
+    coded = replace(layer, load=functools.lru_cache(_KEPT_MASKS)(layer.load))
 
     def flags(key: Key) -> Array | None:
         return None if (values := coded.load(key)) is None else np.minimum(values, 1)
