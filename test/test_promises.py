@@ -6,6 +6,7 @@
 import json
 import re
 import shutil
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import ground_refl_ros as gr
 from ground_refl_ros.cli.main import app
 from ground_refl_ros.config import as_dict
 from ground_refl_ros.simulation.drive import record
+from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.scenes import SCENES
 from ground_refl_ros.store.description import VERSION
 from ground_refl_ros.store.folder import MapFolder
@@ -45,6 +47,8 @@ def test_commands_settings_and_topics_are_all_still_there():
     for name, options in RELEASED["commands"].items():
         assert set(options.split()) <= {option for one in commands[name].params for option in one.opts}
     assert set(RELEASED["scenes"].split()) <= SCENES.keys()
+    for name in RELEASED["flaws"].split():
+        Flaws([name])
     assert json.loads(json.dumps(as_dict(gr.Config()))).items() >= RELEASED["settings"].items()
     # The tests of the nodes hold them to the reference.
     rows = dict(re.findall(r"^\| `(\S+)` \| ?`?([^`|]*)", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE))
@@ -78,6 +82,44 @@ def test_a_script_of_the_first_releases_commands(tmp_path, stored, later):
     assert fingerprint(path) == before
     ok("map", later, "--out", path, "--poses", f"{later}.tum", "--method", "fused", *origin)
     assert "later" in ok("inspect", path).out
+
+
+def test_a_script_of_the_second_releases_commands(tmp_path, stored, later):
+    path, origin = stored[0], ("--set", "poses.origin=[48.1,11.5,520]")
+    before = raster(path).values
+    for level in ("lowest", "highest"):
+        ok("export", path, "--out", tmp_path / f"{level}.tif", "--level", level)
+        assert (tmp_path / f"{level}.tif").stat().st_size
+    for kind in ("tif", "png", "geojson"):
+        ok("changes", later, "--map", path, "--out", tmp_path / f"changes.{kind}", "--poses", f"{later}.tum", *origin)
+        assert (tmp_path / f"changes.{kind}").stat().st_size
+
+    ok("map", later, "--out", path, "--set", "mapping.refine=never", *origin)
+    ok("lanes", path, "--out", tmp_path / "lanes.geojson")
+    kinds = {one["properties"]["kind"] for one in json.loads((tmp_path / "lanes.geojson").read_text())["features"]}
+    assert kinds >= {"solid", "dashed"}
+    ok("lanes", path, "--out", tmp_path / "lanes.osm")
+    assert ElementTree.parse(tmp_path / "lanes.osm").findall("way")
+    ok("remove", path, "later")
+    assert "later" not in ok("inspect", path).out
+    assert raster(path).values.shape == before.shape
+
+
+def test_a_calibration_as_the_second_release_asked_for_it(tmp_path):
+    flawed = "--sensors", 2, "--seconds", 2, "--flaw", "yaw", "--seed", 1
+    ok("simulate", "urban", "--out", tmp_path / "bag", *flawed)
+    ok("calibrate", tmp_path / "bag", "--out", tmp_path / "car.yaml")
+    assert (tmp_path / "car.png").stat().st_size
+    assert gr.load_config(tmp_path / "car.yaml").mounts.keys() == {"velodyne_0", "velodyne_1"}
+
+
+def test_a_program_in_the_second_releases_python(tmp_path, stored, later):
+    settings = {"poses.origin": [48.1, 11.5, 520], "mapping.refine": "never", "sensors.calibration": ""}
+    config, path = gr.load_config(None, settings), stored[0]
+    before = np.isfinite(gr.read_map(path).values).sum()
+    gr.build_map([later], path, config=config, poses=later)  # A recording may stand for the poses.
+    assert np.isfinite(gr.read_map(path).values).sum() > 1.5 * before
+    assert list(gr.localize(later, path, config=config, poses=later))[-1].state == "tracking"
 
 
 def test_a_program_in_the_first_releases_python(tmp_path, stored, later):
