@@ -12,7 +12,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,7 +40,6 @@ def scratch(name):
 @dataclass(frozen=True)
 class Run:
     path: Path
-    seconds: float
     report: dict | None  # None if it was refused
     error: str
 
@@ -78,11 +76,11 @@ def command(*words):
 
 
 def mapped(folder, *options):
-    path, began = scratch("map"), time.perf_counter()
+    path = scratch("map")
     done = command("map", folder, "--out", path, "--json", *options)
     if "Traceback" in done.stderr:
         raise RuntimeError(done.stderr)
-    return Run(path, time.perf_counter() - began, None if done.returncode else json.loads(done.stdout), done.stderr)
+    return Run(path, None if done.returncode else json.loads(done.stdout), done.stderr)
 
 
 def folder_of(drive, change=None):
@@ -158,10 +156,9 @@ def drives(found):
     rows = []
     for drive in (one for one in found if not one.name.startswith("riverside")):
         run = shown(mapped(folder_of(drive)), drive.name)
-        row = [f"`{drive.name}`", f"{run.used} of {len(drive.files)}", "", "", "", "", f"{run.seconds:.0f}", ""]
+        row = [f"`{drive.name}`", f"{run.used} of {len(drive.files)}", "", "", "", ""]
         if run.report:
-            began, peer = time.perf_counter(), kiss_icp(drive.clouds())
-            row[7], (ours, covered) = f"{time.perf_counter() - began:.0f}", run.sensor_poses(drive.stamps)
+            peer, (ours, covered) = kiss_icp(drive.clouds()), run.sensor_poses(drive.stamps)
             row[4:6] = real_sharpness(drive, [(drive.stamps[covered], ours), (drive.stamps, peer)])
             if drive.body:
                 row[2:4] = (
@@ -170,8 +167,8 @@ def drives(found):
                 )
         rows.append([*row, run.verdict])
         print(rows[-1], file=sys.stderr)
-    header = ["Drive", "Sweeps used", "From the track, m", "KISS-ICP", "Real sharpness", "KISS-ICP", "Time, s"]
-    common.table("From clouds alone", [*header, "KISS-ICP", "Verdict"], rows)
+    header = ["Drive", "Sweeps used", "From the track, m", "KISS-ICP", "Real sharpness", "KISS-ICP"]
+    common.table("From clouds alone", [*header, "Verdict"], rows)
 
 
 def excerpts(found):
