@@ -3,7 +3,6 @@
 It is derived, and only says where to look. A tile that it lacks, or that has changed since, is simply searched.
 """
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ground_refl_ros.errors import MapError
+from ground_refl_ros.jobs import Runner, in_turn
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.constellations import CODES, triangles_of_tile
 from ground_refl_ros.mapping.perspectives import TILE, Key
@@ -80,7 +80,7 @@ def read_index(folder: MapFolder) -> PlaceIndex:
     return index
 
 
-def update_index(folder: MapFolder) -> None:
+def update_index(folder: MapFolder, run: Runner = in_turn) -> None:
     """Only the tiles that it lacks are read. One that is damaged is made anew."""
     sizes = sizes_of(folder)
     try:
@@ -94,21 +94,24 @@ def update_index(folder: MapFolder) -> None:
     entries = Entries(*(column[kept[before.entries.tile]] for column in before.entries))
     renumbered = entries._replace(tile=(np.cumsum(kept) - 1).astype(np.uint32)[entries.tile])
     parts = [PlaceIndex(before.tiles[kept], before.sketches[kept], renumbered)]
-    for key in lacking:
-        with suppress(MapError):  # Whoever needs a damaged tile says so.
-            parts += _of_tile(folder, key, sizes[key])
+    parts += filter(None, run(_of_tile, ((folder, key, sizes[key]) for key in lacking)))
     index = _joined(parts)
     files.write_packet(folder.places_path, {}, [files.pack([index.tiles, index.sketches, *index.entries])])
 
 
-def _of_tile(folder: MapFolder, key: Key, size: int) -> Iterable[PlaceIndex]:
-    if tile := folder.tile(key):
-        images = tile.reflectivity, tile.uprights, folder.resolution
-        found, metres = triangles_of_tile(*images), TILE * folder.resolution
-        shares = found.corners.real / metres, found.corners.imag / metres, np.angle(found.sides) / (2 * np.pi)
-        places = ((share * WHOLE).astype(np.int64).astype(np.uint16) for share in shares)
-        entries = Entries(found.codes.astype(np.uint32), np.zeros(len(found.codes), np.uint32), *places)
-        yield PlaceIndex(np.array([[*key, size]]), sketch_tile(*images)[None], entries)
+def _of_tile(folder: MapFolder, key: Key, size: int) -> PlaceIndex | None:
+    try:
+        tile = folder.tile(key)
+    except MapError:  # Whoever needs a damaged tile says so.
+        return None
+    if tile is None:
+        return None
+    images = tile.reflectivity, tile.uprights, folder.resolution
+    found, metres = triangles_of_tile(*images), TILE * folder.resolution
+    shares = found.corners.real / metres, found.corners.imag / metres, np.angle(found.sides) / (2 * np.pi)
+    places = ((share * WHOLE).astype(np.int64).astype(np.uint16) for share in shares)
+    entries = Entries(found.codes.astype(np.uint32), np.zeros(len(found.codes), np.uint32), *places)
+    return PlaceIndex(np.array([[*key, size]]), sketch_tile(*images)[None], entries)
 
 
 def _joined(parts: list[PlaceIndex]) -> PlaceIndex:

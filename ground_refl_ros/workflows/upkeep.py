@@ -104,7 +104,7 @@ class Upkeep:
         for drive in sorted(catalog.stored.keys() | summaries.keys()):
             if drive in changed or summaries.get(drive) != catalog.stored.get(drive):
                 self.folder.save_summary(drive, summaries.get(drive))
-        update_index(self.folder)
+        update_index(self.folder, self.run)
 
 
 def stale_pieces(folder: MapFolder, *, everything: bool = False) -> Iterator[tuple[str, int, Placement]]:
