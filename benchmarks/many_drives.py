@@ -16,7 +16,7 @@ from field_drives import find_drives, true_rings, write_poses
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
-from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.simulation.road import Road
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store.folder import MapFolder
@@ -60,7 +60,7 @@ def in_processes(jobs):
 
 
 def figures(path, scene=BLOCK):
-    found = judge(raster(path), scene.road, Placement())
+    found = judge(raster(path), scene.road, MapAlignment())
     return [f"{100 * found.displacement:.1f}", f"{100 * found.shape:.1f}", f"{found.decibels:.1f}"]
 
 
@@ -114,7 +114,7 @@ def loop():
     path, rows = common.SCRATCH / "ring", []
     for name, words in {"Added": ("map", *bags, "--out", path), "After `optimize`": ("optimize", path)}.items():
         said, (ours, true) = run(*words), ways(path)
-        turn, shift = Placement.fit(ours, true)
+        turn, shift = MapAlignment.fit(ours, true)
         errors, sharpness = abs(turn * ours + shift - true), min(one["sharpness"] for one in said["drives"])
         pairs = {(file.stem, one[1]) for file in path.glob("links/*") for one in json.loads(file.read_text())}
         rows.append([name, len(pairs), f"{np.sqrt(np.mean(errors**2)):.2f}", f"{errors.max():.2f}"])

@@ -21,7 +21,7 @@ from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.layouts import CLOUD
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import write_bag
-from ground_refl_ros.simulation.judgement import Placement
+from ground_refl_ros.simulation.judgement import MapAlignment
 from ground_refl_ros.simulation.receiver import fixes_and_imu
 from ground_refl_ros.simulation.road import Road, lap_length
 from ground_refl_ros.simulation.scenes import SCENES
@@ -104,7 +104,7 @@ def seam(poses, truth):
 
 
 def worst_error(poses, truth):
-    turn, shift = Placement.of_drive(poses, truth)
+    turn, shift = MapAlignment.of_drive(poses, truth)
     true = np.interp(poses[:, 0], truth[:, 0], truth[:, 1] + 1j * truth[:, 2])
     return abs(turn * (poses[:, 1] + 1j * poses[:, 2]) + shift - true).max()
 

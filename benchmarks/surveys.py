@@ -11,7 +11,7 @@ import numpy as np
 import common
 from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
-from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.simulation.scenes import Vehicle
 from real_sharpness import agreement, raster
 
@@ -63,7 +63,7 @@ class Surveys:
     def judged(self, run, poses=None):
         """`poses` say where the map is, if it holds none of its own."""
         poses = next(map(np.loadtxt, run.path.glob("returns/*/own.tum")), self.true.truth if poses is None else poses)
-        return judge(raster(run.path), self._scene.road, Placement.of_drive(poses, self.true.truth))
+        return judge(raster(run.path), self._scene.road, MapAlignment.of_drive(poses, self.true.truth))
 
 
 def real_sharpness(halves, *options) -> float:

@@ -11,7 +11,7 @@ from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.poses import frames_of, raw_pose
 from ground_refl_ros.sensing.receivers import imu_row, stated_errors
-from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.vehicle.buffering import Topic
 from ground_refl_ros.vehicle.live import LiveFeed
@@ -82,4 +82,4 @@ def judged_as_placed(path, simulated):
     """By the first drive, which gives the map its frame."""
     folder = MapFolder.open(path)
     poses = np.loadtxt(folder.poses_path(next(iter(folder.drives()))))
-    return judge(raster(path), simulated.scene.road, Placement.of_drive(poses, simulated.truth))
+    return judge(raster(path), simulated.scene.road, MapAlignment.of_drive(poses, simulated.truth))

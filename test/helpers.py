@@ -19,7 +19,7 @@ from ground_refl_ros.export.layer import Layer
 from ground_refl_ros.mapping.perspectives import CELLS, Perspectives
 from ground_refl_ros.simulation.drive import Simulation
 from ground_refl_ros.simulation.flaws import Flaws
-from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.simulation.scenes import SCENES, Vehicle
 from ground_refl_ros.store.folder import MapFolder
 
@@ -54,7 +54,7 @@ def judged(path, simulated, poses=None, truth=None):
     """A map of one drive against the truth, wherever its poses have put it."""
     poses = next(map(np.loadtxt, path.glob("returns/*/own.tum")), simulated.ins if poses is None else poses)
     return judge(
-        raster(path), simulated.scene.road, Placement.of_drive(poses, simulated.truth if truth is None else truth)
+        raster(path), simulated.scene.road, MapAlignment.of_drive(poses, simulated.truth if truth is None else truth)
     )
 
 

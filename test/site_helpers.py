@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.flaws import Flaws
-from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.store.folder import MapFolder
 from helpers import cli, fingerprint, raster, simulation
 
@@ -57,7 +57,7 @@ def errors(path, name, drive):
 
 
 def against_the_truth(path, scene):
-    return judge(raster(path), scene.road, Placement())
+    return judge(raster(path), scene.road, MapAlignment())
 
 
 @contextmanager

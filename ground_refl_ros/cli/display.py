@@ -15,7 +15,7 @@ from ground_refl_ros.printing import encodable, printable
 from ground_refl_ros.progress import Progress
 
 if TYPE_CHECKING:
-    from ground_refl_ros.roads.reading import Road
+    from ground_refl_ros.roads.reading import RoadFeatures
     from ground_refl_ros.workflows.inspection import Inspection
     from ground_refl_ros.workflows.localization import LocalizationReport
     from ground_refl_ros.workflows.optimization import OptimizeReport
@@ -147,7 +147,7 @@ def as_json(report: Mapping[str, object]) -> None:
     sys.stdout.write(json.dumps(encodable(report), indent=1) + "\n")
 
 
-def road(found: "Road") -> None:
+def road(found: "RoadFeatures") -> None:
     rows = [
         (
             kind,

@@ -10,7 +10,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.roads import curves
 from ground_refl_ros.roads.features import BORDER, CROSSWALK, DASHED, SOLID, STOP, SURE, VIRTUAL
 from ground_refl_ros.roads.lanelets import Bound, loose_parts
-from ground_refl_ros.roads.reading import Road
+from ground_refl_ros.roads.reading import RoadFeatures
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.store import files
 
@@ -27,7 +27,7 @@ _CROSSWALK = {"subtype": "crosswalk", "location": "urban", "one_way": "no", "par
 _NOWHERE = Georeference((0.0, 0.0, 0.0))  # OSM needs a latitude and a longitude
 
 
-def write_osm(road: Road, georeference: Georeference, path: Path, *, ellipsoidal: bool = True) -> None:
+def write_osm(road: RoadFeatures, georeference: Georeference, path: Path, *, ellipsoidal: bool = True) -> None:
     """`ele` is above the ellipsoid, or else the map's own z."""
     document, lanelets = _Document(), [one for one in road.lanelets if one.confidence >= SURE]
     for feature in loose_parts([one for one in road.seen if one.sure], lanelets):

@@ -183,7 +183,7 @@ def by_uprights(window: Window, patch: Patch, guess: Correction, region: Region)
 def along_track(window: Window, correction: Correction) -> Correction | None:
     """If the heading is well off the track, the correction that brings it back: the heading alone may be wrong."""
     first, last, state = window.revolutions[0], window.revolutions[-1], correction.state
-    step = last.pose.xy - first.pose.xy + 0.1 * first.scans[0].velocity
+    step = last.pose.xy - first.pose.xy + 0.1 * first.sweeps[0].velocity
     heading = np.angle(sum(np.exp(1j * one.motion.heading) for one in window.revolutions))
     slip = rigid.wrap(math.atan2(step[1], step[0]) + state[TRACK] - heading - state[HEADING])
     if np.hypot(*step) < 0.15 or not _LEAST_SLIP < abs(slip) < MAX_ANGLE:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ground_refl_ros import limits
 from ground_refl_ros.kernels import Array, kernel
-from ground_refl_ros.localization.revolutions import Motion, Scan
+from ground_refl_ros.localization.revolutions import InsState, ThinnedSweep
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.pose import Pose
 
@@ -28,7 +28,7 @@ _RATES_HOLD = 0.3  # seconds for which height, roll and pitch go on changing as 
 class Correction:
     """Takes the INS's poses near a moment into the map."""
 
-    motion: Motion  # as the INS had it
+    motion: InsState  # as the INS had it
     state: Array  # (SIZE,)
     trims: Array = field(default_factory=lambda: np.zeros((limits.SENSORS, 3)))  # each sensor's own x, y and yaw
     lever: Array = field(default_factory=lambda: np.zeros(2))  # as much of the state's as is believed
@@ -37,7 +37,7 @@ class Correction:
     clearance: float = 0.0  # metres of the vehicle's origin above the ground
 
     @classmethod
-    def placing(cls, motion: Motion, position: Array, turn: float) -> "Correction":
+    def placing(cls, motion: InsState, position: Array, turn: float) -> "Correction":
         """The INS's frame, moved and turned as a whole."""
         return cls(motion, np.concatenate([position, [turn, turn], np.zeros(SIZE - 4)]))
 
@@ -75,21 +75,21 @@ class Correction:
         lean: Array = rigid.turn(self.heading) @ [self.stance[2], -self.stance[1]]
         return lean
 
-    def sensitivity(self, other: Motion) -> Array:
+    def sensitivity(self, other: InsState) -> Array:
         """(3, SIZE): how the way to another moment, as x, y and a change of HEADING, follows the state."""
         return _sensitivity(self.state, self.motion.vector, other.vector)
 
-    def carried_to(self, other: Motion) -> "Correction":
+    def carried_to(self, other: InsState) -> "Correction":
         state, (*way, turn) = self.state.copy(), _way(self.state, self.motion.vector, other.vector)
         state[POSITION] += way
         state[HEADING] += turn
         state[TRACK] += state[TURNING] * (other.stamp - self.stamp)
         return replace(self, motion=other, state=state)
 
-    def placement(self, scan: Scan, origin: Array, cell: float) -> Array:
+    def placement(self, sweep: ThinnedSweep, origin: Array, cell: float) -> Array:
         """(2, 4) float32 from a sample's (x, y, time, 1) to cells of a grid on which the vehicle is at `origin`."""
-        motions = self.motion.vector, scan.motion.vector
-        return _placement(self.state, *motions, self.trims[scan.slot], scan.velocity, origin, cell)
+        motions = self.motion.vector, sweep.motion.vector
+        return _placement(self.state, *motions, self.trims[sweep.slot], sweep.velocity, origin, cell)
 
     def moved(self, offset: Array) -> "Correction":
         """With the vehicle and all its past shifted and turned as one."""

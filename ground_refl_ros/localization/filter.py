@@ -19,7 +19,7 @@ from ground_refl_ros.localization.correction import (
     TURNING,
     Correction,
 )  # fmt: skip
-from ground_refl_ros.localization.revolutions import Motion
+from ground_refl_ros.localization.revolutions import InsState
 
 GATE = 16.3  # chi-squared of three degrees of freedom at 99.9%
 _ANGLES = slice(HEADING, TRACK + 1)
@@ -44,7 +44,7 @@ _PRIOR[LEVER], _PRIOR[CLOCK] = 0.04, 0.02
 class Measurement:
     offset: Array  # (3,) x, y and heading by which the view must move, about the vehicle
     error: Array  # (3, 3) its covariance, but for the blind axis
-    moments: Sequence[Motion]  # of the sweeps in the view
+    moments: Sequence[InsState]  # of the sweeps in the view
     shared: float = 1  # the measurements that each of those sweeps goes into
     blind: Array | None = None  # (3,) an axis along which the match says nothing
 
@@ -89,7 +89,7 @@ class Filter:
         spread = self.covariance[POSITION, POSITION]
         return math.sqrt(np.linalg.eigvalsh(spread)[-1] if axis is None else axis[:2] @ spread @ axis[:2])
 
-    def predict(self, motion: Motion) -> float:
+    def predict(self, motion: InsState) -> float:
         """Returns how far the INS has jumped."""
         before = self.correction
         seconds, move = max(motion.stamp - before.stamp, 0.0), motion.vector[1:3] - before.motion.vector[1:3]
@@ -140,7 +140,7 @@ class Filter:
         self.covariance += max(doubt - self.sigma() ** 2, 0) * np.outer(ahead, ahead)
         return True
 
-    def _matrix(self, moments: Sequence[Motion]) -> Array:
+    def _matrix(self, moments: Sequence[InsState]) -> Array:
         """A match measures the error averaged over its view, which lies behind the vehicle in place and time."""
         matrix: Array = np.eye(3, SIZE) + sum(map(self.correction.sensitivity, moments)) / len(moments)
         matrix[POSITION, DRIFT] -= _HALF_SWEEP * np.eye(2)

@@ -16,14 +16,14 @@ from ground_refl_ros.odometry.motion import move_along, twist_of
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.messages import frame_name
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
-from ground_refl_ros.vehicle.setup import Vehicle
+from ground_refl_ros.vehicle.setup import VehicleSetup
 
 RATE = 25  # a second, if the poses come as often
 _BASELINE = 0.045  # seconds over which a twist is taken, at the least
 _SILENCE = 1.0  # seconds after which another's odom is taken to have ended
 
 
-class Link(NamedTuple):
+class TfLink(NamedTuple):
     stamp: float
     parent: str
     child: str
@@ -86,7 +86,9 @@ class Frames:
         self._tick, self._heard, self._heard_at = math.nan, 0, -math.inf
         self._origin = IDENTITY  # of an `Odom`, in the odom that it goes on from
 
-    def links(self, matched: Estimate, now: Estimate, smooth: Pose, vehicle: Vehicle, to_header: float) -> list[Link]:
+    def links(
+        self, matched: Estimate, now: Estimate, smooth: Pose, vehicle: VehicleSetup, to_header: float
+    ) -> list[TfLink]:
         """For one pose of the INS, or none if it is too soon after the last. It raises if nothing can be sent.
 
         `now` is the latest match carried to that pose, and `smooth` is its `Odom`'s. They are stamped on the clock that
@@ -119,7 +121,7 @@ class Frames:
             )
 
         stamp, correction = now.stamp + shift, best.compose(body.inverse())
-        links = [Link(stamp + config.transform_tolerance, config.global_frame_id, odom, correction)]
+        links = [TfLink(stamp + config.transform_tolerance, config.global_frame_id, odom, correction)]
         if ours:
             links += self._vehicle_links(stamp, odom, body.compose(body_from_base), vehicle)
         return links
@@ -130,24 +132,32 @@ class Frames:
             self._heard, self._heard_at = heard, stamp
         return abs(stamp - self._heard_at) > _SILENCE
 
-    def _vehicle_links(self, stamp: float, odom: str, base: Pose, vehicle: Vehicle) -> list[Link]:
+    def _vehicle_links(self, stamp: float, odom: str, base: Pose, vehicle: VehicleSetup) -> list[TfLink]:
         """A mount that came from the ground is on nobody's tf either."""
         carrier = self._tree.carrier(vehicle.base)
         if carrier != vehicle.base and (row := self._tree.row(vehicle.base, carrier)):
             base = base.compose(Pose.from_columns(row[1:]))
-        links = [Link(stamp, odom, carrier, base)] if carrier not in (odom, self._config.global_frame_id) else []
-        footed = vehicle.motion.footed
-        return [*links, Link(stamp, vehicle.base, footed[0], Pose(footed[1]))] if footed else links
+        links = [TfLink(stamp, odom, carrier, base)] if carrier not in (odom, self._config.global_frame_id) else []
+        estimated_mount = vehicle.motion.estimated_mount
+        return (
+            [*links, TfLink(stamp, vehicle.base, estimated_mount[0], Pose(estimated_mount[1]))]
+            if estimated_mount
+            else links
+        )
 
 
-def _as_sent(body: Pose, config: Config, vehicle: Vehicle) -> Pose:
+def _as_sent(body: Pose, config: Config, vehicle: VehicleSetup) -> Pose:
     """In the poses' own world, which may be NED, or tilted as the sensor was."""
     if config.poses.world == "ned":
         body = Pose.rotated(rigid.ENU_FROM_NED).between(body)
     return Pose.rotated(vehicle.levelling.world).between(body) if vehicle.levelling else body
 
 
-def _body_from_base(config: Config, vehicle: Vehicle) -> Pose:
+def _body_from_base(config: Config, vehicle: VehicleSetup) -> Pose:
     """The body has x forward and z up, whatever the base frame has."""
-    base = Pose.rotated(rigid.FLU_FROM_FRD) if config.poses.body == "frd" and not vehicle.motion.footed else IDENTITY
+    base = (
+        Pose.rotated(rigid.FLU_FROM_FRD)
+        if config.poses.body == "frd" and not vehicle.motion.estimated_mount
+        else IDENTITY
+    )
     return Pose(vehicle.levelling.mount(base.matrix)) if vehicle.levelling else base

@@ -12,7 +12,7 @@ from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.layers import BLUR
 from ground_refl_ros.localization.prior import sample
 from ground_refl_ros.localization.responses import locate
-from ground_refl_ros.localization.revolutions import Scan
+from ground_refl_ros.localization.revolutions import ThinnedSweep
 from ground_refl_ros.mapping.accumulator import Accumulator
 from ground_refl_ros.mapping.fusion import add_gradients
 from ground_refl_ros.mapping.levelling import CAP, effective
@@ -74,25 +74,25 @@ class LocalMapper:
         self._canvas = _Canvas(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.zeros((size, 4), np.float32))
 
     def reflectivity(
-        self, scans: Sequence[Scan], correction: Correction, lines: Array, table: Array | None = None
+        self, sweeps: Sequence[ThinnedSweep], correction: Correction, lines: Array, table: Array | None = None
     ) -> LocalMap:
         """Levelled by `lines`, or calibrated by `table` if there is one."""
-        return self._draw([(scan, scan.samples) for scan in scans], correction, lines, table)
+        return self._draw([(sweep, sweep.samples) for sweep in sweeps], correction, lines, table)
 
-    def uprights(self, scans: Sequence[Scan], correction: Correction) -> LocalMap:
+    def uprights(self, sweeps: Sequence[ThinnedSweep], correction: Correction) -> LocalMap:
         """A value is the share of the returns that are from above a van's roof."""
-        view = self._draw([(scan, scan.uprights) for scan in scans], correction, _AS_READ, None)
+        view = self._draw([(sweep, sweep.uprights) for sweep in sweeps], correction, _AS_READ, None)
         lean = (np.mean(ABOVE_CARS) * correction.lean).astype(np.float32)
         return replace(view, xy=view.xy + lean)
 
     def _draw(
-        self, parts: list[tuple[Scan, Array]], correction: Correction, lines: Array, table: Array | None
+        self, parts: list[tuple[ThinnedSweep, Array]], correction: Correction, lines: Array, table: Array | None
     ) -> LocalMap:
         middle = correction.placement(parts[len(parts) // 2][0], np.zeros(2), CELL)[:, 3]
         origin, count = _SIDE / 2 - np.rint(middle), 0
         lookup = np.zeros((0, 0), np.float32) if table is None else table
-        for scan, samples in parts:
-            placement = correction.placement(scan, origin, CELL)
+        for sweep, samples in parts:
+            placement = correction.placement(sweep, origin, CELL)
             count = _splat(samples, placement, lines, lookup, self._canvas, count)
         return LocalMap(*_collect(self._canvas, count, np.float32(origin[0]), np.float32(origin[1])))
 
@@ -109,7 +109,7 @@ def detail(local: LocalMap) -> LocalMap:
     return replace(local, value=_subtract(local.xy, local.value, blurred, low))
 
 
-def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolution: float) -> LocalMap:
+def gradient_magnitudes(sweeps: Sequence[ThinnedSweep], correction: Correction, resolution: float) -> LocalMap:
     """The paper's features: the raw perspectives' gradients, fused with uniform weights, on one tile.
 
     The tile is turned, anew each time. On the map's own lattice, the steps that it makes in a slanting line would
@@ -118,12 +118,12 @@ def gradient_magnitudes(scans: Sequence[Scan], correction: Correction, resolutio
     accumulator, middle = Accumulator(1.0), np.full(2, TILE / 2)
     turn = rigid.turn(_LEAST_TURN + (np.pi / 2 - 2 * _LEAST_TURN) * (correction.stamp * _GOLDEN % 1))
     vehicle = Pose.shifted(*middle)
-    for scan in scans:
-        one, matrix = scan.samples, turn @ correction.placement(scan, np.zeros(2), resolution)
+    for sweep in sweeps:
+        one, matrix = sweep.samples, turn @ correction.placement(sweep, np.zeros(2), resolution)
         xy = np.column_stack([one["x"], one["y"], one["time"]]) @ matrix[:, :3].T + matrix[:, 3] + middle
         readings, lasers = one["reading"].copy(), one["perspective"].copy()
         accumulator.add(
-            GroundPoints(scan.slot, 0.0, vehicle, middle, np.pad(xy, ((0, 0), (0, 1))), readings, lasers, readings)
+            GroundPoints(sweep.slot, 0.0, vehicle, middle, np.pad(xy, ((0, 0), (0, 1))), readings, lasers, readings)
         )
     edges = np.zeros((CELLS, 4), np.float32)
     for _, tile in accumulator.tiles(only=(0, 0)):

@@ -17,7 +17,7 @@ from ground_refl_ros.localization.filter import Filter
 from ground_refl_ros.localization.matching import Features, refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
 from ground_refl_ros.localization.relief import fit_rises, rises_of
-from ground_refl_ros.localization.revolutions import Scan
+from ground_refl_ros.localization.revolutions import ThinnedSweep
 from ground_refl_ros.localization.window import Window
 from ground_refl_ros.sensing import rigid
 
@@ -50,7 +50,7 @@ class MountLearner:
         correction = own.correction
         due = correction.stamp >= self._due or correction.stamp < self._due - _SETTLED_PAUSE
         if due and len(window.revolutions) >= min(3, window.settings.window):
-            self._mounts |= {scan.slot: scan.mount for scan in window.scans}
+            self._mounts |= {sweep.slot: sweep.mount for sweep in window.sweeps}
             trims = self._trimmed(window, correction, patch)
             settled = _reach(trims - correction.trims) < _SETTLED
             settled &= min((looks for looks, _ in self._slants.values()), default=_SWAYING) >= _SWAYING
@@ -130,9 +130,9 @@ class MountLearner:
         return 1.0 if self._uncalibrated else float(np.interp(surprise, _SURE, (0.0, 1.0)))
 
     def _trimmed(self, window: Window, correction: Correction, patch: Patch) -> Array:
-        slots, trims = sorted({scan.slot for scan in window.scans}), correction.trims.copy()
+        slots, trims = sorted({sweep.slot for sweep in window.sweeps}), correction.trims.copy()
         for slot in slots:
-            slants = self._slants_of([scan for scan in window.scans if scan.slot == slot], correction)
+            slants = self._slants_of([sweep for sweep in window.sweeps if sweep.slot == slot], correction)
             if slants is not None:
                 looks, mean = self._slants.get(slot, (0, np.zeros((2, 2))))
                 self._slants[slot] = looks + 1, mean + max(1 / (looks + 1), _LEAST_GAIN) * (slants - mean)
@@ -149,17 +149,17 @@ class MountLearner:
             trims[list(self._mounts), :2] += wanted - trims[tilted, :2].mean(axis=0)
         return trims
 
-    def _slants_of(self, scans: list[Scan], correction: Correction) -> Array | None:
+    def _slants_of(self, sweeps: list[ThinnedSweep], correction: Correction) -> Array | None:
         """(2, 2): the roll and pitch that a sensor lacks if the INS is right, and if the body stands level."""
-        seen = self._slant(scans, [scan.relief[:, :3] for scan in scans], correction)
-        floor = self._slant(scans, [_FLOOR @ scan.pose.matrix[:3].T for scan in scans], correction)
+        seen = self._slant(sweeps, [sweep.relief[:, :3] for sweep in sweeps], correction)
+        floor = self._slant(sweeps, [_FLOOR @ sweep.pose.matrix[:3].T for sweep in sweeps], correction)
         return None if seen is None or floor is None else np.array([seen, seen - floor])
 
-    def _slant(self, scans: list[Scan], points: list[Array], correction: Correction) -> Array | None:
-        """The roll and pitch that would lay each scan's (N, 3) points, in the INS's world, on the map."""
-        found = [rises_of(scan, xyz, correction, self._prior) for scan, xyz in zip(scans, points, strict=True)]
+    def _slant(self, sweeps: list[ThinnedSweep], points: list[Array], correction: Correction) -> Array | None:
+        """The roll and pitch that would lay each sweep's (N, 3) points, in the INS's world, on the map."""
+        found = [rises_of(sweep, xyz, correction, self._prior) for sweep, xyz in zip(sweeps, points, strict=True)]
         ages = np.concatenate(
-            [np.full(len(xyz), scan.stamp - scans[-1].stamp) for scan, xyz in zip(scans, points, strict=True)]
+            [np.full(len(xyz), sweep.stamp - sweeps[-1].stamp) for sweep, xyz in zip(sweeps, points, strict=True)]
         )
         levers, rises = (np.concatenate(part) for part in zip(*found, strict=True))
         if (known := np.isfinite(rises)).sum() < _LEAST_RELIEF:

@@ -5,17 +5,17 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.correction import HEADING, Correction
 from ground_refl_ros.localization.prior import PriorMap
-from ground_refl_ros.localization.revolutions import Scan
+from ground_refl_ros.localization.revolutions import ThinnedSweep
 from ground_refl_ros.sensing import rigid
 
 ROUGH = 0.03  # metres of height by which a return may be off and still count in full
 
 
-def rises_of(scan: Scan, xyz: Array, correction: Correction, prior: PriorMap) -> tuple[Array, Array]:
+def rises_of(sweep: ThinnedSweep, xyz: Array, correction: Correction, prior: PriorMap) -> tuple[Array, Array]:
     """For (N, 3) points of a sweep in the INS's world: their `levers`, and how far the map lies above each, or NaN."""
-    arms = xyz[:, :2] - scan.pose.xy
-    places = correction.position_at(scan.stamp, scan.pose.xy) + arms @ rigid.turn(correction.state[HEADING]).T
-    return levers(arms @ rigid.turn(scan.motion.heading)), prior.heights(places) - xyz[:, 2]
+    arms = xyz[:, :2] - sweep.pose.xy
+    places = correction.position_at(sweep.stamp, sweep.pose.xy) + arms @ rigid.turn(correction.state[HEADING]).T
+    return levers(arms @ rigid.turn(sweep.motion.heading)), prior.heights(places) - xyz[:, 2]
 
 
 def levers(arms: Array) -> Array:

@@ -26,21 +26,21 @@ class Responses:
         self._tally = np.zeros((0, 2, READINGS))
 
     def hear(self, revolution: Revolution) -> None:
-        missing = (max(scan.slot for scan in revolution.scans) + 1) * PER_SENSOR - len(self._own)
+        missing = (max(sweep.slot for sweep in revolution.sweeps) + 1) * PER_SENSOR - len(self._own)
         if missing > 0:
             self._own, self._against_map = (
                 np.pad(one, ((0, missing), (0, 0))) for one in (self._own, self._against_map)
             )
             self._tally = np.pad(self._tally, ((0, missing * self._calibrate), (0, 0), (0, 0)))
         self._own *= _MEMORY
-        for scan in revolution.scans:
-            _add_own(scan.samples, self._own)
+        for sweep in revolution.sweeps:
+            _add_own(sweep.samples, self._own)
 
     def learn(self, revolution: Revolution, correction: Correction, patch: Patch) -> None:
         self._against_map *= _MEMORY
-        for scan in revolution.scans:
-            placement = correction.placement(scan, patch.origin(correction.position), patch.resolution)
-            _add_pairs(scan.samples, placement, patch.reflectivity, patch.trust, self._against_map, self._tally)
+        for sweep in revolution.sweeps:
+            placement = correction.placement(sweep, patch.origin(correction.position), patch.resolution)
+            _add_pairs(sweep.samples, placement, patch.reflectivity, patch.trust, self._against_map, self._tally)
 
     def forget_map(self) -> None:
         self._against_map[:] = 0
@@ -64,9 +64,9 @@ class Responses:
         """
         sums, lines = np.zeros((2, 4)), self.lines()
         shifts = (rigid.turn(-correction.heading) * (0.3 / patch.resolution)).astype(np.float32)
-        for scan in revolution.scans:
-            placement = correction.placement(scan, patch.origin(correction.position), patch.resolution)
-            _add_products(scan.samples, placement, lines, patch.reflectivity, patch.detail, shifts, sums)
+        for sweep in revolution.sweeps:
+            placement = correction.placement(sweep, patch.origin(correction.position), patch.resolution)
+            _add_products(sweep.samples, placement, lines, patch.reflectivity, patch.detail, shifts, sums)
         scale = np.sqrt(sums[:, 1] * sums[:, 2] + 1e-12)
         return sums[:, 0] / scale, np.sqrt(sums[:, 3]) / scale
 

@@ -23,7 +23,7 @@ _AGILITY = np.array([5.0, 5.0, 2.0])  # the most that a vehicle's velocity and r
 
 
 @dataclass(frozen=True)
-class Motion:
+class InsState:
     """The vehicle at one moment, seen from above, as the INS has it."""
 
     stamp: float
@@ -38,9 +38,9 @@ class Motion:
 
 
 @dataclass(frozen=True)
-class Scan:
+class ThinnedSweep:
     slot: int
-    motion: Motion
+    motion: InsState
     pose: Pose  # from the INS
     velocity: Array  # (2,) over the sweep, which the samples' times go with
     samples: Array  # (N,) SAMPLE of the ground, arms along the INS's world axes
@@ -62,8 +62,8 @@ def _ground_plane(xyz: Array) -> Array:
 
 @dataclass(frozen=True)
 class Revolution:
-    scans: list[Scan]
-    motion: Motion  # at its last sweep
+    sweeps: list[ThinnedSweep]
+    motion: InsState  # at its last sweep
     pose: Pose  # from the INS, at the same moment
 
     @property
@@ -104,35 +104,35 @@ class Gatherer:
 
     def __init__(self, sensors: int = 1) -> None:
         self._expected = sensors
-        self._scans: list[Scan] = []
+        self._sweeps: list[ThinnedSweep] = []
         self._heard: dict[int, float] = {}
         self._since: dict[int, float] = {}  # each sensor's stamp when the last revolution ended
         self._period: dict[int, float] = {}
         self._last = -np.inf
-        self._motions: dict[int, Motion] = {}  # each sensor's last
+        self._motions: dict[int, InsState] = {}  # each sensor's last
         self._rated: set[int] = set()  # those whose last motion has rates
 
     def add(self, points: GroundPoints) -> Revolution | None:
         slot, stamp = points.slot, points.stamp
         if stamp < self._heard.get(slot, stamp) - _SILENCE:  # Time went back.
-            self._scans, self._heard, self._since, self._last = [], {}, {}, -np.inf
-        self._scans.append(self._scan(points))
+            self._sweeps, self._heard, self._since, self._last = [], {}, {}, -np.inf
+        self._sweeps.append(self._thinned_sweep(points))
         span = float(-points.time.min()) if slot not in self._heard and len(points.time) else 0.0
         self._period[slot] = stamp - self._heard[slot] if slot in self._heard else span or _USUAL_TURN
         self._since.setdefault(slot, stamp - self._period[slot])
         self._heard[slot] = stamp
         running = [one for one, heard in self._heard.items() if heard > stamp - _SILENCE]
         complete = all(self._turns(one) >= 1 for one in running) and len(self._heard) >= self._expected
-        lapped = self._turns(slot) >= 2 and sum(scan.slot == slot for scan in self._scans) > 1
-        newest = max(self._scans, key=lambda scan: scan.stamp)
-        if not (complete or lapped or len(self._scans) > 4000) or newest.stamp <= self._last:
-            self._scans = self._scans[-4000:]
+        lapped = self._turns(slot) >= 2 and sum(sweep.slot == slot for sweep in self._sweeps) > 1
+        newest = max(self._sweeps, key=lambda sweep: sweep.stamp)
+        if not (complete or lapped or len(self._sweeps) > 4000) or newest.stamp <= self._last:
+            self._sweeps = self._sweeps[-4000:]
             return None
-        scans, self._scans, self._last, self._expected = self._scans, [], newest.stamp, 1
+        sweeps, self._sweeps, self._last, self._expected = self._sweeps, [], newest.stamp, 1
         self._since = dict(self._heard)
-        return Revolution(scans, newest.motion, newest.pose)
+        return Revolution(sweeps, newest.motion, newest.pose)
 
-    def _scan(self, points: GroundPoints) -> Scan:
+    def _thinned_sweep(self, points: GroundPoints) -> ThinnedSweep:
         def thinned(some: GroundPoints | Uprights, readings: Array) -> Array:
             return _thin(some.xyz, readings, some.perspective, some.time, points.pose.xy, points.velocity)
 
@@ -143,9 +143,11 @@ class Gatherer:
         clearance = -float(plane[2])
         samples = thinned(points, points.intensity), thinned(points.uprights, high.astype(np.float32))
         motion = self._motion(points)
-        return Scan(points.slot, motion, points.pose, points.velocity, *samples, relief, points.mount, clearance)
+        return ThinnedSweep(
+            points.slot, motion, points.pose, points.velocity, *samples, relief, points.mount, clearance
+        )
 
-    def _motion(self, points: GroundPoints) -> Motion:
+    def _motion(self, points: GroundPoints) -> InsState:
         """Its rates change no faster than a vehicle's can, whatever the INS's jitter and jumps."""
         slot, place = points.slot, np.array([*points.pose.xy, points.pose.heading()])
         before, rates = self._motions.get(slot), np.append(points.velocity, 0.0)
@@ -157,11 +159,11 @@ class Gatherer:
             self._rated.add(slot)
         else:
             self._rated.discard(slot)
-        self._motions[slot] = Motion(points.stamp, place[0], place[1], place[2], (rates[0], rates[1], rates[2]))
+        self._motions[slot] = InsState(points.stamp, place[0], place[1], place[2], (rates[0], rates[1], rates[2]))
         return self._motions[slot]
 
     def _turns(self, slot: int) -> float:
         elapsed, period = self._heard[slot] - self._since[slot], self._period[slot]
         if period < _SHORTEST_TURN:
             return elapsed / _USUAL_TURN
-        return sum(scan.slot == slot for scan in self._scans)
+        return sum(sweep.slot == slot for sweep in self._sweeps)

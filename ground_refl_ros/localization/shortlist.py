@@ -11,7 +11,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array, kernel
 from ground_refl_ros.mapping.constellations import Triangles
 from ground_refl_ros.mapping.perspectives import Key
-from ground_refl_ros.store.place_index import WHOLE, Entries, PlaceIndex
+from ground_refl_ros.store.place_index import WHOLE, IndexEntries, PlaceIndex
 
 _POSES = 400_000  # that are tried at the most, however large the map. The commonest shapes are left out.
 _PROBES, _REACH = 512, 11.0  # cells of the view's sketch, and metres from a triangle at which they lie
@@ -63,7 +63,7 @@ def _bordered(sketches: dict[Key, Array], side: int, border: int) -> Array:
 
 @kernel
 def _try_poses(
-    spans: Array, bearings: Array, probes: Array, corner: complex, entries: Entries, sketches: Array, border: int,
+    spans: Array, bearings: Array, probes: Array, corner: complex, entries: IndexEntries, sketches: Array, border: int,
     best: Array,
 ) -> None:  # fmt: skip
     """Keeps each tile's best score in `best`, with the vehicle's column, row and turn. All is in cells."""

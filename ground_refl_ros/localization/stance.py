@@ -12,7 +12,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.localization.correction import Correction
 from ground_refl_ros.localization.prior import PriorMap
 from ground_refl_ros.localization.relief import ROUGH, fit_rises, levers, rises_of
-from ground_refl_ros.localization.revolutions import Motion, Revolution
+from ground_refl_ros.localization.revolutions import InsState, Revolution
 from ground_refl_ros.sensing import rigid
 
 # Each triple is of the height in metres, and of the roll and the pitch in radians.
@@ -38,10 +38,10 @@ class Stance:
         self._mean, self._covariance = np.zeros(6), np.diag(_UNKNOWN**2)
         self._unrest, self._clearance = np.ones(3), 0.0
         self._clearances = deque([0.0], _USUAL_OF)
-        self._motion: Motion | None = None
+        self._motion: InsState | None = None
         self._unseen = 0.0  # metres driven since the ground was last laid on the map's
 
-    def predict(self, motion: Motion) -> None:
+    def predict(self, motion: InsState) -> None:
         before, self._motion = self._motion or motion, motion
         seconds, jacobian = max(motion.stamp - before.stamp, 0.0), np.eye(6)
         fade = np.exp(-seconds / _LASTING)
@@ -54,22 +54,22 @@ class Stance:
         self, revolution: Revolution, correction: Correction, prior: PriorMap, tilts: Mapping[int, Array]
     ) -> None:
         """`tilts` are the roll and pitch that each sensor's mount lacks, which are not the vehicle's."""
-        self._clearances.extend(scan.clearance for scan in revolution.scans)
+        self._clearances.extend(sweep.clearance for sweep in revolution.sweeps)
         least = max(statistics.median(self._clearances), 0.0) - _ROOF
-        if not (scans := [scan for scan in revolution.scans if scan.clearance > least]):
+        if not (sweeps := [sweep for sweep in revolution.sweeps if sweep.clearance > least]):
             return
         terms, rises = [], []
-        for scan in scans:
-            own, rise = rises_of(scan, scan.relief[:, :3], correction, prior)
-            times, velocity = scan.relief[:, 3:], scan.velocity @ rigid.turn(scan.motion.heading)
+        for sweep in sweeps:
+            own, rise = rises_of(sweep, sweep.relief[:, :3], correction, prior)
+            times, velocity = sweep.relief[:, 3:], sweep.velocity @ rigid.turn(sweep.motion.heading)
             own[:, 1:] -= levers(times * velocity)[:, 1:]  # From where the vehicle was at each return's time.
-            about_the_sensor = (own - levers(scan.mount[None, :2, 3]))[:, 1:]
-            rises.append(rise - about_the_sensor @ tilts.get(scan.slot, np.zeros(2)))
-            terms.append(np.hstack([own, own * (times + scan.stamp - revolution.stamp)]))
+            about_the_sensor = (own - levers(sweep.mount[None, :2, 3]))[:, 1:]
+            rises.append(rise - about_the_sensor @ tilts.get(sweep.slot, np.zeros(2)))
+            terms.append(np.hstack([own, own * (times + sweep.stamp - revolution.stamp)]))
         known = np.isfinite(np.concatenate(rises))
         if known.sum() >= _LEAST_POINTS:
             self._lay(np.vstack(terms)[known], np.concatenate(rises)[known])
-            self._clearance = max(scans, key=lambda scan: len(scan.relief)).clearance
+            self._clearance = max(sweeps, key=lambda sweep: len(sweep.relief)).clearance
 
     def _lay(self, terms: Array, rises: Array) -> None:
         before, variance = self._covariance, _CORRELATED * ROUGH**2

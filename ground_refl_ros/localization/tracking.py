@@ -171,7 +171,7 @@ class Tracker:
             variances[0] = 0
         error = match.axes @ np.diag(variances) @ match.axes.T + np.outer(strayed, strayed)
         shared = len(window.revolutions) / (2 if self._rested else 1)
-        return Measurement(offset, error, [scan.motion for scan in window.scans], shared, blind)
+        return Measurement(offset, error, [sweep.motion for sweep in window.sweeps], shared, blind)
 
     def _on_uprights(self, own: Filter, patch: Patch, *, held: bool) -> bool | None:
         """Whether they fix the place on every axis. None if they are of no use.
@@ -182,7 +182,7 @@ class Tracker:
         standing = match_uprights(self._window.uprights(own.correction), patch, own.correction.position, _HERE)
         if standing is None or not standing.fits:
             return None
-        match, moments = standing.match, [scan.motion for scan in self._window.revolutions[-1].scans]
+        match, moments = standing.match, [sweep.motion for sweep in self._window.revolutions[-1].sweeps]
         blind = None if standing.along else match.axes[:, 0]
         error = match.axes @ np.diag(standing.variances * [standing.along, 1, 1]) @ match.axes.T
         aside = np.array([-math.sin(own.correction.heading), math.cos(own.correction.heading), 0.0])

@@ -13,7 +13,7 @@ from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
 from ground_refl_ros.localization.matching import CELLS, Features
 from ground_refl_ros.localization.prior import Patch
 from ground_refl_ros.localization.responses import Responses
-from ground_refl_ros.localization.revolutions import Revolution, Scan
+from ground_refl_ros.localization.revolutions import Revolution, ThinnedSweep
 from ground_refl_ros.localization.uprights import landmarks
 from ground_refl_ros.sensing.sensor import BANDS
 
@@ -57,8 +57,8 @@ class Window:
         return min(math.dist(turns[-1].pose.xy, turns[0].pose.xy) / len(turns), _FRESHEST)
 
     @property
-    def scans(self) -> list[Scan]:
-        return [scan for revolution in self.revolutions for scan in revolution.scans]
+    def sweeps(self) -> list[ThinnedSweep]:
+        return [sweep for revolution in self.revolutions for sweep in revolution.sweeps]
 
     def add(self, revolution: Revolution, correction: Correction, patch: Patch, *, jumped: bool) -> None:
         """After a jump of the INS the older revolutions still fit, and would vouch for a wrong pose. So they go."""
@@ -76,7 +76,7 @@ class Window:
     def detail(self, correction: Correction) -> LocalMap:
         """Levelled reflectivity less its blur. Searching and judging always use this."""
         if self._made is None or self._made[0] is not correction:
-            levelled = self._mapper.reflectivity(self.scans, correction, self.responses.lines())
+            levelled = self._mapper.reflectivity(self.sweeps, correction, self.responses.lines())
             self._made = correction, local_map.detail(levelled)
         return self._made[1]
 
@@ -84,30 +84,30 @@ class Window:
         """The same, of the even and of the odd lasers."""
         lines = self.responses.lines()
         odd = (np.arange(len(lines)) // BANDS % 2 == 1)[:, None]
-        first, second = (self._mapper.reflectivity(self.scans, correction, lines * half) for half in (~odd, odd))
+        first, second = (self._mapper.reflectivity(self.sweeps, correction, lines * half) for half in (~odd, odd))
         return local_map.detail(first), local_map.detail(second)
 
     def detail_of(self, slot: int, correction: Correction) -> LocalMap:
         """The same, of one sensor."""
-        scans = [scan for scan in self.scans if scan.slot == slot]
-        return local_map.detail(self._mapper.reflectivity(scans, correction, self.responses.lines()))
+        sweeps = [sweep for sweep in self.sweeps if sweep.slot == slot]
+        return local_map.detail(self._mapper.reflectivity(sweeps, correction, self.responses.lines()))
 
     def uprights(self, correction: Correction) -> LocalMap:
         """Of the last revolution alone. That is dense enough, and no older one can vouch for it."""
-        return landmarks(self._mapper.uprights(self.revolutions[-1].scans, correction))
+        return landmarks(self._mapper.uprights(self.revolutions[-1].sweeps, correction))
 
     def skyline(self, correction: Correction) -> LocalMap:
         """The same, with what may be vans too. A sensor that sees little above itself cannot tell them from walls."""
-        view = self._mapper.uprights(self.revolutions[-1].scans, correction)
+        view = self._mapper.uprights(self.revolutions[-1].sweeps, correction)
         return replace(view, value=np.ones_like(view.value))
 
     def features(self, correction: Correction, patch: Patch) -> Features:
         """What tracking matches."""
         if self.settings.features == "gradient":
-            magnitudes = local_map.gradient_magnitudes(self.scans, correction, patch.resolution)
+            magnitudes = local_map.gradient_magnitudes(self.sweeps, correction, patch.resolution)
             return Features(magnitudes, patch.gradient, cells=8 * CELLS)  # They are far noisier.
         if self.settings.features == "calibrated":
             table = self.responses.calibration()
-            calibrated = self._mapper.reflectivity(self.scans, correction, self.responses.lines(), table)
+            calibrated = self._mapper.reflectivity(self.sweeps, correction, self.responses.lines(), table)
             return Features(calibrated, patch.reflectivity, nmi.gaussian_likelihood, 2 * CELLS)
         return Features(self.detail(correction), patch.detail)

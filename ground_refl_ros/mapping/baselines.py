@@ -14,7 +14,7 @@ _ENOUGH = 20.0  # cells behind a table entry before it is believed without its n
 
 
 @dataclass(frozen=True)
-class Calibration:
+class IntensityTable:
     ids: Array  # (P,)
     table: Array  # (P + 1, 256) float32: what each reading stands for; the last row serves unknown lasers
 
@@ -25,7 +25,7 @@ class Calibration:
         return value.astype(np.float32)
 
 
-def fit_calibration(sample: Sample) -> Calibration:
+def fit_calibration(sample: Sample) -> IntensityTable:
     """For each laser and reading, the mean of the other lasers' returns in the cells where it read that."""
     others = np.bincount(sample.cell, sample.count, sample.cells)[sample.cell] - sample.count
     their_sum = (
@@ -36,7 +36,7 @@ def fit_calibration(sample: Sample) -> Calibration:
     size = len(sample.ids) * READINGS
     cells = np.bincount(slot, minlength=size).reshape(-1, READINGS)
     sums = np.bincount(slot, their_sum[shared] / others[shared], size).reshape(-1, READINGS)
-    return Calibration(sample.ids, np.vstack([fill_table(sums, cells), np.arange(READINGS)]).astype(np.float32))
+    return IntensityTable(sample.ids, np.vstack([fill_table(sums, cells), np.arange(READINGS)]).astype(np.float32))
 
 
 def fill_table(sums: Array, cells: Array) -> Array:
@@ -48,7 +48,7 @@ def fill_table(sums: Array, cells: Array) -> Array:
     return table
 
 
-def reconstruct(legs: Sequence[tuple[Perspectives, Calibration | None]]) -> tuple[Array, Array]:
+def reconstruct(legs: Sequence[tuple[Perspectives, IntensityTable | None]]) -> tuple[Array, Array]:
     """(CELLS,) mean of the returns, calibrated if there is a table, and their number."""
     sums = sum(total(one.cell, (table.look_up(one) if table else one.mean) * one.count) for one, table in legs)
     returns = np.sum([one.returns() for one, _ in legs], axis=0)

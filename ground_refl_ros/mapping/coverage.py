@@ -12,7 +12,7 @@ _WIDEST_HOLE = 0.6  # metres, where ground was seen all round it
 _AROUND, _LEAST_COVER = 1.5, 0.4  # metres; the share of them below which ground is a stray arc
 _DWELT = 20  # returns in a cell. A vehicle that stood still has only arcs, and they are its whole map.
 _WHEEL, _SILL = 0.7, 0.09  # metres: how narrow and how high something is that lies on the road and is not of it
-_FIRMNESS = 100.0  # of a seen cell, against an edge
+_SEEN_WEIGHT = 100.0  # of a seen cell, against an edge
 _TOLERANCE = 0.01  # levels
 
 
@@ -67,7 +67,7 @@ def _across(image: Array, seen: Array, shown: Array, size: int) -> Array:
     gaps, weight = shown & ~seen, np.zeros((3, *image.shape), np.float32)
     weight[1, :, :-1] = shown[:, :-1] & shown[:, 1:] & (gaps[:, :-1] | gaps[:, 1:])
     weight[2, :-1] = shown[:-1] & shown[1:] & (gaps[:-1] | gaps[1:])
-    weight[0] = _FIRMNESS * seen
+    weight[0] = _SEEN_WEIGHT * seen
     start, weighted = np.where(seen, image, _nearby(image, seen, size)), np.zeros_like(weight)
     weighted[0] = weight[0] * start
     for edges, axis in ((1, 1), (2, 0)):

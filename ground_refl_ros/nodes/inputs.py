@@ -15,7 +15,7 @@ from ground_refl_ros.config import Config
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes.pose_input import LivePose, PoseInput
-from ground_refl_ros.nodes.receiving import Arrival
+from ground_refl_ros.nodes.receiving import Received
 from ground_refl_ros.nodes.runtime import BUSY, BUSY_PERIOD, ERROR, OK, WARN, Status, every, publisher
 from ground_refl_ros.nodes.subscriptions import WITHOUT_POSES, Subscriptions
 from ground_refl_ros.nodes.transforms import Transforms
@@ -153,7 +153,7 @@ class Inputs:
             if row is not None:
                 self._navigated(row[None], some[-1].sent)
 
-    def _sweeps_arrived(self, topic: str, kind: str, batch: list[Arrival]) -> None:
+    def _sweeps_arrived(self, topic: str, kind: str, batch: list[Received]) -> None:
         for arrival in batch:
             data, sent = arrival.message, arrival.sent(self._transits[topic])
             with suppress(InputError):
@@ -171,10 +171,10 @@ class Inputs:
             self._pose_inputs[topic.name] = PoseInput(topic, self._config.poses, self._rows_taken)
         return self._pose_inputs[topic.name]
 
-    def _messages_arrived(self, topic: str, kind: str, batch: list[Arrival]) -> None:
+    def _messages_arrived(self, topic: str, kind: str, batch: list[Received]) -> None:
         self._pose_input(Topic(topic, kind)).messages_arrived(batch, self._cloud_lead)
 
-    def _tf_arrived(self, arrival: Arrival, newest: bool) -> None:
+    def _tf_arrived(self, arrival: Received, newest: bool) -> None:
         if self._subscriptions.poses_from_tf:
             world = frame_name(self._config.odom_frame_id) or "odom"
             poses = self._pose_input(Topic(self._subscriptions.poses_from_tf, TF, world, self.base))

@@ -36,7 +36,7 @@ from ground_refl_ros.store.mosaic import Raster
 from ground_refl_ros.workflows.warm_up import warm_up_localization
 
 
-class Localization:
+class LocalizationNode:
     def __init__(self, node: Any) -> None:
         self._config = config = read_config(node)
         self._folder = MapFolder.open(required_path(node, "map", "The map folder. It is only read."))
@@ -175,7 +175,7 @@ class Localization:
 
 
 def main() -> None:
-    runtime.run("localization_node", lambda node, _: Localization(node))
+    runtime.run("localization_node", lambda node, _: LocalizationNode(node))
 
 
 if __name__ == "__main__":

@@ -2,21 +2,21 @@
 
 from ground_refl_ros.findings import NOTE, PROBLEM, WARNING, Kind, sharpness_in_words
 from ground_refl_ros.nodes.runtime import ERROR, OK, WARN, Status
-from ground_refl_ros.workflows.live_map import Standing
+from ground_refl_ros.workflows.live_map import LiveStatus
 from ground_refl_ros.workflows.sharpness import Sharpness
 
 _FAR_BEHIND = 90.0  # seconds
 _NAMED = 40  # findings
 
 
-def verdict_of(standing: Standing) -> str:
+def verdict_of(standing: LiveStatus) -> str:
     problems = standing.problems
     if not problems:
         return "no problems were found"
     return problems[0].advice + f" (and {len(problems) - 1} more)" * (len(problems) > 1)
 
 
-def map_status(standing: Standing, rough: Sharpness | None, *, paused: bool, final: bool) -> Status:
+def map_status(standing: LiveStatus, rough: Sharpness | None, *, paused: bool, final: bool) -> Status:
     """`rough` is the sharpness of the latest sweeps as they came."""
     outcome, before = standing.outcome, rough.value if rough else None
     values: dict[str, object] = {

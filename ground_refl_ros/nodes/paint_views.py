@@ -28,7 +28,7 @@ _Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
-class Window:
+class TileWindow:
     tile: Callable[[Key], Tile | None]  # on the vehicle's level
     versions: dict[Key, object]  # of those that are shown
     level: Callable[[], float]  # the height at which it is drawn
@@ -42,7 +42,7 @@ class PaintViews:
         self._markings = publisher(node, OccupancyGrid, PREFIX + "markings", LATCHED)
         self._lanes = publisher(node, MarkerArray, PREFIX + "lanes", LATCHED)
         self.publishers = self._markings, self._lanes
-        self._window: Window | None = None
+        self._window: TileWindow | None = None
         self._shown: dict[Any, object] = {}  # by publisher
         self._paint: dict[Key, tuple[object, Array | None]] = {}
         self._spots: dict[Key, tuple[object, Array]] = {}
@@ -50,7 +50,7 @@ class PaintViews:
         self._worker = Worker(self._step, idle=1.0)
         self._worker.start()
 
-    def show(self, window: Window) -> None:
+    def show(self, window: TileWindow) -> None:
         """It returns at once. A window that is replaced before its turn is never drawn."""
         self._window = window
         self._worker.wake()
@@ -82,14 +82,14 @@ class PaintViews:
             if self._window
         }
 
-    def _draw_markings(self, window: Window) -> Any:
+    def _draw_markings(self, window: TileWindow) -> Any:
         extract = tile_extractor(window.tile, window.folder.description, self._settings)
         self._paint = paint = self._renewed(self._paint, window.versions, extract)
         raster = stitch(lambda key: paint.get(key, (0, None))[1], *bounds(window.versions), window.folder.resolution)
         raster = replace(raster, values=(raster.values > 0).astype(np.int8) * np.int8(_PAINT))
         return window.display.grid(self._now(), raster, window.level() + _LIFT)
 
-    def _draw_lanes(self, window: Window) -> Any:
+    def _draw_lanes(self, window: TileWindow) -> Any:
         folder = window.folder
         self._spots = self._renewed(
             self._spots, window.versions, spot_finder(window.tile, folder.resolution, self._settings)
@@ -101,7 +101,7 @@ class PaintViews:
         road = read_road([spots for _, spots in self._spots.values()], shown)
         return window.display.lines(self._now(), road.features)
 
-    def _tracks_in(self, window: Window) -> Iterator[Array]:
+    def _tracks_in(self, window: TileWindow) -> Iterator[Array]:
         """A drive's poses are read again only when they have changed."""
         folder = window.folder
         versions = {drive: (one.version, one.placement) for drive, one in folder.merged().items()}

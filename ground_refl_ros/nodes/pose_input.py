@@ -12,7 +12,7 @@ import numpy as np
 from ground_refl_ros.config import Poses
 from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.nodes.receiving import Arrival
+from ground_refl_ros.nodes.receiving import Received
 from ground_refl_ros.sensing import clocks
 from ground_refl_ros.sensing.lateness import Transit
 from ground_refl_ros.sensing.layouts import GSOF, IMU
@@ -45,7 +45,7 @@ class PoseInput:
         self._from_tf: list[LivePose] = []
         self._tf_stamp = math.nan
 
-    def messages_arrived(self, batch: list[Arrival], cloud_lead: float) -> None:
+    def messages_arrived(self, batch: list[Received], cloud_lead: float) -> None:
         """`cloud_lead` is the newest cloud's stamp less the steady time of its sending, or NaN."""
         kind = self.topic.kind
         for arrival in batch:
@@ -76,7 +76,7 @@ class PoseInput:
             self._by_gps_time = clocks.prefers_gps_time(cloud_lead, *leads, self._settings)
         return True
 
-    def tf_arrived(self, row: list[float] | None, arrival: Arrival, *, newest: bool) -> None:
+    def tf_arrived(self, row: list[float] | None, arrival: Received, *, newest: bool) -> None:
         """`row` is the latest pose on tf, after that message."""
         if row and row[0] != self._tf_stamp:
             self._tf_stamp = row[0]

@@ -13,7 +13,7 @@ from rclpy.subscription import Subscription
 from ground_refl_ros.sensing.lateness import Transit
 
 
-class Arrival(NamedTuple):
+class Received(NamedTuple):
     message: Any  # bytes, on a raw subscription
     info: Mapping[str, Any]  # the middleware's
 
@@ -23,24 +23,24 @@ class Arrival(NamedTuple):
         return time.monotonic() - transit.age(sent, received, time.time())
 
 
-def waiting(subscription: Any) -> list[Arrival]:
+def waiting(subscription: Any) -> list[Received]:
     """Takes what it holds."""
-    batch: list[Arrival] = []
+    batch: list[Received] = []
     with subscription.handle:
         while len(batch) < subscription.qos_profile.depth and (
             taken := subscription.handle.take_message(subscription.msg_type, subscription.raw)
         ):
-            batch.append(Arrival(*taken))
+            batch.append(Received(*taken))
     return batch
 
 
 def subscribe(
-    node: Any, kind: Any, topic: str, qos: Any, receiver: Callable[[list[Arrival]], None], *, raw: bool
+    node: Any, kind: Any, topic: str, qos: Any, receiver: Callable[[list[Received]], None], *, raw: bool
 ) -> Any:
     def with_info(message: Any, info: Mapping[str, Any]) -> None:
-        batch = [Arrival(message, info), *waiting(subscription)]
+        batch = [Received(message, info), *waiting(subscription)]
         if not info and len(batch) > 1:
-            batch[0] = Arrival(message, batch[1].info)
+            batch[0] = Received(message, batch[1].info)
         receiver(batch)
 
     def alone(message: Any) -> None:  # Humble gives a callback no info.

@@ -11,12 +11,12 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ground_refl_ros.config import Config
 from ground_refl_ros.errors import ConfigError, log
 from ground_refl_ros.nodes import optional
-from ground_refl_ros.nodes.receiving import Arrival, subscribe
+from ground_refl_ros.nodes.receiving import Received, subscribe
 from ground_refl_ros.nodes.runtime import PREFIX, every
 from ground_refl_ros.sensing.layouts import IMU, POSES, RECEIVERS, SWEEPS, TF
 from ground_refl_ros.vehicle import topics
 
-Receiver = Callable[[str, str, list[Arrival]], None]  # topic, type, serialized messages
+Receiver = Callable[[str, str, list[Received]], None]  # topic, type, serialized messages
 # The middleware acknowledges what no callback has taken yet, so a player does not wait while these fill.
 _SENSOR_DEPTH, _POSE_DEPTH = 100, 2000
 # Seconds that a pose topic is awaited, once clouds are there, before /tf or a receiver is taken instead.

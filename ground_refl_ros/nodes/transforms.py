@@ -11,7 +11,7 @@ from rclpy.time import Time
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.nodes import conversions, optional
-from ground_refl_ros.nodes.receiving import Arrival, subscribe, waiting
+from ground_refl_ros.nodes.receiving import Received, subscribe, waiting
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.layouts import TF
 from ground_refl_ros.sensing.messages import frame_name, seconds
@@ -29,7 +29,7 @@ class Transforms:
 
     def __init__(self, node: Any) -> None:
         self._tf2 = optional.module("tf2_ros", "there is no tf: give the mounts in the parameters")
-        self.on_motion: Callable[[Arrival, bool], None] | None = None  # after each /tf message; True for the newest
+        self.on_motion: Callable[[Received, bool], None] | None = None  # after each /tf message; True for the newest
         self._stamps: dict[str, float] = {}
         self._fixed_to: dict[str, str] = {}
         self._moves, self._sending = Counter[str](), threading.Lock()
@@ -41,13 +41,13 @@ class Transforms:
         self._static = subscribe(node, optional.message_class(TF), "/tf_static", _FIXED, self._fixed_arrived, raw=False)
         self._moving, self._fixed = self._tf2.TransformBroadcaster(node), self._tf2.StaticTransformBroadcaster(node)
 
-    def _fixed_arrived(self, batch: list[Arrival]) -> None:
+    def _fixed_arrived(self, batch: list[Received]) -> None:
         for arrival in batch:
             for transform in arrival.message.transforms:
                 self._buffer.set_transform_static(transform, _AUTHORITY)
                 self._fixed_to[frame_name(transform.child_frame_id)] = frame_name(transform.header.frame_id)
 
-    def _moving_arrived(self, batch: list[Arrival]) -> None:
+    def _moving_arrived(self, batch: list[Received]) -> None:
         self._fixed_arrived(waiting(self._static))  # These poses may need a link that came before them.
         for arrival in batch:
             for transform in arrival.message.transforms:

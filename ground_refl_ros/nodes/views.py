@@ -13,7 +13,7 @@ from ground_refl_ros.export.layer import display_range, occupancy
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import TILE, Key
 from ground_refl_ros.nodes.conversions import Display
-from ground_refl_ros.nodes.paint_views import PaintViews, Window
+from ground_refl_ros.nodes.paint_views import PaintViews, TileWindow
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, publisher
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster, bounds, stitch, tile_of
@@ -91,7 +91,7 @@ class MapViews:
                 self._shown[name] = state
 
         publish("reflectivity", near, lambda: _shaded(stitch(reflectivity, *bounds(near), folder.resolution)), 0.0)
-        self._paint.show(Window(tile, near, level, folder, display))
+        self._paint.show(TileWindow(tile, near, level, folder, display))
         self._last = asked
         if self._publishers["overview"].get_subscription_count():
             changed = [key for key in versions if self._thumbnails.get(key, (None,))[0] != versions[key]]

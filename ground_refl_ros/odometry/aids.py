@@ -7,17 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.odometry.guidance import Guidance
 from ground_refl_ros.odometry.inertia import GRAVITY, Inertia
 from ground_refl_ros.odometry.motion import Travel
+from ground_refl_ros.odometry.pose_prior import PosePrior
 
 _ASTRAY = math.cos(math.radians(30))  # between an IMU's usual force and the body's up, on any road
 
 
 @dataclass(frozen=True)
 class Aids:
-    poses: Guidance = field(default_factory=Guidance)  # an INS's that do not serve as they are, or fixes
-    wheels: Guidance = field(default_factory=Guidance)
+    poses: PosePrior = field(default_factory=PosePrior)  # an INS's that do not serve as they are, or fixes
+    wheels: PosePrior = field(default_factory=PosePrior)
     inertia: Inertia | None = None
     imu_axes: Array = field(default_factory=lambda: np.eye(3))  # the body's from the IMU's
 
@@ -27,8 +27,8 @@ class Aids:
         def some(times: Array) -> slice:
             return slice(*np.searchsorted(times, [time - epoch - seconds, time - epoch], "right"))
 
-        def of(one: Guidance) -> Guidance:
-            return Guidance(one.rows[some(one.times)] + epoch * np.eye(8)[0], oriented=one.oriented)
+        def of(one: PosePrior) -> PosePrior:
+            return PosePrior(one.rows[some(one.times)] + epoch * np.eye(8)[0], oriented=one.oriented)
 
         inertia, imu = None, self.inertia
         if imu and len(times := imu.times[kept := some(imu.times)]) > 1:

@@ -1,6 +1,6 @@
 """The vehicle's speed from the texture of the road, for where shapes cannot tell it: tunnels, open roads, convoys.
 
-At the right speed, what the even lasers saw over the last few turns falls on what the odd ones saw.
+At the right speed, what the even lasers saw over the last few scans falls on what the odd ones saw.
 """
 
 from collections import deque
@@ -10,10 +10,10 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.odometry.motion import SURPRISE, Motion, Observation
-from ground_refl_ros.odometry.turns import EVEN, ODD, Turn, deskewed
+from ground_refl_ros.odometry.scans import EVEN, ODD, Scan, deskewed
 from ground_refl_ros.sensing.pose import Pose
 
-_WINDOW, _LEAST_TURNS = 0.75, 7  # seconds
+_WINDOW, _LEAST_SCANS = 0.75, 7  # seconds
 _CELL, _ROWS, _COLUMNS = 0.15, 128, 512  # metres; cells across and along the way, past which the grid wraps round
 _MOST = 30_000  # arcs of each half of the lasers
 _STEP = 0.3  # m/s, which moves two sightings of a spot by about half a cell
@@ -28,7 +28,7 @@ _ECHO = 0.02  # the chance that even a clear peak is false, as among evenly spac
 
 @dataclass(frozen=True)
 class _Sighting:
-    turn: Turn
+    scan: Scan
     pose: Pose
     twist: Array
 
@@ -39,11 +39,11 @@ class GroundSpeed:
 
     @property
     def ready(self) -> bool:
-        return len(self._window) >= _LEAST_TURNS
+        return len(self._window) >= _LEAST_SCANS
 
-    def add(self, turn: Turn, pose: Pose, twist: Array) -> None:
-        self._window.append(_Sighting(turn, pose, twist))
-        while self._window[0].turn.time < turn.time - _WINDOW:
+    def add(self, scan: Scan, pose: Pose, twist: Array) -> None:
+        self._window.append(_Sighting(scan, pose, twist))
+        while self._window[0].scan.time < scan.time - _WINDOW:
             self._window.popleft()
 
     def observe(self, motion: Motion, *, wide: bool) -> Observation | None:
@@ -67,21 +67,21 @@ class GroundSpeed:
 
     def _arcs(self, way: Array, half: int) -> Array:
         """As `_agreements` takes them, as if the vehicle had made no headway along a direction in its axes."""
-        last, turns, rows = self._window[-1], [], []
+        last, scans, rows = self._window[-1], [], []
         axes = last.pose.rotation[:, :2] @ [[way[0], -way[1]], [way[1], way[0]]]
         for one in self._window:
-            returns = one.turn.of(half)[:: len(one.turn.of(half)) * len(self._window) // _MOST + 1]
+            returns = one.scan.of(half)[:: len(one.scan.of(half)) * len(self._window) // _MOST + 1]
             sideways = one.twist - np.append(way * (way @ one.twist[:2]), np.zeros(4))
             xy = deskewed(returns, sideways) @ one.pose.rotation.T @ axes
             xy[:, 1] += (one.pose.position - last.pose.position) @ axes[:, 1]
-            rows.append(np.column_stack([xy, one.turn.time - last.turn.time + returns["delay"]]) / _CELL)
-            turns.append(returns)
-        arcs = _without_lines(np.column_stack([np.vstack(rows), _without_pattern(np.concatenate(turns))]))
+            rows.append(np.column_stack([xy, one.scan.time - last.scan.time + returns["delay"]]) / _CELL)
+            scans.append(returns)
+        arcs = _without_lines(np.column_stack([np.vstack(rows), _without_pattern(np.concatenate(scans))]))
         return np.ascontiguousarray(arcs.T, np.float32)
 
 
 def _without_pattern(returns: Array) -> Array:
-    """The details less what every turn has at that place about the vehicle, which would agree at false speeds."""
+    """The details less what every scan has at that place about the vehicle, which would agree at false speeds."""
     x, y = returns["xyz"][:, :2].T
     polar = np.column_stack([np.log(np.hypot(x, y) + 1e-3), np.arctan2(y, x)])
     place = np.unique(np.floor(polar / _PATTERN) @ [2**16, 1], return_inverse=True)[1]

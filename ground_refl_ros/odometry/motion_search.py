@@ -1,4 +1,4 @@
-"""The motion between two turns, where it is unknown or in dispute.
+"""The motion between two scans, where it is unknown or in dispute.
 
 Shapes may fit in several ways: one in which the houses stand still, and one in which the lorries alongside do. Each
 is registered, and they are weighed by the points that only one of them explains, and by what other sources observed.
@@ -12,7 +12,7 @@ import numpy as np
 from ground_refl_ros.odometry.motion import Motion, Observation, twist_of
 from ground_refl_ros.odometry.planes import Surfaces
 from ground_refl_ros.odometry.scan_matching import Registered, register
-from ground_refl_ros.odometry.turns import LOW, STANDING, Turn
+from ground_refl_ros.odometry.scans import LOW, STANDING, Scan
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.uprights import CELL, TURN_STEP, possible_moves
 
@@ -22,10 +22,10 @@ _CHANCE = 0.005  # the share of the points that any motion explains and another 
 
 
 def likeliest_motion(
-    before: Turn, turn: Turn, starts: Sequence[Motion], observations: Sequence[Observation], recent: Sequence[Turn]
+    before: Scan, scan: Scan, starts: Sequence[Motion], observations: Sequence[Observation], recent: Sequence[Scan]
 ) -> Registered:
     """Of those that registration reaches from the starts, and from what each observation says."""
-    seconds, source = turn.time - before.time, turn.frozen()  # The motion skews both turns alike.
+    seconds, source = scan.time - before.time, scan.frozen()  # The motion skews both scans alike.
     surfaces = Surfaces(before.of(LOW, STANDING)["xyz"].astype(np.float64))
     told = [Motion(starts[0].twist, Motion.unknown().covariance).updated(one) for one in observations]
     rivals = [register(surfaces, source, IDENTITY, seconds, start, recent) for start in [*starts, *told]]
@@ -41,10 +41,10 @@ def _likelier(observations: Sequence[Observation], first: Registered, second: Re
     return first if evidence(first, second) >= evidence(second, first) else second
 
 
-def motions_from_above(before: Turn, turn: Turn) -> Iterator[Motion]:
+def motions_from_above(before: Scan, scan: Scan) -> Iterator[Motion]:
     """Those that lay the uprights on each other. Each is a start for registration, and no knowledge of the motion."""
-    known, seen = (one.of(STANDING)["xyz"] for one in (before, turn))
-    seconds = turn.time - before.time
+    known, seen = (one.of(STANDING)["xyz"] for one in (before, scan))
+    seconds = scan.time - before.time
     for x, y, heading in possible_moves(known, seen, seconds):
         move = Pose.shifted(x, y).compose(Pose.turned(heading))
         yield Motion(twist_of(move, seconds), np.diag((_START / seconds) ** 2))

@@ -1,4 +1,4 @@
-"""One turn laid on the surfaces that earlier ones saw, point to plane, with what that really tells of the motion.
+"""One scan laid on the surfaces that earlier ones saw, point to plane, with what that really tells of the motion.
 
 A library's registration gives a pose. Odometry needs more: a prior, a gate for each point that follows from that prior,
 and an information that is zero along a tunnel, where the noise in the normals would pass for some.
@@ -12,7 +12,7 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.motion import SURPRISE, Motion, move_along
 from ground_refl_ros.odometry.planes import Planes, Surfaces
-from ground_refl_ros.odometry.turns import LOW, STANDING, Turn, deskewed
+from ground_refl_ros.odometry.scans import LOW, STANDING, Scan, deskewed
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.thinning import one_a_voxel, voxel_keys
 
@@ -34,7 +34,7 @@ _ON_A_SURFACE = 0.1  # metres
 @dataclass(frozen=True)
 class Registered:
     motion: Motion
-    still: Array  # (N,) from 0 to 1: how well each upright point of the turn lies on a surface
+    still: Array  # (N,) from 0 to 1: how well each upright point of the scan lies on a surface
 
     @property
     def fit(self) -> float:
@@ -42,16 +42,16 @@ class Registered:
 
 
 def register(
-    surfaces: Surfaces, turn: Turn, start: Pose, seconds: float, prior: Motion, recent: Sequence[Turn]
+    surfaces: Surfaces, scan: Scan, start: Pose, seconds: float, prior: Motion, recent: Sequence[Scan]
 ) -> Registered:
-    """The motion since the body stood at `start`, that many seconds before the turn.
+    """The motion since the body stood at `start`, that many seconds before the scan.
 
-    What was at the same place about the body in one of the `recent` turns, from elsewhere, may be a wall along the
+    What was at the same place about the body in one of the `recent` scans, from elsewhere, may be a wall along the
     road, or a lorry that keeps pace. It counts only where little else tells.
     """
-    returns = np.concatenate([_evenly(turn.of(kind), most) for kind, most in _POINTS.items()])
+    returns = np.concatenate([_evenly(scan.of(kind), most) for kind, most in _POINTS.items()])
     standing = returns["kind"] == STANDING
-    unmoved = _unmoved(returns, _elsewhere(turn, recent, float(np.linalg.norm(prior.twist[:2]))))
+    unmoved = _unmoved(returns, _elsewhere(scan, recent, float(np.linalg.norm(prior.twist[:2]))))
     prior_information = np.linalg.inv(prior.covariance)
     motion = prior
     paired_at = np.full((len(returns), 3), np.inf)
@@ -90,12 +90,12 @@ def _beyond_doubt(planes: Planes) -> Array:
     return np.column_stack([level @ axes.T, planes.normals[:, 2]])
 
 
-def _elsewhere(turn: Turn, recent: Sequence[Turn], speed: float) -> Turn | None:
-    far = [one for one in recent if abs(one.time - turn.time) * speed > _ELSEWHERE]
-    return min(far, key=lambda one: abs(one.time - turn.time), default=None)
+def _elsewhere(scan: Scan, recent: Sequence[Scan], speed: float) -> Scan | None:
+    far = [one for one in recent if abs(one.time - scan.time) * speed > _ELSEWHERE]
+    return min(far, key=lambda one: abs(one.time - scan.time), default=None)
 
 
-def _unmoved(returns: Array, elsewhere: Turn | None) -> Array:
+def _unmoved(returns: Array, elsewhere: Scan | None) -> Array:
     if elsewhere is None:
         return np.zeros(len(returns), bool)
     here, before = (voxel_keys(one["xyz"], _SAME_PLACE) for one in (returns, elsewhere.of(LOW, STANDING)))

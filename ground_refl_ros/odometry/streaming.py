@@ -1,4 +1,4 @@
-"""LiDAR odometry as a stream of poses. With guidance it is eased onto that, too slowly to smear a map."""
+"""LiDAR odometry as a stream of poses. With a prior it is eased onto that, too slowly to smear a map."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -11,19 +11,19 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.fitting import level_fit
 from ground_refl_ros.odometry.motion import move_along, twist_of
+from ground_refl_ros.odometry.scans import Scan, ScanGatherer
 from ground_refl_ros.odometry.tracker import Fix, Odometry
-from ground_refl_ros.odometry.turns import Turn, TurnGatherer
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.trajectory import Trajectory
 
-_HISTORY = 200  # turns that are kept
+_HISTORY = 200  # scans that are kept
 _NORTH_SHOWN = 10.0  # metres of travel after which bare positions give a heading
 _LEVELLING = 200.0  # metres over which the road is level on average
 _EASING = np.array([0.005] * 3 + [2e-4] * 3)  # the most that the frame moves for each metre driven
-_SURE = 0.1  # m/s: the most doubt of the speed at which the next turn may be left out
-_RUN_UP = 0.07  # seconds by which a turn's first points are earlier than its time
+_SURE = 0.1  # m/s: the most doubt of the speed at which the next scan may be left out
+_RUN_UP = 0.07  # seconds by which a scan's first points are earlier than its time
 
 
 class LiveNavigator:
@@ -35,51 +35,51 @@ class LiveNavigator:
 
     def __init__(self, mount: Array, antenna: Array | None, *, eager: bool = False) -> None:
         self._eager, self._northless = eager, False
-        self.world: Pose | None = None if antenna is None else IDENTITY  # the guidance's frame from that of the rows
+        self.world: Pose | None = None if antenna is None else IDENTITY  # the prior's frame from that of the rows
         self.fix: Fix | None = None  # the latest, in the frame of the rows
         self._antenna, self._aids = antenna, Aids()
-        self._gatherer, self._odometry = TurnGatherer(mount, 0.0), Odometry(lambda: self._aids)
+        self._gatherer, self._odometry = ScanGatherer(mount, 0.0), Odometry(lambda: self._aids)
         self._fixes: deque[Fix] = deque(maxlen=_HISTORY)
         self._frame: Pose | None = None  # the world from this run's own
-        self._placed_at = -np.inf  # the stamp that ended the latest turn to be taken
+        self._placed_at = -np.inf  # the stamp that ended the latest scan to be taken
         self.fault, self.lost_at = "", -np.inf
 
     def add(self, sweep: Sweep, aids: Aids, rest: float = 0.0) -> Array:
-        """Rows of t x y z qx qy qz qw: one for each turn, but for `rest` seconds after one whose motion is sure."""
+        """Rows of t x y z qx qy qz qw: one for each scan, but for `rest` seconds after one whose motion is sure."""
         sure = self._fixes and np.trace(self._fixes[-1].covariance[:2, :2]) < _SURE**2
         resting = rest and sure and 0 < sweep.stamp - self._placed_at < rest
-        turn, self._aids = self._gatherer.add(sweep, wanted=not resting), aids
-        self._placed_at = sweep.stamp if turn else self._placed_at
-        return self._rows_of(turn)
+        scan, self._aids = self._gatherer.add(sweep, wanted=not resting), aids
+        self._placed_at = sweep.stamp if scan else self._placed_at
+        return self._rows_of(scan)
 
     def go_on_from(self, known: Trajectory, sweeps: Sequence[Sweep]) -> Array | None:
         """The rows after the last known pose. None unless the poses cover some of the sweeps."""
-        turns = [turn for sweep in sweeps if (turn := self._gatherer.add(sweep))]
-        spans = ((turn, known.at(turn.time - np.array([_RUN_UP, 0.0]))) for turn in turns)
-        covered = [(turn, poses) for turn, poses in spans if poses]
+        scans = [scan for sweep in sweeps if (scan := self._gatherer.add(sweep))]
+        spans = ((scan, known.at(scan.time - np.array([_RUN_UP, 0.0]))) for scan in scans)
+        covered = [(scan, poses) for scan, poses in spans if poses]
         if not covered:
             return None
         self._frame, placed = covered[0][1][1], []
-        for turn, poses in covered:
+        for scan, poses in covered:
             twist = twist_of(poses[0].between(poses[1]), _RUN_UP)
-            placed.append((turn, Fix(turn.time, self._frame.between(poses[1]), twist, _SURE**2 * np.eye(3), 1)))
+            placed.append((scan, Fix(scan.time, self._frame.between(poses[1]), twist, _SURE**2 * np.eye(3), 1)))
         self._odometry.resume(placed)
         self._fixes.extend(fix for _, fix in placed)
-        rows = np.vstack([self._rows_of(turn if turn.time > placed[-1][0].time else None) for turn in turns])
+        rows = np.vstack([self._rows_of(scan if scan.time > placed[-1][0].time else None) for scan in scans])
         later: Array = rows[rows[:, 0] > known.end]
         return later
 
     def run_out(self) -> Array:
-        """A last row, which covers the rest of the last turn."""
+        """A last row, which covers the rest of the last scan."""
         if (fix := self.fix) is None:
             return np.zeros((0, 8))
         return np.array([[fix.time + _RUN_UP, *fix.pose.compose(move_along(fix.twist, _RUN_UP)).columns()]])
 
-    def _rows_of(self, turn: Turn | None) -> Array:
-        placed = [one for _, fix in (self._odometry.add(turn) if turn else []) for one in self._placed(fix)]
+    def _rows_of(self, scan: Scan | None) -> Array:
+        placed = [one for _, fix in (self._odometry.add(scan) if scan else []) for one in self._placed(fix)]
         if placed:
             self.fault = ""
-        elif turn:
+        elif scan:
             self.fault = "LiDAR odometry, which needs walls, poles or a textured road"
             self.fault += f", and {_NORTH_SHOWN:g} m of travel to find north" * (
                 self._antenna is not None and not (self._aids.poses.oriented or self._eager)
@@ -118,7 +118,7 @@ class LiveNavigator:
         return pose.nudged(offset).compose(fix.pose.inverse())
 
     def _tilt(self, pose: Pose) -> Array:
-        """The rotation vector that gives the latest pose the guidance's roll and pitch, or none."""
+        """The rotation vector that gives the latest pose the prior's roll and pitch, or none."""
         rows = self._aids.poses.rows if self._aids.poses.oriented else np.zeros((0, 8))
         nearest = rows[np.argsort(abs(rows[:, 0] - self._fixes[-1].time))[:1], 1:]
         up = Pose.from_columns(nearest[0]).rotation[2] if len(nearest) else np.eye(3)[2]
@@ -137,17 +137,17 @@ class LiveNavigator:
         return None
 
     def _fitted(self, frame: Pose) -> Pose | None:
-        """What lays the latest turns, in that frame, on the guidance."""
+        """What lays the latest scans, in that frame, on the prior."""
         times, poses = (
             np.array([one.time for one in self._fixes]),
             frame.compose(Pose(np.array([one.pose.matrix for one in self._fixes]))),
         )
-        guidance = self._aids.poses
-        given = guidance.rows[(guidance.times >= times[0]) & (guidance.times <= times[-1])]
+        prior = self._aids.poses
+        given = prior.rows[(prior.times >= times[0]) & (prior.times <= times[-1])]
         if self._antenna is None or not len(given):
             return None
         ours = np.transpose([np.interp(given[:, 0], times, column) for column in poses.apply(self._antenna).T])
-        if not guidance.oriented:
+        if not prior.oriented:
             return (
                 level_fit(ours, given[:, 1:4], np.ones(len(ours)), None)
                 if np.ptp(ours[:, :2], axis=0).max() > _NORTH_SHOWN

@@ -15,7 +15,7 @@ from ground_refl_ros.recordings.pose_files import PoseFile, read_pose_file
 from ground_refl_ros.recordings.stamps import SECOND, read_times
 from ground_refl_ros.sensing.clouds import TURN_SECONDS
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.poses import RADIANS, Angles, Convention, Places
+from ground_refl_ros.sensing.poses import RADIANS, Angles, Convention, Coordinates
 from ground_refl_ros.textfiles import read_lines
 
 _CAMERA_FROM_LIDAR = np.array([[0.0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, 0]])  # where there is no calib.txt
@@ -57,7 +57,7 @@ def read_oxts(folder: Path) -> PoseFile:
     rows = sorted((row for row in rows if np.isfinite(row).all()), key=lambda row: row[0])
     if len(rows) < 2:
         raise InputError(f"{folder} holds fewer than two poses that its timestamps.txt has times for")
-    convention = Convention(Places.DEGREES, Angles.EULER, angle_unit=RADIANS)
+    convention = Convention(Coordinates.DEGREES, Angles.EULER, angle_unit=RADIANS)
     return PoseFile(np.array(rows), convention, unreadable=len(files) - len(rows))
 
 

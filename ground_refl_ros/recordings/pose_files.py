@@ -14,7 +14,7 @@ from ground_refl_ros.recordings import cloud_files
 from ground_refl_ros.recordings.pose_tables import MATRIX, TUM, Table, read_table, usual_name
 from ground_refl_ros.sensing.clocks import GPS_EPOCH, WEEK, leap_seconds, units_per_second
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.poses import GEODETIC_ROWS, RADIANS, Angles, Convention, Places
+from ground_refl_ros.sensing.poses import GEODETIC_ROWS, RADIANS, Angles, Convention, Coordinates
 from ground_refl_ros.sensing.receivers import NO_ORIENTATION
 
 _SBET_SUFFIXES = (".sbet", ".out")
@@ -116,7 +116,7 @@ def _of_table(table: Table, path: Path, judged: bool) -> PoseFile:
         rows[:, index] *= RADIANS if unit.startswith("rad") else _METRES.get(unit, 1.0)
     if geodetic:  # A receiver with no fix goes on sending.
         rows[(columns.get("status", 0) == _NO_FIX) | ~rows[:, 1:3].any(axis=1)] = np.nan
-    convention = Convention(Places.DEGREES if geodetic else Places.METRES)
+    convention = Convention(Coordinates.DEGREES if geodetic else Coordinates.METRES)
     if not turn:
         rows[:, 4:], convention = ([*NO_ORIENTATION, 0], GEODETIC_ROWS) if geodetic else ([0, 0, 0, 1], convention)
     elif "qw" not in turn:

@@ -17,7 +17,7 @@ from ground_refl_ros.recordings.pose_sources import TopicPoses, frame_tree
 from ground_refl_ros.recordings.stamps import SECOND
 from ground_refl_ros.vehicle.probe import Probe, SensorProbe
 from ground_refl_ros.vehicle.registered import Registration
-from ground_refl_ros.vehicle.setup import Vehicle, set_up, usable_sensors
+from ground_refl_ros.vehicle.setup import VehicleSetup, set_up, usable_sensors
 from ground_refl_ros.vehicle.topics import NO_POSES
 
 _LATENCY, _LONGEST_DELAY = 0.3, 60.0  # seconds
@@ -76,7 +76,7 @@ def prepare_drive(bag: Bag, config: Config, pose_file: Path | None) -> Drive:
     return _with_its_poses(drive, vehicle, given, sensors) if vehicle.reading else drive
 
 
-def _with_its_poses(drive: Drive, vehicle: Vehicle, given: GivenPoses, sensors: dict[str, SensorProbe]) -> Drive:
+def _with_its_poses(drive: Drive, vehicle: VehicleSetup, given: GivenPoses, sensors: dict[str, SensorProbe]) -> Drive:
     assert vehicle.reading is not None
     reading = vehicle.reading
     reader, stretches = given.readers[reading.source], reading.raw()

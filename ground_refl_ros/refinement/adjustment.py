@@ -13,12 +13,12 @@ from ground_refl_ros.jobs import Runner
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.levelling import Levels, fit_levels, unlevelled
 from ground_refl_ros.mapping.sample import Sample
-from ground_refl_ros.refinement.ground_terms import LASERS, Lasers, Lattice, place
+from ground_refl_ros.refinement.ground_terms import LASERS, LaserModel, Lattice, place
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import Certainty, solve_calibration
 from ground_refl_ros.refinement.priors import pose_prior, tilt_prior
-from ground_refl_ros.refinement.samples import Block
-from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
+from ground_refl_ros.refinement.samples import SampleBlock
+from ground_refl_ros.refinement.survey import Calibration, Solution, Survey
 from ground_refl_ros.refinement.views import block_equations, views_of
 from ground_refl_ros.refinement.workspace import Workspace, kept
 
@@ -37,17 +37,17 @@ _BATCH = 4_000_000  # entries of the normal equations that are gathered before t
 
 
 @dataclass(frozen=True)
-class Problem:
+class GroundProblem:
     survey: Survey
-    start: Estimate
+    start: Solution
     links: Links
-    blocks: Sequence[Block]
+    blocks: Sequence[SampleBlock]
     held: Array  # (N, size): directions in the calibration's vector that stay as they are at the start
 
 
 @dataclass(frozen=True)
 class _State:
-    estimate: Estimate
+    estimate: Solution
     certainty: Certainty
     laser_heights: Array
 
@@ -58,11 +58,11 @@ class _State:
     def unpacked(self, packed: Array) -> "_State":
         size = len(self.certainty.sigmas)
         vector, sigmas, shown, heights, corrections = np.split(packed, np.cumsum([size, size, size, LASERS]))
-        estimate = Estimate(Calibration.from_vector(vector), corrections.reshape(-1, 6))
+        estimate = Solution(Calibration.from_vector(vector), corrections.reshape(-1, 6))
         return _State(estimate, Certainty(sigmas, shown > 0), heights)
 
 
-def adjust(problem: Problem, space: Workspace, *, near: bool) -> tuple[Estimate, Certainty]:
+def adjust(problem: GroundProblem, space: Workspace, *, near: bool) -> tuple[Solution, Certainty]:
     start, stages = problem.start, _NEAR_STAGES if near else _STAGES
     size, steps = len(start.calibration.vector), sum(len(stage.looseness) for stage in stages)
     state, done = _State(start, Certainty(np.zeros(size), np.zeros(size, bool)), np.zeros(LASERS)), 0
@@ -76,9 +76,9 @@ def adjust(problem: Problem, space: Workspace, *, near: bool) -> tuple[Estimate,
     return state.estimate, state.certainty
 
 
-def _levels(blocks: Sequence[Block], survey: Survey, estimate: Estimate, cell: float) -> Levels:
+def _levels(blocks: Sequence[SampleBlock], survey: Survey, estimate: Solution, cell: float) -> Levels:
     """The lasers' responses, from the fullest blocks as they now lie."""
-    lattice, lasers = Lattice(cell, np.zeros(2)), Lasers(unlevelled(), np.zeros(LASERS))
+    lattice, lasers = Lattice(cell, np.zeros(2)), LaserModel(unlevelled(), np.zeros(LASERS))
     parts = []
     for k, block in enumerate(sorted(blocks, key=lambda one: -one.size)[:_LEVELLED_BLOCKS]):
         samples, placed = place(block, views_of(block, survey, estimate).frames, lattice, lasers)
@@ -93,8 +93,10 @@ def _levels(blocks: Sequence[Block], survey: Survey, estimate: Estimate, cell: f
     )
 
 
-def _step(problem: Problem, state: _State, levels: Levels, lattice: Lattice, looseness: float, run: Runner) -> Array:
-    estimate, lasers = state.estimate, Lasers(levels, state.laser_heights)
+def _step(
+    problem: GroundProblem, state: _State, levels: Levels, lattice: Lattice, looseness: float, run: Runner
+) -> Array:
+    estimate, lasers = state.estimate, LaserModel(levels, state.laser_heights)
     information, pull, height_sums = _equations(problem, estimate, lattice, lasers, run)
     registered = problem.links.equations(problem.survey, estimate)
     information, pull = (information + registered[0]).tocsr(), pull + registered[1]
@@ -111,12 +113,12 @@ def _step(problem: Problem, state: _State, levels: Levels, lattice: Lattice, loo
     step, certainty = solve_calibration(reduced[0] + held, reduced[1], estimate.calibration.vector, looseness)
 
     corrections = estimate.corrections + (free - response @ step).reshape(-1, 6)
-    moved = Estimate(Calibration.from_vector(estimate.calibration.vector + step), corrections)
+    moved = Solution(Calibration.from_vector(estimate.calibration.vector + step), corrections)
     return _State(moved, certainty, _laser_heights(state.laser_heights, height_sums)).packed()
 
 
 def _equations(
-    problem: Problem, estimate: Estimate, lattice: Lattice, lasers: Lasers, run: Runner
+    problem: GroundProblem, estimate: Solution, lattice: Lattice, lasers: LaserModel, run: Runner
 ) -> tuple[sparse.csr_matrix, Array, Array]:
     size = estimate.size
     information, pull, height_sums = sparse.csr_matrix((size, size)), np.zeros(size), np.zeros((LASERS, 2))

@@ -4,8 +4,8 @@ import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
-from ground_refl_ros.odometry.guidance import Guidance
 from ground_refl_ros.odometry.inertia import Inertia
+from ground_refl_ros.odometry.pose_prior import PosePrior
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_files import PoseFile
 from ground_refl_ros.recordings.stamps import SECOND
@@ -21,7 +21,7 @@ def aids_of(drive: Drive) -> Aids:
         raw = drive.wheels.rows if isinstance(drive.wheels, PoseFile) else drive.wheels.all_rows(drive.bag)
         wheels = _within(drive, Trajectory(0.0, motion.wheel_converter(raw)).rows)
     inertia = Inertia.of(_imu_rows(drive, imu.topic), imu.time_offset - drive.stamp) if (imu := motion.imu) else None
-    return Aids(_guidance(drive), Guidance(wheels), inertia, motion.imu_axes)
+    return Aids(_prior(drive), PosePrior(wheels), inertia, motion.imu_axes)
 
 
 def _imu_rows(drive: Drive, topic: str) -> Array:
@@ -32,14 +32,14 @@ def _imu_rows(drive: Drive, topic: str) -> Array:
     return np.fromiter((imu_row(message) for _, message in messages), (float, 11))
 
 
-def _guidance(drive: Drive) -> Guidance:
+def _prior(drive: Drive) -> PosePrior:
     rows = _within(drive, drive.all_poses())
     stated = drive.poses.errors if isinstance(drive.poses, PoseFile) else drive.poses.stated_errors(drive.bag)
     stated, errors = stated[np.argsort(stated[:, 0])], np.zeros((len(rows), 2))
     if len(stated):
         own = np.searchsorted(stated[:, 0] - drive.stamp, rows[:, 0] - drive.config.poses.time_offset - 1e-4)
         errors = stated[own.clip(0, len(stated) - 1), 1:]
-    return Guidance(rows, errors, drive.motion.oriented)
+    return PosePrior(rows, errors, drive.motion.oriented)
 
 
 def _within(drive: Drive, rows: Array) -> Array:

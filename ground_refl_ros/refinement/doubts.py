@@ -15,16 +15,16 @@ _PAUSE = 2.0  # seconds between two doubtful stretches that are named as one
 _ACCELERATION, _JITTER = 12.0, 0.08  # m/s2, more than tyres give; metres by which a registration may be off
 
 
-def losses(runs: Sequence[Track], turns: Array, seconds: float) -> Iterator[Finding]:
-    """`turns` are the times of all that the recording holds. A pause in those is not the odometry's fault."""
+def losses(runs: Sequence[Track], scans: Array, seconds: float) -> Iterator[Finding]:
+    """`scans` are the times of all that the recording holds. A pause in those is not the odometry's fault."""
     placed = np.concatenate([run.times for run in runs])
     for start, end in find_holes(placed, 0.0, seconds):
-        if ((turns > start) & (turns < end)).any():
+        if ((scans > start) & (scans < end)).any():
             yield Finding.of(Kind.ODOMETRY_LOST, (start, end))
 
 
 def unsure_stretches(run: Track, poses: Pose, pinned: Array) -> Iterator[Finding]:
-    """`pinned` marks the turns whose place good fixes give."""
+    """`pinned` marks the scans whose place good fixes give."""
     sigmas = np.sqrt(np.linalg.eigvalsh(run.fixes["covariance"][:, :2, :2])[:, -1])
     metres, unsure = sigmas * np.gradient(run.times), np.flatnonzero((sigmas > _UNSURE) & ~pinned)
     for stretch in np.split(unsure, np.flatnonzero(np.diff(run.times[unsure]) > _PAUSE) + 1):

@@ -14,7 +14,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import BELIEF, SHOWN, Certainty, common_directions
 from ground_refl_ros.refinement.priors import ALIKE
-from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
+from ground_refl_ros.refinement.survey import Calibration, Solution, Survey
 
 _UNITS = np.array([1.0, 1.0, 1.0, 0.03, 0.03, 0.03])  # metres and radians of an offset that are alike in size
 # In those units: the white noise of a move, the smooth error of its rate, and the seconds for which that lasts.
@@ -30,7 +30,7 @@ _LEAST = np.array(
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CalibrationEvidence:
     """Each array has the six axes of the mounts' mean offset, and then the clock."""
 
     values: Array
@@ -60,14 +60,14 @@ class Evidence:
         return Certainty(np.hypot(between_sensors, sigmas[entries]), self.shown[entries])
 
 
-def weigh_evidence(chain: Links, survey: Survey, estimate: Estimate) -> Evidence:
+def weigh_evidence(chain: Links, survey: Survey, estimate: Solution) -> CalibrationEvidence:
     """`chain` has one sensor's moves in their order. The estimate's calibration must be about right."""
     present, chain = (
         _common(estimate.calibration),
         Links(chain.records[chain.covered(survey, estimate.calibration.clock)]),
     )
     if len(chain) < 2:
-        return Evidence(np.zeros(7), BELIEF)
+        return CalibrationEvidence(np.zeros(7), BELIEF)
 
     def errors(change: Array) -> Array:
         moved = replace(estimate, calibration=_moved(estimate.calibration, change))
@@ -76,10 +76,10 @@ def weigh_evidence(chain: Links, survey: Survey, estimate: Estimate) -> Evidence
 
     slopes = np.stack([(errors(step) - errors(-step)) / (2 * step.sum()) for step in np.diag(_STEPS)], axis=-1)
     table = np.concatenate([slopes, errors(np.zeros(7))[..., None]], axis=-1)
-    seen = chain.world_firmness(survey, estimate)
+    seen = chain.world_observability(survey, estimate)
     sums = [_sums(table[:, parts], seen[:, parts][:, :, parts], chain.times) for parts in ALIKE]
     steps, variances = _drawn(sums, present)
-    return Evidence(present + steps.mean(axis=0), np.sqrt(variances.mean(axis=0) + steps.var(axis=0)))
+    return CalibrationEvidence(present + steps.mean(axis=0), np.sqrt(variances.mean(axis=0) + steps.var(axis=0)))
 
 
 def _sums(table: Array, seen: Array, times: Array) -> tuple[Array, Array]:

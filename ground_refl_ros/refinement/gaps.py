@@ -19,14 +19,14 @@ _LEEWAY, _DRIFT = 2.0, 0.1  # metres, and a share of the way, by which the odome
 def bridge_gaps(drive: Drive, space: Workspace) -> tuple[Array, list[Finding]]:
     """All the poses, and a finding for each gap that was bridged."""
     aids, findings = aids_of(drive), []
-    guidance = aids.poses
-    gaps = np.flatnonzero(np.diff(guidance.times) > drive.config.poses.max_gap)[:, None] + np.arange(2)
-    first, last = (guidance.times[gaps] + [-_RUN_UP, _RUN_UP]).T
+    prior = aids.poses
+    gaps = np.flatnonzero(np.diff(prior.times) > drive.config.poses.max_gap)[:, None] + np.arange(2)
+    first, last = (prior.times[gaps] + [-_RUN_UP, _RUN_UP]).T
     spans = {piece: drive.seconds_of(piece) for piece in drive.pieces()}
     pieces = [piece for piece, (start, end) in spans.items() if ((first < end) & (start <= last)).any()]
     runs = [run for run in follow_pieces(drive, pieces, space, aids).runs() if len(run) > 1]
-    stretches, parts = [rows for run in runs for rows in smooth_rows(run.times, run.poses)], [guidance.rows]
-    for ends in guidance.rows[gaps]:
+    stretches, parts = [rows for run in runs for rows in smooth_rows(run.times, run.poses)], [prior.rows]
+    for ends in prior.rows[gaps]:
         if (bridge := next((one for rows in stretches if (one := _bridge(ends, rows)) is not None), None)) is not None:
             parts.append(bridge)
             findings.append(Finding.of(Kind.BRIDGED, ends[:, 0]))

@@ -12,7 +12,7 @@ from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.pose_graph import PoseGraph
 from ground_refl_ros.refinement.registration import Pair, register
-from ground_refl_ros.refinement.survey import Estimate, Survey
+from ground_refl_ros.refinement.survey import Solution, Survey
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
 
@@ -24,8 +24,8 @@ _LOOP_OVERLAP = 0.5
 
 
 def solve_graph(
-    keyframes: Sequence[Keyframe], chain: Links, survey: Survey, estimate: Estimate, space: Workspace
-) -> tuple[Estimate, Links]:
+    keyframes: Sequence[Keyframe], chain: Links, survey: Survey, estimate: Solution, space: Workspace
+) -> tuple[Solution, Links]:
     """Corrections from one sensor's keyframes, each linked to the next by the chain, and now to any earlier visit."""
     clock = estimate.calibration.clock
     keyframes = [one for one in keyframes if survey.covers(np.array([one.time]), clock)[0]]
@@ -39,7 +39,7 @@ def solve_graph(
     for first, second in pairwise(range(len(keyframes))):
         graph.move((first, second), given[first].between(given[second]), np.diag(1 / _GIVEN_MOTION), "Huber")
 
-    def solved_with(links: Links) -> Estimate:
+    def solved_with(links: Links) -> Solution:
         moves, keys = mount.compose(links.moves).compose(mount.inverse()), np.searchsorted(times, links.times.T)
         whitening = links.records["whitening"] @ np.kron(np.eye(2), links.moves.rotation @ mount.rotation.T)
         for k in range(len(links)):
@@ -67,7 +67,7 @@ def _revisits(keyframes: Sequence[Keyframe], poses: Pose) -> list[Pair]:
     return pairs
 
 
-def _corrected(survey: Survey, estimate: Estimate, times: Array, offsets: Array) -> Estimate:
+def _corrected(survey: Survey, estimate: Solution, times: Array, offsets: Array) -> Solution:
     columns = [np.interp(survey.knots, times, column) for column in _unwrapped(offsets).T]
     return replace(estimate, corrections=np.transpose(columns))
 

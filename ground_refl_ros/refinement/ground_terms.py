@@ -22,7 +22,7 @@ from ground_refl_ros.kernels import Array, inlined, kernel
 from ground_refl_ros.mapping.blurs import box_blur
 from ground_refl_ros.mapping.levelling import CAP, Levels, effective
 from ground_refl_ros.mapping.perspectives import rows_of
-from ground_refl_ros.refinement.samples import BLOCK, SAMPLE, Block
+from ground_refl_ros.refinement.samples import BLOCK, SAMPLE, SampleBlock
 from ground_refl_ros.sensing.sensor import BANDS, PERSPECTIVES
 
 FRAMES = 6  # poses of a sensor across each view
@@ -67,7 +67,7 @@ class Lattice:
 
 
 @dataclass(frozen=True)
-class Lasers:
+class LaserModel:
     levels: Levels
     heights: Array  # (LASERS,) metres by which each laser sees the ground too high
 
@@ -81,7 +81,7 @@ class Terms:
     laser_heights: Array  # (LASERS, 2) sums of weighted residuals, and of weights
 
 
-def place(block: Block, frames: Array, lattice: Lattice, lasers: Lasers) -> tuple[Array, Array]:
+def place(block: SampleBlock, frames: Array, lattice: Lattice, lasers: LaserModel) -> tuple[Array, Array]:
     """The block's samples, and those of them that are placed, sorted by cell.
 
     `frames` is (V, FRAMES, 3, 4): each view's sensor about the block's centre, NaN where it has no pose.
@@ -93,7 +93,7 @@ def place(block: Block, frames: Array, lattice: Lattice, lasers: Lasers) -> tupl
     return samples, _by_cell(placed, lattice.side**2)
 
 
-def ground_terms(block: Block, frames: Array, lattice: Lattice, lasers: Lasers) -> Terms | None:
+def ground_terms(block: SampleBlock, frames: Array, lattice: Lattice, lasers: LaserModel) -> Terms | None:
     _, placed = place(block, frames, lattice, lasers)
     starts = np.flatnonzero(np.diff(placed["cell"], prepend=-1, append=-1))
     if len(placed) - len(starts) < _LEAST_SAMPLES:

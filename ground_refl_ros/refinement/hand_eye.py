@@ -14,7 +14,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.registration import Pair, register
-from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
+from ground_refl_ros.refinement.survey import Calibration, Solution, Survey
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
 
@@ -59,7 +59,7 @@ def _pairs(keyframes: Sequence[Keyframe], primary: int) -> list[Pair]:
     return motion + [pair for pair in others[:: len(others) // _MOST_PAIRS | 1] if abs(pair[0].time - pair[1].time) < 1]
 
 
-def _fit(links: Links, survey: Survey, start: Estimate, held: Array) -> Calibration:
+def _fit(links: Links, survey: Survey, start: Solution, held: Array) -> Calibration:
     prior = np.where(held, 1e-7, np.append(np.tile(_PRIOR, len(start.calibration.mounts)), _CLOCK_PRIOR))
 
     def solve(clock: float) -> tuple[float, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.survey import Estimate, Survey
+from ground_refl_ros.refinement.survey import Solution, Survey
 from ground_refl_ros.refinement.twists import twists_of
 from ground_refl_ros.sensing.pose import Pose
 
@@ -56,25 +56,27 @@ class Links:
         both: Array = survey.covers(self.times[0], clock) & survey.covers(self.times[1], clock)
         return both
 
-    def errors(self, survey: Survey, estimate: Estimate) -> Array:
+    def errors(self, survey: Survey, estimate: Solution) -> Array:
         """(N, 6) in standard deviations."""
         first, second = self._ends(survey, estimate)
         errors: Array = self.records["whitening"] @ self.moves.offset_to(first.between(second))[..., None]
         return errors[..., 0]
 
-    def world_errors(self, survey: Survey, estimate: Estimate) -> Array:
+    def world_errors(self, survey: Survey, estimate: Solution) -> Array:
         """(N, 6) offsets from where each move ends to where the estimate has its second keyframe."""
         first, second = self._ends(survey, estimate)
         return first.compose(self.moves).offset_to(second)
 
-    def world_firmness(self, survey: Survey, estimate: Estimate) -> Array:
+    def world_observability(self, survey: Survey, estimate: Solution) -> Array:
         """(N, 6, 6): takes those errors to their parts that were measured."""
         turn, shifts = self._ends(survey, estimate)[0].rotation, self.records["whitening"][:, :3, :3]
-        firmness = np.tile(np.eye(6), (len(self), 1, 1))
-        firmness[:, :3, :3] = turn @ shifts @ turn.transpose(0, 2, 1) / np.linalg.norm(shifts, 2, (1, 2))[:, None, None]
-        return firmness
+        observability = np.tile(np.eye(6), (len(self), 1, 1))
+        observability[:, :3, :3] = (
+            turn @ shifts @ turn.transpose(0, 2, 1) / np.linalg.norm(shifts, 2, (1, 2))[:, None, None]
+        )
+        return observability
 
-    def equations(self, survey: Survey, estimate: Estimate) -> tuple[sparse.spmatrix, Array]:
+    def equations(self, survey: Survey, estimate: Solution) -> tuple[sparse.spmatrix, Array]:
         """Information and pull on all the unknowns."""
         size = estimate.size
         if not len(self):
@@ -89,6 +91,6 @@ class Links:
         weights = self.covered(survey, estimate.calibration.clock)[:, None] / (1 + (errors / _OUTLIER) ** 2)
         return slopes.T @ sparse.diags(weights.ravel()) @ slopes, -(slopes.T @ (weights * errors).ravel())
 
-    def _ends(self, survey: Survey, estimate: Estimate) -> tuple[Pose, Pose]:
+    def _ends(self, survey: Survey, estimate: Solution) -> tuple[Pose, Pose]:
         first, second = (survey.sensor(self.slots[end], self.times[end], estimate) for end in (0, 1))
         return first, second

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.odometry.turns import EVEN, LOW, ODD, STANDING, deskewed
-from ground_refl_ros.refinement.registration import REACHES, Cloud, Match, align
+from ground_refl_ros.odometry.scans import EVEN, LOW, ODD, STANDING, deskewed
+from ground_refl_ros.refinement.registration import REACHES, Cloud, CloudMatch, align
 from ground_refl_ros.refinement.track import Track
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.thinning import one_a_voxel
@@ -32,7 +32,7 @@ _LEAST_BLOCKS, _MAJORITY, _ALIKE = 25, 0.7, 0.3
 class Loop:
     earlier: int  # indices in the track
     later: int
-    match: Match
+    match: CloudMatch
 
 
 def find_loops(track: Track, poses: Pose) -> list[Loop]:
@@ -82,9 +82,9 @@ class _Search:
         return distances
 
     def _returns(self, index: int, metres: Array, kinds: tuple[int, ...]) -> tuple[Array, Array]:
-        """Of the turns those distances along the way from one: places in its frame, and details."""
-        turns = np.unique(np.searchsorted(self.travelled, self.travelled[index] + metres).clip(0, len(self.track) - 1))
-        parts = [(self.track.fix(turn), self.track.turn(turn).of(*kinds)) for turn in turns]
+        """Of the scans those distances along the way from one: places in its frame, and details."""
+        scans = np.unique(np.searchsorted(self.travelled, self.travelled[index] + metres).clip(0, len(self.track) - 1))
+        parts = [(self.track.fix(scan), self.track.scan(scan).of(*kinds)) for scan in scans]
         own = self.track.poses[index]
         xyz = [own.between(fix.pose).apply(deskewed(returns, fix.twist)) for fix, returns in parts]
         return np.vstack(xyz), np.concatenate([returns["detail"] for _, returns in parts])
@@ -98,7 +98,7 @@ class _Search:
             if fit >= _LEAST_FIT:
                 yield here.nudged(np.array([x, y, 0, 0, 0, turn]))
 
-    def _registered(self, earlier: int, later: int, guess: Pose) -> Match | None:
+    def _registered(self, earlier: int, later: int, guess: Pose) -> CloudMatch | None:
         """Height and tilt have drifted too. Both visits stand on one road, so those start as equal."""
         move = self.poses[earlier].levelled().between(guess.levelled())
         move = Pose.of(move.position * [1, 1, 0], move.rotation)

@@ -14,7 +14,7 @@ from ground_refl_ros.findings import Finding, Kind
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.inertia import GRAVITY
-from ground_refl_ros.odometry.turns import EVEN, ODD
+from ground_refl_ros.odometry.scans import EVEN, ODD
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement import doubts
 from ground_refl_ros.refinement.aiding import aids_of
@@ -23,14 +23,14 @@ from ground_refl_ros.refinement.findings import of_shape
 from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.links import LINK, Links
 from ground_refl_ros.refinement.loops import Loop, find_loops
-from ground_refl_ros.refinement.registration import Match, firmness_of, link_of
+from ground_refl_ros.refinement.registration import CloudMatch, link_of, observability_of
 from ground_refl_ros.refinement.track import Track, follow_pieces
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.trajectory import spaced
 
-_ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last turn
-_LONGEST_BRIDGE = 0.55  # seconds without a turn; a slower sensor may miss none
+_ROW, _OVERHANG = 0.02, 0.16  # seconds between the poses that are written, and past a run's first and last scan
+_LONGEST_BRIDGE = 0.55  # seconds without a scan; a slower sensor may miss none
 _STEADY, _JITTER = 0.7, 0.03  # seconds over which a vehicle's way is a cubic; metres by which registration may miss it
 _ROAD_TILT, _IMU_TILT, _FORCE_TILT = 0.1, 0.015, 0.05  # radians: what each says of up at a node, as if independently
 _IMU_ASTRAY = np.cos(np.radians(8))  # from the road's normal, on average: its axes are not what they seem
@@ -51,10 +51,10 @@ def navigate(drive: Drive, space: Workspace) -> Navigation:
     if drive.leaps:
         raise InputError(f"{drive.bag.path} needs LiDAR odometry, but its clouds' clock leaps; split it there")
     aids = aids_of(drive)
-    guidance, track = aids.poses, follow_pieces(drive, drive.pieces(), space, aids)
+    prior, track = aids.poses, follow_pieces(drive, drive.pieces(), space, aids)
     runs = [run for run in track.runs() if len(run) > 1]
-    if len(guidance.rows):
-        runs = [run for run in runs if ((guidance.times > run.times[0]) & (guidance.times < run.times[-1])).any()]
+    if len(prior.rows):
+        runs = [run for run in runs if ((prior.times > run.times[0]) & (prior.times < run.times[-1])).any()]
     else:
         runs = [run for run in sorted(runs, key=len)[-1:] if np.ptp(run.times) > min(_SHORTEST_RUN, drive.seconds / 2)]
     if not runs:
@@ -62,28 +62,28 @@ def navigate(drive: Drive, space: Workspace) -> Navigation:
             f"{drive.bag.path}: LiDAR odometry fails throughout: too little stands in sight, and the road has too "
             "little texture; give poses with --poses, however poor"
         )
-    return _Navigator(drive, aids, runs).navigation(list(doubts.losses(runs, track.turn_times, drive.seconds)))
+    return _Navigator(drive, aids, runs).navigation(list(doubts.losses(runs, track.scan_times, drive.seconds)))
 
 
 class _Navigator:
     """It works in the body's frame as the mounts have it, and turns that forwards at the end."""
 
     def __init__(self, drive: Drive, aids: Aids, runs: list[Track]) -> None:
-        self.drive, self.guidance, self.runs = drive, aids.poses, runs
+        self.drive, self.prior, self.runs = drive, aids.poses, runs
         self.inertia, self.levelled_by = aids.inertia, "the ground"
-        self.forwards = Pose.turned(_forwards(runs) if drive.motion.footed else 0.0)
+        self.forwards = Pose.turned(_forwards(runs) if drive.motion.estimated_mount else 0.0)
         self.mounts = Pose(np.array([sensor.mount for sensor in drive.sensors.values()]))
         self.findings: list[Finding] = []
 
     def navigation(self, losses: list[Finding]) -> Navigation:
         rows, links, loops, misfit = list[Array](), list[tuple[object, ...]](), 0, 0.0
         for run in self.runs:
-            anchoring = Anchoring(run, self._ups(run), self.guidance, self.drive.motion.antenna)
+            anchoring = Anchoring(run, self._ups(run), self.prior, self.drive.motion.antenna)
             if anchoring.guided:
-                self.findings += of_shape(*anchoring.ways, noise=float(np.median(self.guidance.errors[:, 0])))
+                self.findings += of_shape(*anchoring.ways, noise=float(np.median(self.prior.errors[:, 0])))
             anchoring.solve()
             if found := find_loops(run, anchoring.poses):
-                anchoring.solve(found, follow_guidance=self.drive.fix is not None or not anchoring.drifts(found))
+                anchoring.solve(found, follow_prior=self.drive.fix is not None or not anchoring.drifts(found))
             poses = self._in_its_world(run, anchoring)
             rows += smooth_rows(run.times, poses)
             self.findings += self._doubts(run, anchoring, poses)
@@ -95,11 +95,11 @@ class _Navigator:
         return Navigation(table, mounts, Links(np.array(links, LINK)), misfit, findings)
 
     def _ups(self, run: Track) -> Ups:
-        guidance, inertia, times = self.guidance, self.inertia, run.times
+        prior, inertia, times = self.prior, self.inertia, run.times
         imu, by_the_road = self.drive.motion.imu, Ups(np.tile([0.0, 0.0, 1.0], (len(run), 1)), _ROAD_TILT)
-        if guidance.oriented and abs(guidance.rows[:, 4:6]).max(initial=0) > 1e-6:
+        if prior.oriented and abs(prior.rows[:, 4:6]).max(initial=0) > 1e-6:
             self.levelled_by = "the poses"
-            return Ups(_directions(times, guidance.times, guidance.poses.rotation[:, 2]), _IMU_TILT)
+            return Ups(_directions(times, prior.times, prior.poses.rotation[:, 2]), _IMU_TILT)
         if inertia and imu and inertia.times[0] < times[-1] and inertia.times[-1] > times[0]:
             axes = self._imu().rotation
             if inertia.turns:
@@ -121,12 +121,12 @@ class _Navigator:
     def _in_its_world(self, run: Track, anchoring: Anchoring) -> Pose:
         poses = anchoring.poses.compose(self.forwards)
         if not anchoring.guided:
-            ground = anchoring.poses[0].apply(run.turn(0).of(EVEN, ODD)["xyz"].astype(np.float64))
+            ground = anchoring.poses[0].apply(run.scan(0).of(EVEN, ODD)["xyz"].astype(np.float64))
             first = poses[0].levelled()
             first.position[2] = np.median(ground[:, 2]) if len(ground) else first.position[2]
             return first.between(poses)
-        error = max(anchoring.misfit[0], np.median(self.guidance.errors[:, 0]), 0.1)
-        if self.guidance.oriented or np.ptp(poses.position[:, :2], axis=0).max() > _NORTH_SHOWN * error:
+        error = max(anchoring.misfit[0], np.median(self.prior.errors[:, 0]), 0.1)
+        if self.prior.oriented or np.ptp(poses.position[:, :2], axis=0).max() > _NORTH_SHOWN * error:
             return poses
         if self.inertia is None or self.inertia.turns is None:
             self.findings.append(Finding.of(Kind.NO_NORTH))
@@ -140,12 +140,14 @@ class _Navigator:
         slot, nodes = primary_sensor(self.drive).slot, spaced(run.times, NODE)
         steps = []
         for first, second in pairwise(nodes):
-            firmness = firmness_of(run.move_covariance(first, second)[:2, :2])
-            steps.append(Loop(first, second, Match(run.poses[first].between(run.poses[second]), 1.0, firmness)))
+            observability = observability_of(run.move_covariance(first, second)[:2, :2])
+            steps.append(
+                Loop(first, second, CloudMatch(run.poses[first].between(run.poses[second]), 1.0, observability))
+            )
         mount = self.mounts[slot]
         for one in [*steps, *loops]:
-            move, firmness = mount.between(one.match.move.compose(mount)), one.match.firmness
-            on_sensor = Match(move, one.match.overlap, mount.rotation.T @ firmness @ mount.rotation)
+            move, observability = mount.between(one.match.move.compose(mount)), one.match.observability
+            on_sensor = CloudMatch(move, one.match.overlap, mount.rotation.T @ observability @ mount.rotation)
             yield link_of([slot, slot], run.times[[one.earlier, one.later]].tolist(), on_sensor)
 
     def _source(self, loops: int) -> Finding:
@@ -162,7 +164,7 @@ class _Navigator:
 
 
 def smooth_rows(times: Array, poses: Pose) -> Iterator[Array]:
-    """Rows of t x y z qx qy qz qw for each stretch in which no turns are missing."""
+    """Rows of t x y z qx qy qz qw for each stretch in which no scans are missing."""
     longest = max(_LONGEST_BRIDGE, 1.5 * float(np.median(np.diff(times))))
     for part in np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) > longest) + 1):
         if len(part) > 1:

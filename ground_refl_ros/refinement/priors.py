@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.survey import KNOT, Estimate
+from ground_refl_ros.refinement.survey import KNOT, Solution
 
 # The least that is expected of an offset, of its change from knot to knot, and of the change in that.
 _FLOORS = np.outer([1.0, 0.15, 0.1], [0.012, 0.012, 0.012, 1e-3, 1e-3, 2.5e-3])
@@ -20,7 +20,7 @@ _UNTILTED = 0.006  # radians RMS: poses that need more than this do not know the
 ALIKE = ([0, 1], [2], [3, 4], [5])  # parts of an offset that share their statistics
 
 
-def pose_prior(estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, Array]:
+def pose_prior(estimate: Solution, looseness: float) -> tuple[sparse.spmatrix, Array]:
     """Information and pull on the corrections, in their flat order. `looseness` multiplies the floors."""
     errors = estimate.corrections.copy()
     information, pull = sparse.csr_matrix((errors.size,) * 2), np.zeros(errors.size)
@@ -38,7 +38,7 @@ def pose_prior(estimate: Estimate, looseness: float) -> tuple[sparse.spmatrix, A
     return information, pull
 
 
-def tilt_prior(estimate: Estimate, registered: Estimate) -> tuple[sparse.spmatrix, Array]:
+def tilt_prior(estimate: Solution, registered: Solution) -> tuple[sparse.spmatrix, Array]:
     """Holds the mean roll and pitch over each few seconds, so that the ground corrects only what is quicker.
 
     A real sensor sees flat ground as a shallow bowl or saddle. To heights alone that is the same as a road that

@@ -11,8 +11,8 @@ from ground_refl_ros.errors import InputError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.recordings.pose_files import read_written_poses
-from ground_refl_ros.refinement.adjustment import Problem, adjust
-from ground_refl_ros.refinement.evidence import Evidence, weigh_evidence
+from ground_refl_ros.refinement.adjustment import GroundProblem, adjust
+from ground_refl_ros.refinement.evidence import CalibrationEvidence, weigh_evidence
 from ground_refl_ros.refinement.graph import solve_graph
 from ground_refl_ros.refinement.hand_eye import calibrate_roughly
 from ground_refl_ros.refinement.keyframes import gather_keyframes, primary_sensor
@@ -20,7 +20,7 @@ from ground_refl_ros.refinement.links import Links
 from ground_refl_ros.refinement.observability import Certainty, common_directions
 from ground_refl_ros.refinement.registration import register
 from ground_refl_ros.refinement.samples import gather_samples
-from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
+from ground_refl_ros.refinement.survey import Calibration, Solution, Survey
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import Convention
@@ -33,7 +33,7 @@ _POSE_MARGIN = 3.0  # seconds of poses that are kept on either side of the cloud
 @dataclass(frozen=True)
 class Refinement:
     survey: Survey
-    estimate: Estimate
+    estimate: Solution
     certainty: Certainty | None = None  # None if the calibration was not estimated
 
 
@@ -52,13 +52,13 @@ def refine(drive: Drive, survey: Survey, space: Workspace, odometry: Links | Non
     if not (blocks := gather_samples(placed, space)):
         return Refinement(survey, survey.unchanged())
     near = (odometry is not None or drive.calibrated) and links.firm
-    estimate, certainty = adjust(Problem(survey, rough, links, blocks, held), space, near=near)
+    estimate, certainty = adjust(GroundProblem(survey, rough, links, blocks, held), space, near=near)
     if evidence:
         certainty = evidence.with_differences(certainty.sigmas)
     return Refinement(survey, _at_the_given_scale(survey, estimate) if near and odometry else estimate, certainty)
 
 
-def _at_the_given_scale(survey: Survey, estimate: Estimate) -> Estimate:
+def _at_the_given_scale(survey: Survey, estimate: Solution) -> Solution:
     """The ground lies near, so a centimetre of error in range passes for a thousandth of scale. Far shapes know it."""
     places = survey.given(survey.knots, estimate.calibration.clock).xy
     places = places - places.mean(axis=0)
@@ -77,7 +77,7 @@ def survey_of(drive: Drive) -> Survey:
     return Survey(rows, mounts, seconds, drive.config.poses.max_gap)
 
 
-def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate, Links, Evidence]:
+def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Solution, Links, CalibrationEvidence]:
     """To within a few centimetres, from any start, by the shape of the surroundings."""
     size, primary = len(survey.unchanged().calibration.vector), primary_sensor(drive).slot
 
@@ -97,12 +97,12 @@ def _register(drive: Drive, survey: Survey, space: Workspace) -> tuple[Estimate,
         return np.append(estimate.calibration.vector, estimate.corrections)
 
     packed = kept(space.file("registered"), solve)
-    estimate = Estimate(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6))
+    estimate = Solution(Calibration.from_vector(packed[:size]), packed[size:].reshape(-1, 6))
     values, sigmas = np.load(space.file("evidence"))
-    return estimate, Links(np.load(space.file("links"))), Evidence(values, sigmas, drive.calibrated)
+    return estimate, Links(np.load(space.file("links"))), CalibrationEvidence(values, sigmas, drive.calibrated)
 
 
-def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held: Array) -> Estimate:
+def _register_other_sensors(drive: Drive, survey: Survey, space: Workspace, held: Array) -> Solution:
     def solve() -> Array:
         return calibrate_roughly(gather_keyframes(drive, space), primary_sensor(drive).slot, survey, space, held).vector
 

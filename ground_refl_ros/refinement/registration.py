@@ -10,7 +10,7 @@ from ground_refl_ros.jobs import threads
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.refinement.keyframes import Keyframe
 from ground_refl_ros.refinement.links import LINK, Links
-from ground_refl_ros.refinement.survey import Estimate, Survey
+from ground_refl_ros.refinement.survey import Solution, Survey
 from ground_refl_ros.refinement.workspace import Workspace
 from ground_refl_ros.sensing.pose import Pose
 
@@ -27,7 +27,7 @@ Pair = tuple[Keyframe, Keyframe]
 
 
 @dataclass(frozen=True)
-class _Scan:
+class _PosedKeyframe:
     keyframe: Keyframe
     path: Pose  # the sensor in the world at each of _SWEEP_TIMES
 
@@ -61,15 +61,15 @@ class Cloud:
 
 
 @dataclass(frozen=True)
-class Match:
+class CloudMatch:
     move: Pose  # the source in the target's frame
     overlap: float  # the share of the source's points that have a counterpart
-    firmness: Array  # (3, 3) in the source's axes: 1 along directions that the scene fixes, and 0 along the others
+    observability: Array  # (3, 3) in the source's axes: 1 along directions that the scene fixes, and 0 along the others
 
 
 def align(
     target: Cloud, source: Cloud, guess: Pose, reaches: Sequence[float], weakest: float = _WEAKEST
-) -> Match | None:
+) -> CloudMatch | None:
     import small_gicp
 
     move = guess.matrix
@@ -83,34 +83,34 @@ def align(
         move = np.array(result.T_target_source)
     if not result.num_inliers or not np.isfinite(move).all():
         return None
-    return Match(Pose(move), result.num_inliers / source.points.size(), _firmness(result.H[3:, 3:], weakest))
+    return CloudMatch(Pose(move), result.num_inliers / source.points.size(), _observability(result.H[3:, 3:], weakest))
 
 
-def firmness_of(covariance: Array) -> Array:
-    """As in `Match`, for a move whose x and y have this (2, 2) covariance."""
+def observability_of(covariance: Array) -> Array:
+    """As in `CloudMatch`, for a move whose x and y have this (2, 2) covariance."""
     variances, axes = np.linalg.eigh(covariance)
-    firmness = np.eye(3)
-    firmness[:2, :2] = axes * (_SHIFT_ERROR / np.sqrt(variances + _SHIFT_ERROR**2)) @ axes.T
-    return firmness
+    observability = np.eye(3)
+    observability[:2, :2] = axes * (_SHIFT_ERROR / np.sqrt(variances + _SHIFT_ERROR**2)) @ axes.T
+    return observability
 
 
-def link_of(slots: Sequence[int], times: Sequence[float], match: Match) -> tuple[object, ...]:
+def link_of(slots: Sequence[int], times: Sequence[float], match: CloudMatch) -> tuple[object, ...]:
     """A record of LINK."""
     whitening, turn = np.eye(6) / _TURN_ERROR, match.move.rotation
-    whitening[:3, :3] = turn @ match.firmness @ turn.T / _SHIFT_ERROR
+    whitening[:3, :3] = turn @ match.observability @ turn.T / _SHIFT_ERROR
     return slots, times, match.move.matrix, whitening, match.overlap
 
 
 def register(
-    pairs: Sequence[Pair], survey: Survey, estimate: Estimate, space: Workspace, *, far: bool = False
+    pairs: Sequence[Pair], survey: Survey, estimate: Solution, space: Workspace, *, far: bool = False
 ) -> Links:
     """Starts from the estimate, which may be metres off if `far`. Pairs that do not overlap are left out."""
 
-    def scan(one: Keyframe) -> _Scan:
-        return _Scan(one, survey.sensor(one.slot, one.time + _SWEEP_TIMES, estimate))
+    def posed(one: Keyframe) -> _PosedKeyframe:
+        return _PosedKeyframe(one, survey.sensor(one.slot, one.time + _SWEEP_TIMES, estimate))
 
     starts, reaches = range(0, len(pairs), _PAIRS_A_JOB), _FAR_REACHES if far else REACHES
-    jobs = (([(scan(a), scan(b)) for a, b in pairs[at : at + _PAIRS_A_JOB]], reaches) for at in starts)
+    jobs = (([(posed(a), posed(b)) for a, b in pairs[at : at + _PAIRS_A_JOB]], reaches) for at in starts)
     found = [np.zeros(0, LINK)]
     for done, links in enumerate(space.run(_register_all, jobs), 1):
         found.append(links[links["overlap"] >= _LEAST_OVERLAP])
@@ -118,9 +118,9 @@ def register(
     return Links(np.concatenate(found))
 
 
-def _register_all(pairs: list[tuple[_Scan, _Scan]], reaches: Sequence[float]) -> Array:
-    scans = {scan.keyframe: scan for pair in pairs for scan in pair}
-    prepared = functools.cache(lambda keyframe: Cloud(_deskewed(scans[keyframe])))
+def _register_all(pairs: list[tuple[_PosedKeyframe, _PosedKeyframe]], reaches: Sequence[float]) -> Array:
+    by_keyframe = {one.keyframe: one for pair in pairs for one in pair}
+    prepared = functools.cache(lambda keyframe: Cloud(_deskewed(by_keyframe[keyframe])))
     links = []
     for first, second in pairs:
         ends = first.keyframe, second.keyframe
@@ -129,13 +129,13 @@ def _register_all(pairs: list[tuple[_Scan, _Scan]], reaches: Sequence[float]) ->
     return np.array(links, LINK)
 
 
-def _deskewed(scan: _Scan) -> Array:
-    points = scan.keyframe.points.read()
+def _deskewed(one: _PosedKeyframe) -> Array:
+    points = one.keyframe.points.read()
     nearest = np.rint(np.interp(points["delay"], _SWEEP_TIMES, np.arange(len(_SWEEP_TIMES)))).astype(int)
-    return scan.middle.between(scan.path)[nearest].apply(points["xyz"].astype(np.float64))
+    return one.middle.between(one.path)[nearest].apply(points["xyz"].astype(np.float64))
 
 
-def _firmness(information: Array, weakest: float) -> Array:
+def _observability(information: Array, weakest: float) -> Array:
     strengths, axes = np.linalg.eigh(information)
-    firmness: Array = axes * np.clip(strengths / strengths[-1] / weakest - 1, 0, 1) @ axes.T
-    return firmness
+    observability: Array = axes * np.clip(strengths / strengths[-1] / weakest - 1, 0, 1) @ axes.T
+    return observability

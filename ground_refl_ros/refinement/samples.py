@@ -44,7 +44,7 @@ SAMPLE = np.dtype(
 
 
 @dataclass(frozen=True)
-class Block:
+class SampleBlock:
     """The samples of one square of the map, from whichever passes saw it."""
 
     corner: Array  # (2,) metres
@@ -66,7 +66,7 @@ def starts_of(views: Array) -> Array:
     return starts
 
 
-def gather_samples(drive: Drive, space: Workspace) -> list[Block]:
+def gather_samples(drive: Drive, space: Workspace) -> list[SampleBlock]:
     jobs = [(drive, index, space.file(f"samples-{index}")) for index in drive.pieces()]
     found = defaultdict[tuple[int, int], list[tuple[Slice, Array]]](list)
     for done, parts in enumerate(space.run(_samples_of_piece, jobs), 1):
@@ -76,14 +76,14 @@ def gather_samples(drive: Drive, space: Workspace) -> list[Block]:
     return [block for key, parts in sorted(found.items()) for block in _blocks(key, parts)]
 
 
-def _blocks(key: tuple[int, int], parts: list[tuple[Slice, Array]]) -> Iterator[Block]:
+def _blocks(key: tuple[int, int], parts: list[tuple[Slice, Array]]) -> Iterator[SampleBlock]:
     """Where there are several, each holds an even share of the visits, so that the first is tied to the last."""
     groups = math.ceil(sum(len(views) for _, views in parts) / _MOST_VIEWS)
     for group in range(min(groups, len(parts))):
         own = parts[group::groups]
         views = np.unique(np.concatenate([views for _, views in own]))
         for some in np.array_split(views, math.ceil(len(views) / _MOST_VIEWS / 2)):
-            yield Block(np.array(key) * BLOCK, [part for part, _ in own], some)
+            yield SampleBlock(np.array(key) * BLOCK, [part for part, _ in own], some)
 
 
 def _samples_of_piece(drive: Drive, index: int, path: Path) -> list[tuple[tuple[int, int], Slice, Array]]:

@@ -31,7 +31,7 @@ class Calibration:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Solution:
     calibration: Calibration
     corrections: Array  # (K, 6) the offset that nudges the given pose at each knot, in the world's axes
 
@@ -55,8 +55,8 @@ class Survey:
         turns = unflipped_turns(rows)
         self._columns = np.ascontiguousarray(np.hstack([rows[:, 1:4] - self.stepped(self.times), turns]).T)
 
-    def unchanged(self) -> Estimate:
-        return Estimate(Calibration(np.zeros((len(self.mounts.matrix), 6))), np.zeros((len(self.knots), 6)))
+    def unchanged(self) -> Solution:
+        return Solution(Calibration(np.zeros((len(self.mounts.matrix), 6))), np.zeros((len(self.knots), 6)))
 
     def stepped(self, pose_times: Array) -> Array:
         """(N, 3): how far the poses, as they were given, lie from those without steps."""
@@ -72,12 +72,12 @@ class Survey:
     def given(self, times: Array, clock: float) -> Pose:
         return Pose.from_columns(np.transpose([np.interp(times - clock, self.times, one) for one in self._columns]))
 
-    def body(self, times: Array, estimate: Estimate) -> Pose:
+    def body(self, times: Array, estimate: Solution) -> Pose:
         knot, share = self.knots_at(times)
         offsets = estimate.corrections[knot] * (1 - share[:, None]) + estimate.corrections[knot + 1] * share[:, None]
         return self.given(times, estimate.calibration.clock).nudged(offsets)
 
-    def sensor(self, slots: Array | int, times: Array, estimate: Estimate) -> Pose:
+    def sensor(self, slots: Array | int, times: Array, estimate: Solution) -> Pose:
         return self.body(times, estimate).compose(self.mounted(estimate.calibration)[slots])
 
     def mounted(self, calibration: Calibration) -> Pose:
@@ -88,7 +88,7 @@ class Survey:
         position = np.clip((times - self.knots[0]) / KNOT, 0, len(self.knots) - 1.000001)
         return position.astype(np.int64), position % 1
 
-    def corrected_rows(self, estimate: Estimate) -> Array:
+    def corrected_rows(self, estimate: Solution) -> Array:
         """t x y z qx qy qz qw at each given pose and, where those are sparse, at the knots between them."""
         clock = estimate.calibration.clock
         times = self.times + clock

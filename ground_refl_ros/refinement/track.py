@@ -1,4 +1,4 @@
-"""A recording's odometry: where each turn was, with the turn itself kept on disk."""
+"""A recording's odometry: where each scan was, with the scan itself kept on disk."""
 
 import functools
 from collections.abc import Sequence
@@ -11,15 +11,15 @@ import numpy as np
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.inertia import STATE, InertialFilter
+from ground_refl_ros.odometry.scans import RETURN, Scan, ScanGatherer
 from ground_refl_ros.odometry.tracker import Fix, Odometry
-from ground_refl_ros.odometry.turns import RETURN, Turn, TurnGatherer
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.keyframes import primary_sensor
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store.reuse import sweeps_while_storing
 
-_RESUMED = 40  # turns from which the keyframes are made again
+_RESUMED = 40  # scans from which the keyframes are made again
 FIX = np.dtype(
     [
         ("time", "f8"),
@@ -28,7 +28,7 @@ FIX = np.dtype(
         ("covariance", "f8", (3, 3)),
         ("run", "i8"),
         ("inertial", "f8", STATE),  # zeros if there is no IMU
-        ("source", "i8", 3),  # the piece, and the turn's first and last row in that piece's file
+        ("source", "i8", 3),  # the piece, and the scan's first and last row in that piece's file
     ]
 )
 
@@ -37,7 +37,7 @@ FIX = np.dtype(
 class Track:
     fixes: Array  # (N,) of FIX, in rising time
     space: Workspace
-    turn_times: Array = field(default_factory=lambda: np.zeros(0))  # of all that were read, placed or not
+    scan_times: Array = field(default_factory=lambda: np.zeros(0))  # of all that were read, placed or not
 
     def __len__(self) -> int:
         return len(self.fixes)
@@ -58,14 +58,14 @@ class Track:
         return [self[self.fixes["run"] == run] for run in np.unique(self.fixes["run"])]
 
     def move_covariance(self, first: int, last: int) -> Array:
-        """(3, 3) of x, y and the heading, in the body's axes, for the move between two turns that are near."""
+        """(3, 3) of x, y and the heading, in the body's axes, for the move between two scans that are near."""
         seconds = np.diff(self.times[first : last + 1])
         covariance: Array = np.einsum("n,nij->ij", seconds**2, self.fixes["covariance"][first + 1 : last + 1])
         return covariance
 
-    def turn(self, index: int) -> Turn:
+    def scan(self, index: int) -> Scan:
         piece, start, stop = self.fixes["source"][index]
-        return Turn(Slice(self.space.file(f"turns-{piece}"), start, stop).read())
+        return Scan(Slice(self.space.file(f"scans-{piece}"), start, stop).read())
 
     def fix(self, index: int) -> Fix:
         one = self.fixes[index]
@@ -75,29 +75,29 @@ class Track:
 
 def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, aids: Aids) -> Track:
     """Each piece goes on from what is kept of the one before, so a run that was killed gives the same."""
-    jobs = [(drive, index, space.file(f"turns-{index}")) for index in pieces]
-    parts, turn_times = [Track(np.zeros(0, FIX), space)], list[float]()
-    for done, (index, (edges, times)) in enumerate(zip(pieces, space.run(_turns_of_piece, jobs), strict=True), 1):
+    jobs = [(drive, index, space.file(f"scans-{index}")) for index in pieces]
+    parts, scan_times = [Track(np.zeros(0, FIX), space)], list[float]()
+    for done, (index, (edges, times)) in enumerate(zip(pieces, space.run(_scans_of_piece, jobs), strict=True), 1):
         before = next((part for part in reversed(parts) if len(part)), parts[0])
         fixes = kept(space.file(f"track-{index}"), functools.partial(_follow, before, index, edges, aids))
         parts.append(Track(fixes, space))
-        turn_times += times
+        scan_times += times
         space.progress("Following the LiDAR's motion", done, len(jobs))
     fixes = np.concatenate([part.fixes for part in parts])
     rising = fixes["time"] > np.maximum.accumulate(np.append(-np.inf, fixes["time"]))[:-1]
-    return Track(fixes[rising], space, np.array(turn_times))
+    return Track(fixes[rising], space, np.array(scan_times))
 
 
-def _turns_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], list[float]]:
-    """The rows at which each turn begins and the last one ends, and the turns' times."""
+def _scans_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], list[float]]:
+    """The rows at which each scan begins and the last one ends, and the scans' times."""
     sensor = primary_sensor(drive)
 
     def gather() -> Array:
         is_first_pass = drive.first_pass and drive.motion.by_lidar
         sweeps = sweeps_while_storing(drive, index) if is_first_pass else drive.sweeps(index, [sensor.topic])
         own = (sweep for sweep in sweeps if sweep.topic == sensor.topic)
-        turns = filter(None, map(TurnGatherer(sensor.mount, drive.stamp).add, own))
-        return np.concatenate([np.zeros(0, np.uint8), *(turn.returns.view(np.uint8) for turn in turns)]).view(RETURN)
+        scans = filter(None, map(ScanGatherer(sensor.mount, drive.stamp).add, own))
+        return np.concatenate([np.zeros(0, np.uint8), *(scan.returns.view(np.uint8) for scan in scans)]).view(RETURN)
 
     times = kept(path, gather)["time"]
     starts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
@@ -105,13 +105,13 @@ def _turns_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], li
 
 
 def _follow(before: Track, piece: int, edges: list[int], aids: Aids) -> Array:
-    odometry, path = Odometry(lambda: aids), before.space.file(f"turns-{piece}")
-    odometry.resume([(before.turn(index), before.fix(index)) for index in range(len(before))[-_RESUMED:]])
+    odometry, path = Odometry(lambda: aids), before.space.file(f"scans-{piece}")
+    odometry.resume([(before.scan(index), before.fix(index)) for index in range(len(before))[-_RESUMED:]])
     sources, fixes = {}, list[Fix]()
     for start, stop in pairwise(edges):
-        turn = Turn(Slice(path, start, stop).read())
-        sources[turn.time] = piece, start, stop
-        fixes += [fix for _, fix in odometry.add(turn)]
+        scan = Scan(Slice(path, start, stop).read())
+        sources[scan.time] = piece, start, stop
+        fixes += [fix for _, fix in odometry.add(scan)]
     fixes += [fix for _, fix in odometry.flush()]
     states = (one.inertial.packed() if one.inertial else 0 for one in fixes)
     return np.array(

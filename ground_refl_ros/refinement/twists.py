@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.survey import Estimate, Survey
+from ground_refl_ros.refinement.survey import Solution, Survey
 
 PLANAR, VERTICAL = (0, 1, 5), (2, 3, 4)  # the parts of an offset
 _RATE_SPAN = 0.05  # seconds on either side, over which the poses' rate is taken; less would follow their noise
@@ -30,7 +30,7 @@ class Twists:
         return matrix
 
 
-def twists_of(survey: Survey, estimate: Estimate, slots: Array, times: Array, about: Array) -> Twists:
+def twists_of(survey: Survey, estimate: Solution, slots: Array, times: Array, about: Array) -> Twists:
     """The ground is taken as level under the vehicle, for sliding along a slope changes no height.
 
     That also keeps the planar and the vertical unknowns apart.

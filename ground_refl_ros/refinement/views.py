@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ground_refl_ros.kernels import Array
-from ground_refl_ros.refinement.ground_terms import FRAMES, Lasers, Lattice, ground_terms
-from ground_refl_ros.refinement.samples import BLOCK, VIEW, Block, slots_of, starts_of
-from ground_refl_ros.refinement.survey import Estimate, Survey
+from ground_refl_ros.refinement.ground_terms import FRAMES, LaserModel, Lattice, ground_terms
+from ground_refl_ros.refinement.samples import BLOCK, VIEW, SampleBlock, slots_of, starts_of
+from ground_refl_ros.refinement.survey import Solution, Survey
 from ground_refl_ros.refinement.twists import PLANAR, VERTICAL, Twists, twists_of
 
 
@@ -27,7 +27,7 @@ class Equations:
     laser_heights: Array
 
 
-def views_of(block: Block, survey: Survey, estimate: Estimate) -> Views:
+def views_of(block: SampleBlock, survey: Survey, estimate: Solution) -> Views:
     slots, clock = slots_of(block.views), estimate.calibration.clock
     times = starts_of(block.views)[:, None] + np.linspace(0, VIEW, FRAMES)
     middle = times.mean(axis=1)
@@ -39,7 +39,7 @@ def views_of(block: Block, survey: Survey, estimate: Estimate) -> Views:
     return Views(frames.astype(np.float32), twists_of(survey, estimate, slots, middle, centre))
 
 
-def block_equations(block: Block, views: Views, lattice: Lattice, lasers: Lasers) -> Equations | None:
+def block_equations(block: SampleBlock, views: Views, lattice: Lattice, lasers: LaserModel) -> Equations | None:
     terms = ground_terms(block, views.frames, lattice, lasers)
     if terms is None:
         return None

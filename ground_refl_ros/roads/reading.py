@@ -22,7 +22,7 @@ _MARKED = 6.0  # the clarity of a stroke that is more than grain
 
 
 @dataclass(frozen=True)
-class Road:
+class RoadFeatures:
     seen: list[Feature]  # paint and kerbs
     lanelets: list[Lanelet]
 
@@ -43,7 +43,7 @@ def _counted(features: Sequence[Feature]) -> dict[str, float]:
     return {"count": len(sure), "metres": round(sum(sure), 1), "doubtful": len(features) - len(sure)}
 
 
-def read_road(tiles: Sequence[Array], ways: Sequence[Array]) -> Road:
+def read_road(tiles: Sequence[Array], ways: Sequence[Array]) -> RoadFeatures:
     """From each tile's spots, and the ways that were driven, on the ground."""
     seen = [one for one in _seen(np.concatenate([np.zeros(0, SPOT), *tiles]), ways) if one.confidence >= WORTH_SHOWING]
     network, bounds = Network(), Bounds(seen)
@@ -51,7 +51,7 @@ def read_road(tiles: Sequence[Array], ways: Sequence[Array]) -> Road:
     add_lanes(network, sections, seen)
     for along_a_way in sections:
         add_passages(network, along_a_way)
-    return Road(seen, list(lanelets_of(network)))
+    return RoadFeatures(seen, list(lanelets_of(network)))
 
 
 def _seen(spots: Array, ways: Sequence[Array]) -> list[Feature]:

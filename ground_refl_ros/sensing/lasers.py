@@ -35,7 +35,7 @@ _BIN_OF_SINE = np.rint(3 * (_DEGREES + 60)).clip(0, limits.LASERS_PER_SENSOR - 1
 Cone = tuple[float, float, float]  # on which a laser's returns lie: its slope, the height of its tip, and their scatter
 
 
-class Lasers(Protocol):
+class RingFinder(Protocol):
     @property
     def told_by(self) -> str: ...
 
@@ -43,7 +43,7 @@ class Lasers(Protocol):
         """uint8, for returns about the lasers' centre. A laser has the same number in every sweep."""
 
 
-def find_lasers(x: Array, y: Array, z: Array) -> Lasers:
+def find_lasers(x: Array, y: Array, z: Array) -> RingFinder:
     """From one sweep of a sensor."""
     real = _real(x, y, z)
     x, y, z = x[real], y[real], z[real]

@@ -63,7 +63,7 @@ class Levelling:
         return np.column_stack([rows[:, 0], rows[:, 1:4] @ rigid.transform([0, 0, 0, *self.world])[:3, :3].T, turns])
 
 
-class Places(Enum):
+class Coordinates(Enum):
     """What the second to fourth columns of a raw row are."""
 
     METRES = "x, y and z"
@@ -87,7 +87,7 @@ class Angles(Enum):
 class Convention:
     """How raw rows are meant, beside what the settings say of their axes."""
 
-    places: Places = Places.METRES
+    places: Coordinates = Coordinates.METRES
     angles: Angles = Angles.XYZW
     compass: bool = False  # whether the angles are a forward-right-down body's in north-east-down, whatever the places
     angle_unit: float = 1.0  # degrees
@@ -99,16 +99,16 @@ class Convention:
 
     @property
     def geodetic(self) -> bool:
-        return self.places is not Places.METRES
+        return self.places is not Coordinates.METRES
 
     def on_the_globe(self, raw: Array) -> Array:
         """(N, 3) latitude, longitude and height of geodetic rows."""
-        if self.places is Places.EARTH:
+        if self.places is Coordinates.EARTH:
             import pyproj
 
             return np.column_stack(pyproj.Transformer.from_crs(4978, 4979).transform(*raw[:, 1:4].T.tolist()))
-        places: Array = raw[:, [2, 1, 3] if self.places is Places.SWAPPED_DEGREES else [1, 2, 3]]
-        return places * [RADIANS, RADIANS, 1] if self.places is Places.RADIANS else places
+        places: Array = raw[:, [2, 1, 3] if self.places is Coordinates.SWAPPED_DEGREES else [1, 2, 3]]
+        return places * [RADIANS, RADIANS, 1] if self.places is Coordinates.RADIANS else places
 
     def quaternions(self, raw: Array) -> Array:
         """(N, 4), in the local level frame."""
@@ -123,7 +123,7 @@ class Convention:
         return turns
 
 
-GEODETIC_ROWS = Convention(Places.DEGREES, Angles.EULER, compass=True)  # as `raw_pose` gives a receiver's
+GEODETIC_ROWS = Convention(Coordinates.DEGREES, Angles.EULER, compass=True)  # as `raw_pose` gives a receiver's
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ground_refl_ros.errors import NoReflectivityError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.clouds import TURN_SECONDS, Sweep, intensity_max
 from ground_refl_ros.sensing.ground import split_returns
-from ground_refl_ros.sensing.lasers import Lasers, find_lasers
+from ground_refl_ros.sensing.lasers import RingFinder, find_lasers
 
 CORRECTED = "is corrected for motion already, so its point times are not used"
 _NEAR, _FAR = 2.5, 12.0  # metres, between which a shift shows most
@@ -33,7 +33,7 @@ _ZIGZAG = 0.015  # of the range, between neighbours in a ring. One laser's noise
 class Quirks:
     time_scale: float = 1.0  # for the points' times; 0 if they are corrected for motion already
     time_shift: float = 0.0  # seconds that are then added to them
-    lasers: Lasers | None = None  # how they are told apart, if the clouds do not name them
+    lasers: RingFinder | None = None  # how they are told apart, if the clouds do not name them
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)  # of those lasers
     notes: tuple[str, ...] = ()
 

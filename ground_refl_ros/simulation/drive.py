@@ -101,7 +101,9 @@ class Simulation:
         self.mounts, self.given_mounts = _named(mounts), _named(flaws.mounts(mounts))
         self.clock_lead = flaws.clock_lead
         draw = np.random.default_rng([vehicle.number, 7])
-        self._responses = [lasers.Responses.draw(draw, curved=vehicle.curved, gain=vehicle.gain) for _ in self.mounts]
+        self._responses = [
+            lasers.TrueResponses.draw(draw, curved=vehicle.curved, gain=vehicle.gain) for _ in self.mounts
+        ]
 
     def _rows(self, error: Array) -> Array:
         turn = Rotation.from_euler("xyz", self._motion[:, 4:7] + error[:, 3:] * [0, 0, 1])

@@ -21,20 +21,20 @@ _SQUARE, _SEARCH = 100, 12  # cells
 _FINE = 5  # samples of the truth along a cell
 
 
-class Placement(NamedTuple):
+class MapAlignment(NamedTuple):
     """From the map's frame to the simulator's."""
 
     turn: complex = 1 + 0j
     shift: complex = 0j
 
     @classmethod
-    def fit(cls, ours: Array, true: Array) -> "Placement":
+    def fit(cls, ours: Array, true: Array) -> "MapAlignment":
         turn = ((true - true.mean()) * (ours - ours.mean()).conj()).sum()
         turn = turn / abs(turn) if abs(turn) > 1 else 1 + 0j
         return cls(complex(turn), complex(true.mean() - turn * ours.mean()))
 
     @classmethod
-    def of_drive(cls, poses: Array, truth: Array) -> "Placement":
+    def of_drive(cls, poses: Array, truth: Array) -> "MapAlignment":
         """From rows of t x y, in the map and true."""
         true = np.interp(poses[:, 0], truth[:, 0], truth[:, 1] + 1j * truth[:, 2])
         return cls.fit(poses[:, 1] + 1j * poses[:, 2], true)
@@ -55,30 +55,30 @@ class _Square:
     true: Array
 
 
-def judge(raster: Raster, road: Road, placement: Placement) -> Judgement:
+def judge(raster: Raster, road: Road, placement: MapAlignment) -> Judgement:
     """The placement must be right to a metre."""
     squares = list(_squares(raster, road, placement))
     ours, true = (np.concatenate([getattr(one, name) for one in squares]) for name in ("values", "true"))
     places, true_places = (np.array([getattr(one, name) for one in squares]) for name in ("place", "true_place"))
-    turn, shift = Placement.fit(places, true_places)
+    turn, shift = MapAlignment.fit(places, true_places)
     moves = (math.sqrt(np.mean(abs(one - true_places) ** 2)) for one in (turn * places + shift, places))
     return Judgement(-10 * math.log10(1 - np.corrcoef(ours, true)[0, 1] ** 2), *moves)
 
 
-def _squares(raster: Raster, road: Road, placement: Placement) -> Iterator[_Square]:
+def _squares(raster: Raster, road: Road, placement: MapAlignment) -> Iterator[_Square]:
     """Those that hold much road, nearly all of it mapped."""
     for row in range(0, len(raster.values) - _SQUARE + 1, _SQUARE):
         for column in range(0, raster.values.shape[1] - _SQUARE + 1, _SQUARE):
             values = raster.values[row : row + _SQUARE, column : column + _SQUARE]
             corner = complex(*raster.corner) + complex(column, row) * raster.resolution
             if np.isfinite(values).mean() > 0.2:
-                local = Placement(placement.turn * raster.resolution, placement.turn * corner + placement.shift)
+                local = MapAlignment(placement.turn * raster.resolution, placement.turn * corner + placement.shift)
                 inside = _picture(road, local, 0, _SQUARE, 1)[1] < half_width(road) - 2 * raster.resolution
                 if inside.mean() > 0.3 and np.isfinite(values[inside]).mean() > 0.7:
                     yield _fitted(np.where(inside, values, np.nan), road, corner, local)
 
 
-def _fitted(values: Array, road: Road, corner: complex, local: Placement) -> _Square:
+def _fitted(values: Array, road: Road, corner: complex, local: MapAlignment) -> _Square:
     """`local` takes the square's cells to the simulator's frame."""
     used, picture = np.isfinite(values), _picture(road, local, -_SEARCH, _SQUARE + 2 * _SEARCH, _FINE)[0]
     fine = cv2.blur(picture, (_FINE, _FINE))
@@ -100,7 +100,7 @@ def _fitted(values: Array, road: Road, corner: complex, local: Placement) -> _Sq
 
 
 @kernel
-def _picture(road: Road, local: Placement, first: int, cells: int, fine: int) -> Array:
+def _picture(road: Road, local: MapAlignment, first: int, cells: int, fine: int) -> Array:
     """(2, rows, columns): the reflectivity, and the distance from the centre line."""
     picture = np.empty((2, cells * fine, cells * fine), np.float32)
     back = complex(math.cos(road.heading), -math.sin(road.heading))

@@ -18,7 +18,7 @@ _REACH = 60.0
 
 
 @dataclass(frozen=True)
-class Responses:
+class TrueResponses:
     """How each of a sensor's lasers answers a reflectivity. Arrays are (32,)."""
 
     offset: Array
@@ -29,7 +29,7 @@ class Responses:
     ripple: Array  # complex: an offset that varies round the turn, as the housing's window gives
 
     @classmethod
-    def draw(cls, random: np.random.Generator, *, curved: bool, gain: float = 1.0) -> "Responses":
+    def draw(cls, random: np.random.Generator, *, curved: bool, gain: float = 1.0) -> "TrueResponses":
         blind = random.permutation(LASERS) < 3
         return cls(
             offset=gain * random.uniform(0, 40, LASERS),

@@ -27,7 +27,7 @@ from ground_refl_ros.store import files
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.store.returns import pack_columns, unpack_columns
-from ground_refl_ros.vehicle.motion_source import ERRORS, IMU, POSES, WHEELS, Imu, Lack, MotionSource
+from ground_refl_ros.vehicle.motion_source import ERRORS, IMU, POSES, WHEELS, Imu, MotionSource, PoseDefect
 
 MICROSECONDS = 10**6
 SEGMENT = 2_500_000  # No segment reaches across a multiple of this. A killed mapper loses the one that is open.
@@ -203,12 +203,12 @@ class _Journal(Bag):
 
 
 def _of_motion(motion: MotionSource) -> dict[str, object]:
-    imu, footed = motion.imu, motion.footed
+    imu, estimated_mount = motion.imu, motion.estimated_mount
     return {
-        "lack": motion.lack.name.lower() if motion.lack else "",
+        "lack": motion.defect.name.lower() if motion.defect else "",
         "antenna": motion.antenna.tolist(),
         "imu": imu and [imu.topic, None if imu.mount is None else imu.mount.tolist(), imu.time_offset],
-        "footed": footed and [footed[0], footed[1].tolist()],
+        "footed": estimated_mount and [estimated_mount[0], estimated_mount[1].tolist()],
     }
 
 
@@ -216,10 +216,10 @@ def _motion_of(stored: dict[str, Any]) -> MotionSource:
     def matrix(values: Any) -> Array:
         return np.array(values, np.float64).reshape(4, 4)
 
-    imu, footed = stored["imu"], stored["footed"]
+    imu, estimated_mount = stored["imu"], stored["footed"]
     return MotionSource(
-        Lack[stored["lack"].upper()] if stored["lack"] else None,
+        PoseDefect[stored["lack"].upper()] if stored["lack"] else None,
         antenna=np.array(stored["antenna"], np.float64).reshape(3),
         imu=imu and Imu(str(imu[0]), imu[1] and matrix(imu[1]), float(imu[2])),
-        footed=footed and (str(footed[0]), matrix(footed[1])),
+        estimated_mount=estimated_mount and (str(estimated_mount[0]), matrix(estimated_mount[1])),
     )

@@ -23,7 +23,7 @@ WHOLE = 2**16  # of a tile's side, or of a turn, in an entry
 _CURE = "'ground-refl reconstruct' makes it again"
 
 
-class Entries(NamedTuple):
+class IndexEntries(NamedTuple):
     """A triangle each."""
 
     code: Array  # uint32, rising
@@ -40,11 +40,11 @@ _TYPES = ("<u4", "<u4", "<u2", "<u2", "<u2")
 class PlaceIndex:
     tiles: Array  # (N, 3) int64: each one's key, and the bytes of its file
     sketches: Array  # (N, side, side) int8
-    entries: Entries
+    entries: IndexEntries
 
     @classmethod
     def empty(cls, resolution: float) -> "PlaceIndex":
-        side, entries = side_of(TILE * resolution), Entries(*(np.zeros(0, kind) for kind in _TYPES))
+        side, entries = side_of(TILE * resolution), IndexEntries(*(np.zeros(0, kind) for kind in _TYPES))
         return cls(np.zeros((0, 3), np.int64), np.zeros((0, side, side), np.int8), entries)
 
     @property
@@ -71,7 +71,7 @@ def read_index(folder: MapFolder) -> PlaceIndex:
     with files.reading(folder.places_path, _CURE) as file:
         files.read_header(file)
         tiles, sketches, *columns = files.unpack(file.read(), ["<i8", "i1", *_TYPES])
-        side, entries = side_of(TILE * folder.resolution), Entries(*columns)
+        side, entries = side_of(TILE * folder.resolution), IndexEntries(*columns)
         index = PlaceIndex(tiles.reshape(-1, 3), sketches.reshape(len(tiles) // 3, side, side), entries)
         if len(set(map(len, entries))) > 1 or (entries.tile >= len(index.tiles)).any():
             raise ValueError("its entries do not fit its tiles")
@@ -91,7 +91,7 @@ def update_index(folder: MapFolder, run: Runner = in_turn) -> None:
     if len(lacking := before.lacking(sizes)) <= UNINDEXED:
         return
     kept = np.array([sizes.get((x, y)) == size for x, y, size in before.tiles.tolist()], bool)
-    entries = Entries(*(column[kept[before.entries.tile]] for column in before.entries))
+    entries = IndexEntries(*(column[kept[before.entries.tile]] for column in before.entries))
     renumbered = entries._replace(tile=(np.cumsum(kept) - 1).astype(np.uint32)[entries.tile])
     parts = [PlaceIndex(before.tiles[kept], before.sketches[kept], renumbered)]
     parts += filter(None, run(_of_tile, ((folder, key, sizes[key]) for key in lacking)))
@@ -110,7 +110,7 @@ def _of_tile(folder: MapFolder, key: Key, size: int) -> PlaceIndex | None:
     found, metres = triangles_of_tile(*images), TILE * folder.resolution
     shares = found.corners.real / metres, found.corners.imag / metres, np.angle(found.sides) / (2 * np.pi)
     places = ((share * WHOLE).astype(np.int64).astype(np.uint16) for share in shares)
-    entries = Entries(found.codes.astype(np.uint32), np.zeros(len(found.codes), np.uint32), *places)
+    entries = IndexEntries(found.codes.astype(np.uint32), np.zeros(len(found.codes), np.uint32), *places)
     return PlaceIndex(np.array([[*key, size]]), sketch_tile(*images)[None], entries)
 
 
@@ -120,4 +120,4 @@ def _joined(parts: list[PlaceIndex]) -> PlaceIndex:
     columns = [np.concatenate(column) for column in zip(*shifted, strict=True)]
     order = np.argsort(columns[0], kind="stable")
     tiles, sketches = np.concatenate([one.tiles for one in parts]), np.concatenate([one.sketches for one in parts])
-    return PlaceIndex(tiles, sketches, Entries(*(column[order] for column in columns)))
+    return PlaceIndex(tiles, sketches, IndexEntries(*(column[order] for column in columns)))

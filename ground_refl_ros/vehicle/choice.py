@@ -12,7 +12,7 @@ from ground_refl_ros.errors import ClockError, InputError, ReadingError
 from ground_refl_ros.sensing.layouts import FIXES, RECEIVERS
 from ground_refl_ros.sensing.trajectory import is_flat
 from ground_refl_ros.vehicle import topics
-from ground_refl_ros.vehicle.fit import Fit
+from ground_refl_ros.vehicle.fit import ReadingFit
 from ground_refl_ros.vehicle.judge import Judge
 from ground_refl_ros.vehicle.probe import PoseSource
 from ground_refl_ros.vehicle.readings import Reading
@@ -51,7 +51,7 @@ def choose_poses(sources: Sequence[PoseSource], config: Config, judge: Judge, no
 
 def _only_fit(
     peers: Iterable[PoseSource], config: Config, judge: Judge, faults: dict[PoseSource, InputError]
-) -> Fit | None:
+) -> ReadingFit | None:
     """A topic that fits as it is goes before one that has to be read otherwise."""
     fits = []
     for _, rivals in itertools.groupby(peers, lambda source: source.name):
@@ -67,7 +67,9 @@ def _only_fit(
     return next(iter(fits), None)
 
 
-def _receiver_before(reading: Reading, sources: Sequence[PoseSource], config: Config, judge: Judge) -> Fit | None:
+def _receiver_before(
+    reading: Reading, sources: Sequence[PoseSource], config: Config, judge: Judge
+) -> ReadingFit | None:
     """Wheels give way to any receiver that has a fix for most of the way. An INS goes before its driver's odometry.
 
     That lies on a grid, has a heading from true north, which is not the grid's, and names no place on the Earth.

@@ -15,7 +15,7 @@ from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import UNUSABLE
 from ground_refl_ros.sensing.trajectory import TOLERANCE, Trajectory
 from ground_refl_ros.vehicle import checks
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 from ground_refl_ros.vehicle.probe import SensorProbe
 from ground_refl_ros.vehicle.readings import Reading
 
@@ -30,7 +30,7 @@ _HIGHEST = 20_000.0  # metres
 
 
 @dataclass(frozen=True)
-class Fit:
+class ReadingFit:
     reading: Reading
     impossible: str = ""  # why no vehicle has such poses
     astray: str = ""  # how they travel, if no vehicle is likely to
@@ -45,18 +45,20 @@ class Fit:
         return not abs(self.slip) > _ASTRAY / 2
 
 
-def fit_of(reading: Reading, mount: Array, sensor: SensorProbe, lag: float) -> Fit:
+def fit_of(reading: Reading, mount: Array, sensor: SensorProbe, lag: float) -> ReadingFit:
     """The poses' clock may be off by `lag` seconds."""
     if not (stretches := reading.stretches(lag)):
-        return Fit(reading, f"no poses are usable: they have {UNUSABLE}" if reading.raw() else "no poses cover them")
-    rows, oriented = np.concatenate(stretches), reading.lack is not Lack.ORIENTATION
+        return ReadingFit(
+            reading, f"no poses are usable: they have {UNUSABLE}" if reading.raw() else "no poses cover them"
+        )
+    rows, oriented = np.concatenate(stretches), reading.defect is not PoseDefect.ORIENTATION
     if impossible := _posture(reading, rows, mount, sensor):
-        return Fit(reading, impossible)
+        return ReadingFit(reading, impossible)
     # Poses that were saved with each cloud are a sensor's, and it may face any way.
     facing = oriented and not (reading.source.tied and np.allclose(mount, np.eye(4)))
     astray, slip = _travel(stretches) if facing else ("", math.nan)
     lags = _LAG_STEP * np.arange(-round(lag / _LAG_STEP), round(lag / _LAG_STEP) + 1)
-    return _against_witnesses(Fit(reading, astray=astray, slip=slip), rows, mount, sensor, lags)
+    return _against_witnesses(ReadingFit(reading, astray=astray, slip=slip), rows, mount, sensor, lags)
 
 
 def level_frames(reading: Reading, rows: Array, mount: Array, sensor: SensorProbe, times: Array) -> tuple[Pose, Array]:
@@ -64,7 +66,7 @@ def level_frames(reading: Reading, rows: Array, mount: Array, sensor: SensorProb
     rows = Trajectory(0.0, rows).rows
     rows[1:, 4:] *= np.cumprod(np.where((rows[1:, 4:] * rows[:-1, 4:]).sum(axis=1) < 0, -1, 1))[:, None]
     body = Pose.from_columns(np.stack([np.interp(times, rows[:, 0], one) for one in rows.T[1:]], axis=-1))
-    level = Pose.of(np.zeros(3), np.eye(3) if sensor.footing is None else sensor.footing[:3, :3].T)
+    level = Pose.of(np.zeros(3), np.eye(3) if sensor.ground_mount is None else sensor.ground_mount[:3, :3].T)
     known = np.concatenate([[-np.inf], rows[:, 0], [np.inf]])
     span = known[np.searchsorted(known, times - TOLERANCE)] - known[np.searchsorted(known, times + TOLERANCE) - 1]
     return body.compose(Pose(mount)).compose(level), span <= 2 * reading.settings.max_gap
@@ -73,7 +75,7 @@ def level_frames(reading: Reading, rows: Array, mount: Array, sensor: SensorProb
 def _posture(reading: Reading, rows: Array, mount: Array, sensor: SensorProbe) -> str:
     if abs(np.median(rows[:, 3])) > _HIGHEST:
         return "the poses lie over 20 km up or down, as earth-centred ones do; give them in a level frame"
-    if reading.lack is Lack.ORIENTATION:
+    if reading.defect is PoseDefect.ORIENTATION:
         return ""
     ups = Pose.from_columns(rows[:, 1:]).rotation[:, 2]
     if (up := np.median(ups[:, 2])) < math.cos(_ASTRAY):
@@ -82,8 +84,8 @@ def _posture(reading: Reading, rows: Array, mount: Array, sensor: SensorProbe) -
             "check poses.world (enu or ned) and poses.body (flu or frd), "
             "and that they are poses of the vehicle and not of a camera"
         )
-    if sensor.footing is not None and mount[2, :3] @ sensor.footing[2, :3] < math.cos(_ASTRAY):
-        try:  # The footing may be on a wall.
+    if sensor.ground_mount is not None and mount[2, :3] @ sensor.ground_mount[2, :3] < math.cos(_ASTRAY):
+        try:  # What was taken for the ground may be a wall.
             checks.check_ground_somewhere(sensor.scattered, mount)
         except InputError as error:
             return str(error)
@@ -111,7 +113,7 @@ def _travel(stretches: Sequence[Array]) -> tuple[str, float]:
     ), slip
 
 
-def _against_witnesses(fit: Fit, rows: Array, mount: Array, sensor: SensorProbe, lags: Array) -> Fit:
+def _against_witnesses(fit: ReadingFit, rows: Array, mount: Array, sensor: SensorProbe, lags: Array) -> ReadingFit:
     """At the best of the lags at which most are heard."""
     if not (witnesses := sensor.witnesses()):
         return fit
@@ -124,7 +126,7 @@ def _against_witnesses(fit: Fit, rows: Array, mount: Array, sensor: SensorProbe,
         move, seen = moves[lag][covered[lag]], shifts[covered[lag]]
         own, turning = move.xy @ [1, 1j], LEVER * rigid.wrap(move.heading() - turns[covered[lag]])
         climb = (abs(move.position[:, 2]) - _MENDED_TURN * abs(seen)).clip(0)
-        if reading.lack is Lack.ORIENTATION:
+        if reading.defect is PoseDefect.ORIENTATION:
             own, turning, climb = abs(own) * seen / abs(seen), 0 * turning, 0 * climb
         ratio = complex(np.median((own / seen).real), np.median((own / seen).imag))
         size = min(max(abs(ratio), 1 - _MENDED_SCALE), 1 + _MENDED_SCALE)

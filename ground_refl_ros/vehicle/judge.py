@@ -14,8 +14,8 @@ from ground_refl_ros.errors import InputError, ReadingError
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import clocks
 from ground_refl_ros.vehicle import readings
-from ground_refl_ros.vehicle.fit import LEEWAY, LEVER, NOISE, Fit, fit_of, level_frames
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.fit import LEEWAY, LEVER, NOISE, ReadingFit, fit_of, level_frames
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 from ground_refl_ros.vehicle.probe import SensorProbe
 from ground_refl_ros.vehicle.readings import Reading
 
@@ -30,7 +30,7 @@ class Judge:
     def __init__(self, sensor: SensorProbe, mount: Callable[[Reading], Array], span: tuple[float, float]) -> None:
         self._sensor, self._mount, self._span = sensor, mount, span
 
-    def choose(self, given: Reading, rivals: Sequence[Reading] = ()) -> Fit:
+    def choose(self, given: Reading, rivals: Sequence[Reading] = ()) -> ReadingFit:
         """It raises if no reading fits, or two that give different maps do."""
         timed, needed = readings.other_clocks(given, self._sensor.lead, self._span)
         unsure_clock = None if needed is None else clocks.clock_error(needed, self._span[0])
@@ -43,8 +43,8 @@ class Judge:
         return self._best(self._fit(given, clocks.SLACK), timed, rivals, unsure_clock)
 
     def _best(
-        self, given: Fit, timed: list[Reading], rivals: Sequence[Reading], unsure_clock: InputError | None
-    ) -> Fit:
+        self, given: ReadingFit, timed: list[Reading], rivals: Sequence[Reading], unsure_clock: InputError | None
+    ) -> ReadingFit:
         reading, fault = given.reading, _fault(given)
         stands = not fault and (unsure_clock is None or given.heard > 0)
         # One change is likelier than two. While only the clock is in doubt, nothing else is changed.
@@ -73,10 +73,10 @@ class Judge:
             return given
         raise unsure_clock or ReadingError(fault)
 
-    def _fit(self, reading: Reading, lag: float) -> Fit:
+    def _fit(self, reading: Reading, lag: float) -> ReadingFit:
         return fit_of(reading, self._mount(reading), self._sensor, 0.0 if reading.source.tied else lag)
 
-    def _fit_beside(self, other: Reading, given: Reading) -> Fit:
+    def _fit_beside(self, other: Reading, given: Reading) -> ReadingFit:
         """Well-known clocks are only a second apart, so another of them must fit closely."""
         same_clock = other.settings.time_offset == given.settings.time_offset
         return self._fit(other, clocks.SLACK if same_clock else clocks.LATENCY)
@@ -85,21 +85,25 @@ class Judge:
         """It is a guess already that an optional source belongs to the drive. With two guesses, anything may fit."""
         if reading.source.optional or not reading.settings.check_heading:
             return []
-        mounts = () if reading.lack is Lack.ORIENTATION else readings.other_mounts(reading, self._mount(reading))
+        mounts = (
+            () if reading.defect is PoseDefect.ORIENTATION else readings.other_mounts(reading, self._mount(reading))
+        )
         return [*readings.other_conventions(reading), *mounts]
 
-    def _may_replace(self, other: Fit, given: Fit) -> bool:
+    def _may_replace(self, other: ReadingFit, given: ReadingFit) -> bool:
         ours, theirs = given.reading, other.reading
         if other.impossible or (_CLEARLY * other.strain > 1 if other.heard else other.astray):
             return False
-        if theirs.lack is Lack.ORIENTATION and not (ours.lack is Lack.ORIENTATION or theirs.convention.geodetic):
+        if theirs.defect is PoseDefect.ORIENTATION and not (
+            ours.defect is PoseDefect.ORIENTATION or theirs.convention.geodetic
+        ):
             return False
         if not (other.forwards or (theirs.convention, theirs.mount_turn) == (ours.convention, 0)):
             return False
         # Without witnesses, only what the way of travel shows can be changed.
         return other.heard > 0 or (not self._sensor.witnesses() and theirs.way == ours.way)
 
-    def _likeliest(self, fits: list[Fit]) -> tuple[Fit, Fit | None]:
+    def _likeliest(self, fits: list[ReadingFit]) -> tuple[ReadingFit, ReadingFit | None]:
         """Of those about as good as the best: the nearest to what was given, and one that gives another map."""
         best = min(fits, key=lambda one: one.error)
         if best.reading.convention.origin:  # Another turn of the axes would have to equal the mount's by chance.
@@ -125,12 +129,12 @@ class Judge:
         return float(np.hypot(*(ours.apply(ahead) - theirs.apply(ahead))[covered & also_covered, :2].T).max(initial=0))
 
 
-def _fault(given: Fit, witnesses: int = _TO_DOUBT) -> str:
+def _fault(given: ReadingFit, witnesses: int = _TO_DOUBT) -> str:
     """One witness may vouch for poses, but not against them. Poor ones only guide the LiDAR, and are let pass."""
     if given.impossible or not given.reading.settings.check_heading:
         return given.impossible
     if given.heard and not given.contradiction:
         return ""
-    if given.contradiction and not given.astray and given.heard >= witnesses and not given.reading.lack:
+    if given.contradiction and not given.astray and given.heard >= witnesses and not given.reading.defect:
         return f"{given.contradiction}; or do without them (poses.topic none), or set poses.check_heading to false"
     return given.astray

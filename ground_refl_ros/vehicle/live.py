@@ -21,8 +21,8 @@ from ground_refl_ros.errors import (
 )
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
-from ground_refl_ros.odometry.guidance import Guidance
 from ground_refl_ros.odometry.inertia import Inertia
+from ground_refl_ros.odometry.pose_prior import PosePrior
 from ground_refl_ros.odometry.relay import Relay
 from ground_refl_ros.odometry.streaming import LiveNavigator
 from ground_refl_ros.sensing.clouds import Sweep
@@ -41,7 +41,7 @@ from ground_refl_ros.vehicle.judge import SURE
 from ground_refl_ros.vehicle.motion_source import ERRORS, IMU, POSES, WHEELS, MotionSource
 from ground_refl_ros.vehicle.navigating import navigator_for, relay_for
 from ground_refl_ros.vehicle.registered import Registration
-from ground_refl_ros.vehicle.setup import Vehicle, set_up
+from ground_refl_ros.vehicle.setup import VehicleSetup, set_up
 
 Place = Callable[[Array | None], Georeference]  # the map's, for the first geodetic fix; for None if there is none
 _HELD = 30  # sweeps kept while the vehicle cannot be set up, and for if it has to be set up otherwise
@@ -123,7 +123,7 @@ class LiveFeed:
         self.placing = True  # False while there is only time to keep the sweeps
         self._place = place or (lambda fix: choose_georeference(None, config.poses, fix))
         self.buffers = Buffers(config, lookup)
-        self.vehicle: Vehicle | None = None
+        self.vehicle: VehicleSetup | None = None
         self.converter: PoseConverter | None = None  # for the poses that it uses
         self._navigator: LiveNavigator | None = None  # a mapper's
         self.relay: Relay | None = None  # a localizer's
@@ -271,7 +271,7 @@ class LiveFeed:
             self.buffers.frozen = True
             self._used = deque(maxlen=0)
 
-    def _judged(self) -> Vehicle:
+    def _judged(self) -> VehicleSetup:
         probe, config = self.buffers.probe(fresh=self.vehicle is None), self._config
         try:
             return set_up(probe, config, self.vehicle)
@@ -280,7 +280,7 @@ class LiveFeed:
                 raise
         return set_up(probe, replace(config, poses=replace(config.poses, check_heading=False)), self.vehicle)
 
-    def _start(self, vehicle: Vehicle | None) -> None:
+    def _start(self, vehicle: VehicleSetup | None) -> None:
         """The latest sweeps are used again, if they were placed otherwise."""
         converter = vehicle.converter(self._place(vehicle.reading.fix)) if vehicle and vehicle.reading else None
         self.restarts += self.vehicle is not None
@@ -336,7 +336,7 @@ class LiveFeed:
             mount = self.adjustment.mounts.get(sensor.frame, sensor.mount)
             self.intake.add_sweep(kept, replace(sensor, mount=mount, intensity_max=scale))
 
-    def _navigate(self, vehicle: Vehicle, sweep: Sweep, mount: Array) -> None:
+    def _navigate(self, vehicle: VehicleSetup, sweep: Sweep, mount: Array) -> None:
         if self.relay:
             rows = self.relay.add_sweep(sweep, mount, lambda: self._aids(vehicle.motion))
         else:
@@ -351,10 +351,10 @@ class LiveFeed:
             self._navigated = rows, sweep.received
 
     def _aids(self, motion: MotionSource) -> Aids:
-        def guidance(topic: str, converter: PoseConverter | None, oriented: bool) -> Guidance:
+        def prior(topic: str, converter: PoseConverter | None, oriented: bool) -> PosePrior:
             rows = Trajectory(0.0, converter(self.buffers.rows(topic)) if converter else None).rows
-            return Guidance(rows, oriented=oriented)
+            return PosePrior(rows, oriented=oriented)
 
         imu = Inertia.of(self.buffers.rows(motion.imu.topic), motion.imu.time_offset) if motion.imu else None
-        poses = guidance(motion.poses, self.converter, motion.oriented)
-        return Aids(poses, guidance(motion.wheels, motion.wheel_converter, True), imu, motion.imu_axes)
+        poses = prior(motion.poses, self.converter, motion.oriented)
+        return Aids(poses, prior(motion.wheels, motion.wheel_converter, True), imu, motion.imu_axes)

@@ -20,7 +20,7 @@ _COARSEST = 0.06  # metres between the positions that can be written
 _METRES_A_DEGREE = 111_000.0
 
 
-class Lack(Enum):
+class PoseDefect(Enum):
     """What keeps poses from serving as they are."""
 
     POSES = "there are no poses"
@@ -38,26 +38,26 @@ class Imu:
 
 @dataclass(frozen=True)
 class MotionSource:
-    lack: Lack | None = None
+    defect: PoseDefect | None = None
     poses: str = ""  # the topic or the file
     antenna: Array = field(default_factory=lambda: np.zeros(3))  # the point of the body whose positions they give
     wheels: str = ""  # a topic of flat odometry, beside fixes
     wheel_converter: PoseConverter | None = None
     imu: Imu | None = None
-    footed: tuple[str, Array] | None = None  # a sensor's frame and mount, if that comes from the ground
+    estimated_mount: tuple[str, Array] | None = None  # a sensor's frame and mount, if that comes from the ground
 
     @property
     def by_lidar(self) -> bool:
-        return self.lack is not None
+        return self.defect is not None
 
     @property
     def has_frame(self) -> bool:
         """Without one, a drive lies wherever it is put."""
-        return self.lack is not Lack.POSES
+        return self.defect is not PoseDefect.POSES
 
     @property
     def oriented(self) -> bool:
-        return self.lack not in (Lack.POSES, Lack.ORIENTATION)
+        return self.defect not in (PoseDefect.POSES, PoseDefect.ORIENTATION)
 
     @property
     def imu_axes(self) -> Array:
@@ -66,20 +66,20 @@ class MotionSource:
     @property
     def reason(self) -> str:
         """Why the LiDAR navigates, if it does."""
-        return self.lack.value if self.lack else "the poses have no height, roll or pitch"
+        return self.defect.value if self.defect else "the poses have no height, roll or pitch"
 
 
-def find_lack(raw: Array, stretches: Sequence[Array], converter: PoseConverter) -> Lack | None:
+def find_lack(raw: Array, stretches: Sequence[Array], converter: PoseConverter) -> PoseDefect | None:
     """From raw rows, and short stretches of them as converted."""
     convention, max_gap = converter.convention, converter.settings.max_gap
     fixes = convention.geodetic and ((raw[:, 4:7] == NO_ORIENTATION).all() or not raw[:, 4:7].any())
     if fixes or convention.angles is Angles.NONE or _never_turns_with_its_way(stretches):
-        return Lack.ORIENTATION
+        return PoseDefect.ORIENTATION
     steps = np.concatenate([np.diff(Trajectory(max_gap, one).rows[:, 0]) for one in stretches])
     if len(steps) and np.median(steps) > max_gap:
-        return Lack.RATE
+        return PoseDefect.RATE
     unit = _METRES_A_DEGREE if convention.geodetic and abs(raw[0, 1]) <= 180 else convention.length_unit
-    return Lack.PRECISION if _float32_step(raw) * unit > _COARSEST else None
+    return PoseDefect.PRECISION if _float32_step(raw) * unit > _COARSEST else None
 
 
 def _never_turns_with_its_way(stretches: Sequence[Array]) -> bool:

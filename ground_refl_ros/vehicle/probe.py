@@ -11,7 +11,7 @@ from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.mounts import Lookup
 from ground_refl_ros.sensing.poses import Convention
 from ground_refl_ros.sensing.thinning import REVOLUTION
-from ground_refl_ros.vehicle.footing import find_footing
+from ground_refl_ros.vehicle.ground_mount import find_ground_mount
 from ground_refl_ros.vehicle.witnesses import Witness, witness
 
 PAIRS, PAIR_SECONDS = 6, 0.48  # of revolutions that are kept of a sensor, and the least time between the two
@@ -26,7 +26,7 @@ class SensorProbe:
     first: list[Sweep]  # a few in a row
     lead: float
     pairs: list[tuple[Revolution, Revolution]] = field(default_factory=list)
-    _footing: Array | None = None
+    _ground_mount: Array | None = None
     _witnesses: dict[float, Witness | None] = field(default_factory=dict)  # by stamp
 
     @property
@@ -48,18 +48,18 @@ class SensorProbe:
         return [self.first[0], *(second[0] for _, second in self.pairs[1:])]
 
     @property
-    def footing(self) -> Array | None:
+    def ground_mount(self) -> Array | None:
         """(4, 4): the sensor over level ground, whatever its mount says."""
-        if self._footing is None:
-            self._footing = find_footing(self.scattered)
-        return self._footing
+        if self._ground_mount is None:
+            self._ground_mount = find_ground_mount(self.scattered)
+        return self._ground_mount
 
     def witnesses(self) -> list[Witness]:
-        known, footing = self._witnesses, self.footing
-        if footing is None:
+        known, ground_mount = self._witnesses, self.ground_mount
+        if ground_mount is None:
             return []
         self._witnesses = {
-            first[0].stamp: known[first[0].stamp] if first[0].stamp in known else witness(first, second, footing)
+            first[0].stamp: known[first[0].stamp] if first[0].stamp in known else witness(first, second, ground_mount)
             for first, second in self.pairs
         }
         return [one for one in self._witnesses.values() if one]

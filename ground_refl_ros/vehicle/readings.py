@@ -13,8 +13,8 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing import clocks, rigid
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.sensing.poses import RADIANS, Angles, Convention, Places, PoseConverter
-from ground_refl_ros.vehicle.motion_source import Lack, find_lack
+from ground_refl_ros.sensing.poses import RADIANS, Angles, Convention, Coordinates, PoseConverter
+from ground_refl_ros.vehicle.motion_source import PoseDefect, find_lack
 from ground_refl_ros.vehicle.probe import PoseSource
 
 _EARTH_RADII = (6.35e6, 6.39e6)  # metres
@@ -102,7 +102,7 @@ class Reading:
         return PoseConverter(self.settings, self.convention, Georeference(origin))
 
     @functools.cached_property
-    def lack(self) -> Lack | None:
+    def defect(self) -> PoseDefect | None:
         stretches = self.stretches()
         return find_lack(np.concatenate(self.raw()), stretches, self.converter) if stretches else None
 
@@ -145,12 +145,12 @@ def _other_places(given: Reading) -> Iterator[Reading]:
     """Those that the numbers' sizes allow."""
     x, y, z = np.nanmedian(np.vstack([np.zeros((1, 8)), *given.raw()]), axis=0)[1:4]
     possible = {
-        Places.DEGREES: abs(x) < 89 and abs(y) <= 180,
-        Places.SWAPPED_DEGREES: abs(y) < 89 and abs(x) <= 180,
-        Places.RADIANS: given.convention.geodetic and abs(x) < math.pi / 2 and abs(y) <= math.pi,
-        Places.EARTH: _EARTH_RADII[0] < math.hypot(x, y, z) < _EARTH_RADII[1],
+        Coordinates.DEGREES: abs(x) < 89 and abs(y) <= 180,
+        Coordinates.SWAPPED_DEGREES: abs(y) < 89 and abs(x) <= 180,
+        Coordinates.RADIANS: given.convention.geodetic and abs(x) < math.pi / 2 and abs(y) <= math.pi,
+        Coordinates.EARTH: _EARTH_RADII[0] < math.hypot(x, y, z) < _EARTH_RADII[1],
     }
-    for places in Places:
+    for places in Coordinates:
         if possible.get(places) and places is not given.convention.places:
             yield given.changed(f"positions that are {places.value}", places=places)
 
@@ -163,7 +163,7 @@ def _other_angles(given: Reading) -> Iterator[Reading]:
     if convention.angles is Angles.EULER:
         says, unit = ("angles in radians", RADIANS) if convention.angle_unit == 1 else ("angles in degrees", 1.0)
         yield from (one.changed(says, angle_unit=unit) for one in readings)
-    elif convention.places is Places.EARTH:
+    elif convention.places is Coordinates.EARTH:
         earth = given.changed(Angles.EARTH.value, angles=Angles.EARTH)
         yield from (earth, earth.changed("a forward-right-down body", body=_turn(180, 0, 0)))
     else:

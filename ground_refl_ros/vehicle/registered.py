@@ -64,7 +64,7 @@ def moved_back(
     sensors: Mapping[str, SensorProbe], frames: frozenset[str], probe: Probe, config: Config
 ) -> dict[str, SensorProbe]:
     reading = Reading.as_given(probe.sources[0], config.poses) if probe.sources else None
-    if reading is None or reading.convention.geodetic or reading.lack:
+    if reading is None or reading.convention.geodetic or reading.defect:
         raise InputError(
             f"the clouds are in the world's frame '{min(frames)}', and there are no full poses in that frame to "
             "move them back by; give those with --poses, or record the driver's own topic"

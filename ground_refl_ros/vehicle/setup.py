@@ -17,16 +17,16 @@ from ground_refl_ros.sensing.quirks import check_reflectivity, find_quirks, with
 from ground_refl_ros.sensing.sensor import Sensor, make_sensor, time_span
 from ground_refl_ros.vehicle import checks, registered, topics
 from ground_refl_ros.vehicle.choice import choose_poses
-from ground_refl_ros.vehicle.footing import LEVELLED, level_sensor_poses
+from ground_refl_ros.vehicle.extrinsics import Extrinsics
+from ground_refl_ros.vehicle.ground_mount import LEVELLED, level_sensor_poses
 from ground_refl_ros.vehicle.judge import Judge
-from ground_refl_ros.vehicle.motion_source import Imu, Lack, MotionSource
+from ground_refl_ros.vehicle.motion_source import Imu, MotionSource, PoseDefect
 from ground_refl_ros.vehicle.probe import Probe, SensorProbe
 from ground_refl_ros.vehicle.readings import Reading
-from ground_refl_ros.vehicle.rigging import Rigging
 
 
 @dataclass(frozen=True)
-class Vehicle:
+class VehicleSetup:
     sensors: dict[str, Sensor]  # by topic
     motion: MotionSource
     reading: Reading | None  # of its poses, if it has any
@@ -40,14 +40,14 @@ class Vehicle:
     @property
     def meaning(self) -> tuple[object, ...]:
         """Equal for two set-ups that put the same ground in the same place."""
-        return self.reading and self.reading.meaning, self.motion.lack, self.motion.wheels, self.registered
+        return self.reading and self.reading.meaning, self.motion.defect, self.motion.wheels, self.registered
 
     def converter(self, georeference: Georeference) -> PoseConverter:
         assert self.reading is not None
         return replace(self.reading.converter, georeference=georeference, levelling=self.levelling)
 
 
-def set_up(probe: Probe, config: Config, earlier: Vehicle | None = None) -> Vehicle:
+def set_up(probe: Probe, config: Config, earlier: VehicleSetup | None = None) -> VehicleSetup:
     """With more in the probe it may decide otherwise. If it does not, what it measured `earlier` is kept."""
     return _SetUp(probe, config).vehicle(earlier)
 
@@ -89,41 +89,52 @@ class _SetUp:
         self.topic = max(self.sensors, key=lambda topic: len(self.sensors) > 1 and _is_level(self.sensors[topic]))
         self.main = self.sensors[self.topic]
 
-    def vehicle(self, earlier: Vehicle | None) -> Vehicle:
+    def vehicle(self, earlier: VehicleSetup | None) -> VehicleSetup:
         judged = replace(self.main, pairs=[]) if self.registered else self.main  # Those would fit by design.
         choice = choose_poses(
             self.probe.sources, self.config, Judge(judged, self._main_mount, self.probe.span), self.notes
         )
-        reading, rigging = choice.reading, Rigging(self.probe, self.config, choice.reading, self.main)
-        motion = MotionSource(reading.lack, reading.source.name) if reading else MotionSource(Lack.POSES)
+        reading, extrinsics = choice.reading, Extrinsics(self.probe, self.config, choice.reading, self.main)
+        motion = MotionSource(reading.defect, reading.source.name) if reading else MotionSource(PoseDefect.POSES)
         if choice.wheels:
             motion = replace(motion, wheels=choice.wheels.source.name, wheel_converter=choice.wheels.converter)
-        found = Vehicle({}, motion, reading, None, rigging.base, self.registered, self.left_out, (), choice.witnesses)
+        found = VehicleSetup(
+            {}, motion, reading, None, extrinsics.base, self.registered, self.left_out, (), choice.witnesses
+        )
         if earlier and earlier.meaning == found.meaning:
-            rigging.footed, levelling, sensors = earlier.motion.footed, earlier.levelling, dict(earlier.sensors)
-            rigging.settle_main()
+            extrinsics.estimated_mount, levelling, sensors = (
+                earlier.motion.estimated_mount,
+                earlier.levelling,
+                dict(earlier.sensors),
+            )
+            extrinsics.settle_main()
         else:
-            self.notes += [f"{self.topic} {assumed}" for assumed in [rigging.settle_main()] if assumed]
-            levelling, sensors = self._levelling(rigging) if motion.oriented else None, {}
+            self.notes += [f"{self.topic} {assumed}" for assumed in [extrinsics.settle_main()] if assumed]
+            levelling, sensors = self._levelling(extrinsics) if motion.oriented else None, {}
         for topic, probe in self.sensors.items():
-            mount = rigging.mount(probe.frame)
+            mount = extrinsics.mount(probe.frame)
             sensors[topic] = self._sensor(topic, levelling.mount(mount) if levelling else mount, sensors)
-        motion = replace(motion, antenna=self._antenna(rigging), footed=rigging.footed, imu=self._imu(rigging, motion))
+        motion = replace(
+            motion,
+            antenna=self._antenna(extrinsics),
+            estimated_mount=extrinsics.estimated_mount,
+            imu=self._imu(extrinsics, motion),
+        )
         notes = tuple(dict.fromkeys([*(f"left out {why}" for why in self.left_out.values()), *self.notes]))
         return replace(found, sensors=sensors, motion=motion, levelling=levelling, notes=notes)
 
     def _main_mount(self, reading: Reading) -> Array:
         """Poses cannot be judged without the mount that they need."""
-        rigging = Rigging(self.probe, self.config, reading, self.main)
-        if not reading.says and reading.lack is not Lack.ORIENTATION:
-            rigging.settle_main()
-        return rigging.main_in_body()
+        extrinsics = Extrinsics(self.probe, self.config, reading, self.main)
+        if not reading.says and reading.defect is not PoseDefect.ORIENTATION:
+            extrinsics.settle_main()
+        return extrinsics.main_in_body()
 
-    def _levelling(self, rigging: Rigging) -> Levelling | None:
+    def _levelling(self, extrinsics: Extrinsics) -> Levelling | None:
         """Where the poses are a tilted sensor's own, a level body is put in its place."""
-        if rigging.reading is None or not np.allclose(rigging.mount(self.main.frame), np.eye(4)):
+        if extrinsics.reading is None or not np.allclose(extrinsics.mount(self.main.frame), np.eye(4)):
             return None
-        levelling = level_sensor_poses(self.main.footing, np.concatenate(rigging.reading.stretches()))
+        levelling = level_sensor_poses(self.main.ground_mount, np.concatenate(extrinsics.reading.stretches()))
         self.notes += [f"{self.topic} {LEVELLED}"] * bool(levelling)
         return levelling
 
@@ -142,34 +153,34 @@ class _SetUp:
         self.notes += [f"{topic} {note}" for note in (*sweep.notes, *quirks.notes, *ground)]
         return make_sensor(len(known), probe.first[0], mount, settings, quirks)
 
-    def _antenna(self, rigging: Rigging) -> Array:
-        reading = rigging.reading
+    def _antenna(self, extrinsics: Extrinsics) -> Array:
+        reading = extrinsics.reading
         named = reading.source.body if reading and reading.source.kind in FIXES else ""
-        if reading is None or not (named or rigging.footed):
+        if reading is None or not (named or extrinsics.estimated_mount):
             return np.zeros(3)
-        name = named or rigging.base
-        if (known := rigging.mount_if_known(name)) is not None:
+        name = named or extrinsics.base
+        if (known := extrinsics.mount_if_known(name)) is not None:
             return known[:3, 3]
-        place = "at the sensor" if rigging.footed else "at the base frame"
+        place = "at the sensor" if extrinsics.estimated_mount else "at the base frame"
         self.notes.append(f"the positions are taken to be {place}, as nothing says where '{name}' is")
-        return rigging.footed[1][:3, 3] if rigging.footed else np.zeros(3)
+        return extrinsics.estimated_mount[1][:3, 3] if extrinsics.estimated_mount else np.zeros(3)
 
-    def _imu(self, rigging: Rigging, motion: MotionSource) -> Imu | None:
+    def _imu(self, extrinsics: Extrinsics, motion: MotionSource) -> Imu | None:
         """An INS stamps its IMU as it does its poses, and a LiDAR as it does its clouds."""
         for topic, imu in sorted(self.probe.imus.items()):
             needed = self.main.lead - imu.lead
-            known = [rigging.reading.settings.time_offset] if rigging.reading else []
+            known = [extrinsics.reading.settings.time_offset] if extrinsics.reading else []
             known += [0.0, clocks.exact_offset(needed, self.probe.span[0]) or 0.0]
             offset = min(known, key=lambda one: abs(one - needed))
             if abs(offset - needed) < clocks.SLACK or not self.config.poses.check_clock:
-                return Imu(topic, rigging.mount_if_known(imu.frame), offset)
+                return Imu(topic, extrinsics.mount_if_known(imu.frame), offset)
             if motion.by_lidar:
                 self.notes.append(f"{topic} is not used, as its clock is {-needed:+.1f} s off the clouds'")
         return None
 
 
 def _is_level(sensor: SensorProbe) -> bool:
-    return sensor.footing is not None and not Sensor(0, "", "", sensor.footing, 0.0).canted
+    return sensor.ground_mount is not None and not Sensor(0, "", "", sensor.ground_mount, 0.0).canted
 
 
 def _stamped_at_start(sweep: Sweep, lead: float) -> bool:

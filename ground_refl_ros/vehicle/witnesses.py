@@ -26,9 +26,9 @@ class Witness:
     turn: float  # radians
 
 
-def witness(first: Sequence[Sweep], second: Sequence[Sweep], footing: Array) -> Witness | None:
+def witness(first: Sequence[Sweep], second: Sequence[Sweep], ground_mount: Array) -> Witness | None:
     """None unless one motion stands out. Standing still never does: lorries may keep pace, and walls run along."""
-    (known, before), (seen, after) = _uprights(first, footing), _uprights(second, footing)
+    (known, before), (seen, after) = _uprights(first, ground_mount), _uprights(second, ground_mount)
     if min(len(known), len(seen)) < _LEAST_PLACES or after <= before:
         return None
     picture, seen = _Picture(known), seen[one_a_voxel(seen * [1, 1, 0], CELL)]
@@ -48,10 +48,10 @@ def witness(first: Sequence[Sweep], second: Sequence[Sweep], footing: Array) -> 
     return Witness(np.array([before, after]), complex(*moves[0][:2]), float(moves[0][2]))
 
 
-def _uprights(revolution: Sequence[Sweep], footing: Array) -> tuple[Array, float]:
+def _uprights(revolution: Sequence[Sweep], ground_mount: Array) -> tuple[Array, float]:
     """(N, 3) in the level frame on the ground, and their usual time."""
     xyz, delays = thinned(revolution, 2 * _PIXEL)
-    xyz = xyz @ footing[:3, :3].T + footing[:3, 3]
+    xyz = xyz @ ground_mount[:3, :3].T + ground_mount[:3, 3]
     _, columns = np.unique(voxel_keys(xyz * [1, 1, 0], CELL), return_inverse=True)
     lowest = np.full(len(xyz), np.inf)
     np.minimum.at(lowest, columns, xyz[:, 2])

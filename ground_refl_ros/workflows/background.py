@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ground_refl_ros.errors import GroundReflError, MapError, one_line
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.workflows.stretches import Outcome, Stretch, mend_stretch
+from ground_refl_ros.workflows.stretches import Stretch, StretchResult, mend_stretch
 from ground_refl_ros.workflows.upkeep import Upkeep
 from ground_refl_ros.workflows.workers import runner
 
@@ -38,7 +38,7 @@ class Job:
     def ended(self) -> bool:
         return self._process.poll() is not None
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> StretchResult:
         """Once it has ended."""
         said = self._process.communicate()[0]
         with self._errors as errors:
@@ -46,7 +46,7 @@ class Job:
             lines = errors.read().decode(errors="replace").strip().splitlines()
         if code := self._process.returncode:
             raise MapError(lines[-1] if lines and code > 0 else f"its process was ended by signal {-code}")
-        return Outcome(**json.loads(said.splitlines()[-1]))
+        return StretchResult(**json.loads(said.splitlines()[-1]))
 
     def cancel(self) -> None:
         self._process.kill()

@@ -8,7 +8,7 @@ from ground_refl_ros.errors import MapError, one_line
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.records import DriveRecord
 from ground_refl_ros.workflows.background import Job
-from ground_refl_ros.workflows.stretches import Outcome, commit_stretch, next_stretch
+from ground_refl_ros.workflows.stretches import StretchResult, commit_stretch, next_stretch
 
 _RETRY = 5.0  # seconds after a failure, which double with each further one
 _LONGEST_WAIT = 120.0
@@ -17,7 +17,7 @@ _LONGEST_WAIT = 120.0
 class Backlog:
     """The caller holds the WRITER lock. `on_mended` is given each drive's new record."""
 
-    def __init__(self, on_mended: Callable[[str, DriveRecord, Outcome], None]) -> None:
+    def __init__(self, on_mended: Callable[[str, DriveRecord, StretchResult], None]) -> None:
         self.fault, self.failures = "", 0
         self._on_mended = on_mended
         self._job: Job | None = None

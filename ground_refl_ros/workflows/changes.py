@@ -64,7 +64,7 @@ def export_changes(
     drive = open_drive(recording, config, poses, span).placed_on(folder.description.georeference)
     with tempfile.TemporaryDirectory(prefix="ground-refl-") as scratch, runner() as run:
         visit = _mapped_alone(drive, folder, Workspace(Path(scratch), run, progress))
-        comparison = _Comparison(folder, visit)
+        comparison = _TileComparison(folder, visit)
         write_mask(replace(grid, load=comparison.changes).watched(progress, "Comparing"), "changed", out, KINDS)
     areas = (sum(comparison.cells.values(), np.zeros(1 + len(KINDS))) * folder.resolution**2).round(4).tolist()
     return ChangeReport(sum(areas), dict(zip(KINDS, areas[1:], strict=True)))
@@ -86,7 +86,7 @@ def _mapped_alone(drive: Drive, folder: MapFolder, space: Workspace) -> MapFolde
     return fit.folder
 
 
-class _Comparison:
+class _TileComparison:
     def __init__(self, old: MapFolder, new: MapFolder) -> None:
         self._resolution = old.resolution
         self._old, self._new = old.tile, new.tile

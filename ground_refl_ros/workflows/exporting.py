@@ -16,7 +16,7 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.mapping.perspectives import Key
 from ground_refl_ros.markings import scoring
 from ground_refl_ros.progress import Progress, silent
-from ground_refl_ros.roads.reading import Road, read_road
+from ground_refl_ros.roads.reading import RoadFeatures, read_road
 from ground_refl_ros.roads.spots import spot_finder
 from ground_refl_ros.roads.ways import driven_ways, track_of
 from ground_refl_ros.store import files
@@ -106,7 +106,7 @@ def write_mask(layer: Layer, name: str, out: Path, kinds: Sequence[str] = ()) ->
         geojson.write_areas(layer, out, kinds)
 
 
-def find_road(folder: MapFolder, config: Config, progress: Progress = silent) -> Road:
+def find_road(folder: MapFolder, config: Config, progress: Progress = silent) -> RoadFeatures:
     folder.check_has_tiles()
     keys, spots_of, spots = folder.keys(), spot_finder(folder.tile, folder.resolution, config.markings), []
     with runner() as run:
@@ -118,7 +118,7 @@ def find_road(folder: MapFolder, config: Config, progress: Progress = silent) ->
     return read_road(spots, driven_ways(tracks, folder.tile, folder.resolution))
 
 
-def export_lanes(path: Path, out: Path, config: Config, progress: Progress = silent) -> Road:
+def export_lanes(path: Path, out: Path, config: Config, progress: Progress = silent) -> RoadFeatures:
     from ground_refl_ros.export import geojson, lanelet
 
     suffix, folder = suffix_of(out, (".geojson", ".osm")), MapFolder.open(path)
@@ -130,14 +130,14 @@ def export_lanes(path: Path, out: Path, config: Config, progress: Progress = sil
     return road
 
 
-def _with_lanes(folder: MapFolder, config: Config, progress: Progress) -> Road:
+def _with_lanes(folder: MapFolder, config: Config, progress: Progress) -> RoadFeatures:
     road = find_road(folder, config, progress)
     if not road.lanelets:
         log.warning("%s has no way that was driven, so it gets lines and no lanes", folder.path)
     return road
 
 
-def export_autoware(path: Path, out: Path, config: Config, progress: Progress = silent) -> Road:
+def export_autoware(path: Path, out: Path, config: Config, progress: Progress = silent) -> RoadFeatures:
     """Autoware's `Local` projector takes coordinates as they stand, so its frame is the map's."""
     from ground_refl_ros.export import lanelet
 

@@ -9,7 +9,7 @@ from ground_refl_ros.mapping.sharpness import Agreement, Meter
 from ground_refl_ros.recordings.drive import Drive
 from ground_refl_ros.refinement.steps import find_steps
 from ground_refl_ros.sensing.trajectory import is_flat
-from ground_refl_ros.workflows.sharpness import Sharpness, Stretch
+from ground_refl_ros.workflows.sharpness import PieceAgreement, Sharpness
 from ground_refl_ros.workflows.workers import runner
 
 
@@ -23,10 +23,10 @@ def navigation_of(drive: Drive) -> str:
 
 def foresee(drive: Drive) -> tuple[Sharpness | None, list[str]]:
     """Its sharpness as given, where it has poses to be judged by, and what would be warned of or mended."""
-    dropped, stretches, used = Counter[str](), list[Stretch](), 0
+    dropped, stretches, used = Counter[str](), list[PieceAgreement](), 0
     with runner() as run:
         for piece, found in zip(drive.pieces(), run(_read, ((drive, one) for one in drive.pieces())), strict=True):
-            stretches += [Stretch(str(piece), one) for one in found[0]]
+            stretches += [PieceAgreement(str(piece), one) for one in found[0]]
             dropped, used = dropped + found[1], used + found[2]
     problems = [*drive.notes, *(f"{why}: {count} of its sweeps" for why, count in dropped.most_common(5))]
     if drive.motion.by_lidar:

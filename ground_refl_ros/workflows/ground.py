@@ -8,7 +8,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 
 
-class Ground(MapFolder):
+class CurrentMap(MapFolder):
     """A map as its catalog has just been indexed. A stored tile that differs is made in `scratch`, when asked for."""
 
     def __init__(self, reconstructor: Reconstructor, scratch: Path) -> None:

@@ -29,7 +29,7 @@ from ground_refl_ros.vehicle.motion_source import POSES
 from ground_refl_ros.workflows.backlog import Backlog
 from ground_refl_ros.workflows.learning import Learnt, learnt_before
 from ground_refl_ros.workflows.recorder import Recorder
-from ground_refl_ros.workflows.stretches import Outcome
+from ground_refl_ros.workflows.stretches import StretchResult
 from ground_refl_ros.workflows.upkeep import Upkeep
 
 # Seconds by which the stamps may step within one drive. With no poses, only odometry bridges a step.
@@ -41,14 +41,14 @@ _FOUND_ELSEWHERE = 3.0  # metres
 
 
 @dataclass
-class Standing:
+class LiveStatus:
     """What has come of the drives of this run."""
 
     sweeps: int = 0  # stored
     lost: int = 0  # to the disk
     behind: float = 0.0  # seconds of driving that are not mended
     seeking: bool = False  # whether the vehicle has yet to be found on the map
-    outcome: Outcome = field(default_factory=Outcome)  # of the latest stretch
+    outcome: StretchResult = field(default_factory=StretchResult)  # of the latest stretch
     findings: list[Finding] = field(default_factory=list)
     fault: str = ""
 
@@ -75,7 +75,7 @@ class LiveMap:
         self.paused = False
         self._ended: list[Recorder] = []  # that the disk has not taken all of
         self._records: dict[str, DriveRecord] = {}  # of the drives that this run has had a part in, oldest first
-        self._backlog, self._standing = Backlog(self._mended), Standing()
+        self._backlog, self._standing = Backlog(self._mended), LiveStatus()
         self._georeference, self._reached, self._wanted = Georeference(), 0.0, -math.inf
         self._stamps: dict[str, float] = {}  # each sensor's latest
         self._hashes, self._earlier = array("q"), set[int]()  # of this drive's sweeps, and of this run's other drives'
@@ -203,7 +203,7 @@ class LiveMap:
             self.finish()
         self._mend(idle=idle)
 
-    def standing(self) -> Standing:
+    def standing(self) -> LiveStatus:
         recorder, own = self.recorder, self._standing
         behind = sum(one.seconds - (one.mended or 0.0) for one in self._records.values() if one.unmended)
         if recorder and not recorder.stored:
@@ -289,7 +289,7 @@ class LiveMap:
         if not record.pieces and not folder.drives():
             folder.unsave()
 
-    def _mended(self, drive: str, record: DriveRecord, outcome: Outcome) -> None:
+    def _mended(self, drive: str, record: DriveRecord, outcome: StretchResult) -> None:
         known = {(one.kind, one.span) for one in self._records[drive].findings}
         for one in record.findings:
             if (one.kind, one.span) not in known and one.kind is not Kind.NOT_SHOWN:
@@ -300,7 +300,7 @@ class LiveMap:
         if self.recorder and self.recorder.drive == drive and outcome.pose:
             self._follow(self.recorder, outcome)
 
-    def _follow(self, recorder: Recorder, outcome: Outcome) -> None:
+    def _follow(self, recorder: Recorder, outcome: StretchResult) -> None:
         """The sweeps that come next are shown where the mended drive has got to."""
         stamp, placed, record = outcome.pose[0], Pose.from_columns(outcome.pose[1:]), recorder.record
         placement = recorder.folder.placement(recorder.drive, record)

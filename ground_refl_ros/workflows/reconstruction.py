@@ -23,7 +23,7 @@ from ground_refl_ros.store.pieces import Block
 from ground_refl_ros.store.records import Summary
 from ground_refl_ros.store.tiles import Tile, write_tile
 
-Lasers = Levels | baselines.Calibration | None  # what a method needs to know of a leg's lasers
+Lasers = Levels | baselines.IntensityTable | None  # what a method needs to know of a leg's lasers
 _SHARED_CELLS = 2_000
 _FITS: dict[str, Callable[[sample.Sample], Lasers]] = {"fused": fit_levels, "calibrated": baselines.fit_calibration}
 

@@ -15,7 +15,7 @@ from ground_refl_ros.store.journal import MICROSECONDS, SEGMENT, Segment
 from ground_refl_ros.store.pieces import Piece, read_piece
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import ASIDE, DriveRecord, PieceFacts, SensorRecord
-from ground_refl_ros.vehicle.setup import Vehicle
+from ground_refl_ros.vehicle.setup import VehicleSetup
 from ground_refl_ros.workflows.accumulation import PieceMaker
 from ground_refl_ros.workflows.sharpness import Sharpness
 
@@ -37,7 +37,7 @@ class _Open:
 class Recorder:
     """The caller holds the WRITER lock. `record` is the drive's, as the folder has it or will first be given it."""
 
-    def __init__(self, folder: MapFolder, drive: str, record: DriveRecord, vehicle: Vehicle) -> None:
+    def __init__(self, folder: MapFolder, drive: str, record: DriveRecord, vehicle: VehicleSetup) -> None:
         self.folder, self.drive, self.record, self.vehicle = folder, drive, record, vehicle
         self.sweeps = self.lost = 0  # that are stored, and that the disk would not take
         self.fault, self.sharpness = "", Sharpness([])

@@ -23,7 +23,7 @@ _WORTH_A_WARNING = 0.65  # a few seconds of a real drive with good poses may be 
 
 
 @dataclass(frozen=True)
-class Stretch:
+class PieceAgreement:
     piece: str  # its file's stem
     agreement: Agreement
 
@@ -39,12 +39,12 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Sharpness:
-    stretches: list[Stretch]
+    stretches: list[PieceAgreement]
 
     @classmethod
     def within(cls, pieces: Iterable[Piece]) -> "Sharpness":
         """What each measured of itself."""
-        return cls([Stretch(piece.path.stem, one) for piece in pieces for one in piece.facts.agreements])
+        return cls([PieceAgreement(piece.path.stem, one) for piece in pieces for one in piece.facts.agreements])
 
     def __str__(self) -> str:
         return sharpness_in_words(self.value)
@@ -60,7 +60,7 @@ class Sharpness:
     def value(self) -> float | None:
         return sharpness.least_sharpness(self._agreements)
 
-    def worst(self, count: int) -> list[Stretch]:
+    def worst(self, count: int) -> list[PieceAgreement]:
         telling = (one for one in self.stretches if one.agreement.telling)
         return sorted(telling, key=lambda one: one.agreement.sharpness)[:count]
 
@@ -166,9 +166,9 @@ class Fullest:
         return [(piece, key, self._blocks[key]) for entries, key in shared if entries > LEAST_ENTRIES]
 
 
-def _compare(pairs: list[tuple[Piece, Key, Block]], resolution: float, run: Runner) -> Iterator[Stretch]:
+def _compare(pairs: list[tuple[Piece, Key, Block]], resolution: float, run: Runner) -> Iterator[PieceAgreement]:
     found = run(_compare_blocks, ((piece.blocks[key], other, key, resolution) for piece, key, other in pairs))
-    return (Stretch(piece.path.stem, one) for (piece, _, _), one in zip(pairs, found, strict=True) if one)
+    return (PieceAgreement(piece.path.stem, one) for (piece, _, _), one in zip(pairs, found, strict=True) if one)
 
 
 def _compare_blocks(first: Block, second: Block, key: Key, resolution: float) -> Agreement | None:

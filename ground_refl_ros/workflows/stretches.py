@@ -42,7 +42,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StretchResult:
     """What a mapper wants to know of a stretch, beside its record."""
 
     sharpness: float | None = None
@@ -71,7 +71,7 @@ def draft_path(folder: MapFolder, drive: str) -> Path:
     return folder.refining_path(drive) / "draft"
 
 
-def mend_stretch(upkeep: Upkeep, drive: str, stretch: Stretch) -> Outcome:
+def mend_stretch(upkeep: Upkeep, drive: str, stretch: Stretch) -> StretchResult:
     """It writes only in the drive's work folder, so it needs no lock of its own."""
     folder, before = upkeep.folder, upkeep.folder.drive(drive)
     folder.clear_refining(drive)
@@ -79,7 +79,7 @@ def mend_stretch(upkeep: Upkeep, drive: str, stretch: Stretch) -> Outcome:
     try:
         record, own, shared = _Mending(upkeep, drive, before, stretch, draft).mended()
         pose = files.pose_before(draft.poses_path(drive), before.stamp + stretch.end - 1)
-        outcome = Outcome(own.value, shared.value, pose, own.blurred)
+        outcome = StretchResult(own.value, shared.value, pose, own.blurred)
     except InputError as error:
         folder.clear_refining(drive)
         reason = (
@@ -87,7 +87,7 @@ def mend_stretch(upkeep: Upkeep, drive: str, stretch: Stretch) -> Outcome:
         )
         findings = [*before.findings, Finding.of(Kind.NOT_MENDED, (before.mended or 0.0, stretch.end), reason=reason)]
         sweeps = sum(piece.facts.sweeps for piece in folder.pieces(drive))
-        record, outcome = replace(before, sweeps=sweeps, findings=findings), Outcome()
+        record, outcome = replace(before, sweeps=sweeps, findings=findings), StretchResult()
     finally:
         upkeep.catalog.rough = True
     draft.save_drive(drive, replace(record, mended=stretch.end))

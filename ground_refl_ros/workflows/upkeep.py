@@ -23,7 +23,7 @@ from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import Summary
 from ground_refl_ros.store.returns import own_poses
 from ground_refl_ros.workflows.accumulation import remake_pieces
-from ground_refl_ros.workflows.ground import Ground
+from ground_refl_ros.workflows.ground import CurrentMap
 from ground_refl_ros.workflows.reconstruction import Reconstructor
 from ground_refl_ros.workflows.workers import runner
 
@@ -69,8 +69,8 @@ class Upkeep:
     def reconstructor(self) -> Reconstructor:
         return self._reconstructor
 
-    def ground(self, scratch: Path) -> Ground:
-        return Ground(self._reconstructor, scratch)
+    def ground(self, scratch: Path) -> CurrentMap:
+        return CurrentMap(self._reconstructor, scratch)
 
     def update_tiles(self, *, everything: bool = False) -> None:
         plans = self.plan_tiles(everything=everything)

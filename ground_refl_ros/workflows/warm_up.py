@@ -27,7 +27,7 @@ from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import DriveRecord, PieceFacts
 from ground_refl_ros.store.tiles import Tile, write_tile
-from ground_refl_ros.vehicle.footing import find_footing
+from ground_refl_ros.vehicle.ground_mount import find_ground_mount
 from ground_refl_ros.workflows.accumulation import PieceMaker
 
 _GROUND = np.random.default_rng(0).uniform(20, 60, (TILE // 2, TILE // 2)).astype(np.float32).repeat(2, 0).repeat(2, 1)
@@ -43,7 +43,7 @@ def _sweeps(count: int) -> Iterator[GroundPoints]:
     for stamp in poses[1:, 0]:
         sweep = Sweep("", "", stamp, x, y, z, shade, (np.arange(len(x)) % 4).astype(np.uint8), 0 * x)
         intake.add_sweep(sweep, sensor)
-    find_footing([sweep])
+    find_ground_mount([sweep])
     Pose(sensor.mount).columns()  # as the nodes publish poses
     return intake.ready()
 

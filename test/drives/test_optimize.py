@@ -13,7 +13,7 @@ import forms
 from corner import SCENE
 from ground_refl_ros import read_map
 from ground_refl_ros.simulation.drive import write_bag
-from ground_refl_ros.simulation.judgement import Placement, judge
+from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.simulation.road import Road
 from ground_refl_ros.simulation.scenes import SCENES
 from ground_refl_ros.store.folder import MapFolder
@@ -42,7 +42,7 @@ def test_biases_cancel_in_any_order(tmp_path):
         assert against_the_truth(tmp_path / name, SCENE).displacement > 0.6
         said = report("optimize", tmp_path / name, "--strict")
         assert [one["moved"]["rms"] for one in said["drives"]] == pytest.approx([0.7] * 4, abs=0.12)
-        frame = Placement.of_drive(poses_of(tmp_path / name, "drive0"), drives[0].truth)
+        frame = MapAlignment.of_drive(poses_of(tmp_path / name, "drive0"), drives[0].truth)
         found = judge(raster(tmp_path / name), SCENE.road, frame)
         assert found.displacement < 0.15
         assert found.shape < 0.04
@@ -97,7 +97,7 @@ def test_a_loop_of_three_drives_with_no_poses_closes(tmp_path):
     links = [json.loads(path.read_text()) for path in (tmp_path / "map").glob("links/*")]
     assert len({(k, one[1]) for k, own in enumerate(links) for one in own}) == 3
     assert not said["findings"]
-    frame = Placement.of_drive(poses_of(tmp_path / "map", "part0"), drives[0].truth)
+    frame = MapAlignment.of_drive(poses_of(tmp_path / "map", "part0"), drives[0].truth)
     found = judge(raster(tmp_path / "map"), scene.road, frame)
     assert found.shape < 0.04
     assert min(one["sharpness"] for one in said["drives"]) > 0.9

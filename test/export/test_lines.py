@@ -8,7 +8,7 @@ from corner import SCENE
 from ground_refl_ros import find_lanes
 from ground_refl_ros.export import geojson, lanelet
 from ground_refl_ros.roads.features import Feature
-from ground_refl_ros.roads.reading import Road
+from ground_refl_ros.roads.reading import RoadFeatures
 from ground_refl_ros.sensing.geodesy import Georeference
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.lines import score_lines
@@ -56,7 +56,9 @@ def test_lanelet2_loads_the_lines_in_their_place(tmp_path, origin):
     lanelet2 = pytest.importorskip("lanelet2")
     points = np.array([[10.0, -20, 1], [60, 30, 2.5]])
     lines = [Feature(kind, points + index) for index, kind in enumerate(["solid", "dashed", "stop"])]
-    lanelet.write_osm(Road([*lines, Feature("solid", points + 9, 0.4)], []), Georeference(origin), tmp_path / "a.osm")
+    lanelet.write_osm(
+        RoadFeatures([*lines, Feature("solid", points + 9, 0.4)], []), Georeference(origin), tmp_path / "a.osm"
+    )
     projector = lanelet2.projection.LocalCartesianProjector(lanelet2.io.Origin(*(origin or (0.0, 0.0, 0.0))))
     loaded, errors = lanelet2.io.loadRobust(str(tmp_path / "a.osm"), projector)
     strings = sorted(loaded.lineStringLayer, key=lambda one: one.id)

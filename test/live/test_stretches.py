@@ -8,7 +8,7 @@ from driving import Driver, judged_as_placed
 from site_helpers import report
 from street import without
 
-from ground_refl_ros.refinement.evidence import Evidence
+from ground_refl_ros.refinement.evidence import CalibrationEvidence
 from ground_refl_ros.refinement.survey import Calibration
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.road import Road
@@ -57,7 +57,7 @@ def test_stretches_join_and_their_loop_closes(tmp_path, poses):
 def test_a_later_stretch_replaces_only_what_it_shows_precisely():
     values, sigmas = np.array([0.1, 0, -0.35, 0, 0, 0, 0]), np.array([0.02, 0.1, 0.08, 0.01, 0.01, 0.01, 0.1])
     given = Calibration(np.zeros((2, 6)), 0.0)
-    first, later = (Evidence(values, sigmas, calibrated).applied_to(given) for calibrated in (False, True))
+    first, later = (CalibrationEvidence(values, sigmas, calibrated).applied_to(given) for calibrated in (False, True))
     assert first.mounts[0, :3] == pytest.approx([0.1, 0, -0.35])
     assert later.mounts[0, :3] == pytest.approx([0.1, 0, 0])
 

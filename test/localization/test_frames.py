@@ -11,12 +11,12 @@ from ground_refl_ros.errors import InputError
 from ground_refl_ros.localization.correction import SIZE, Correction
 from ground_refl_ros.localization.estimate import Estimate
 from ground_refl_ros.localization.frames import Frames, Odom
-from ground_refl_ros.localization.revolutions import Motion
+from ground_refl_ros.localization.revolutions import InsState
 from ground_refl_ros.odometry.motion import move_along
 from ground_refl_ros.sensing import rigid
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
-from ground_refl_ros.vehicle.motion_source import Lack, MotionSource
-from ground_refl_ros.vehicle.setup import Vehicle
+from ground_refl_ros.vehicle.motion_source import MotionSource, PoseDefect
+from ground_refl_ros.vehicle.setup import VehicleSetup
 
 TWIST = np.array([9.0, 0, 0, 0, 0, 0.3])
 MAP_FROM_INS = IDENTITY.nudged(np.array([30, -7, 2, 0.01, -0.02, 1.1]))
@@ -47,11 +47,13 @@ class Tree:
         return int(1 + 100 * min(self.now, self._until)) if self._until >= 0 else 0
 
 
-def run(tree, *, world="odom", lack=None, rate=200, step=0.0, **settings):
+def run(tree, *, world="odom", defect=None, rate=200, step=0.0, **settings):
     """Each true pose of four seconds, with the links that were sent for it. The INS steps after two."""
     config = load_config(overrides=settings)
     reading = SimpleNamespace(settings=config.poses, convention=0, source=SimpleNamespace(world=world, convention=0))
-    vehicle = Vehicle({}, MotionSource(lack), None if lack else reading, None, "base_link", frozenset(), {}, (), 0)
+    vehicle = VehicleSetup(
+        {}, MotionSource(defect), None if defect else reading, None, "base_link", frozenset(), {}, (), 0
+    )
     frames, odom, sent = Frames(config, tree), Odom(), []
     for time in np.arange(1, 4 * rate + 1) / rate + 1e-4:
         tree.now, given, true = (
@@ -59,7 +61,7 @@ def run(tree, *, world="odom", lack=None, rate=200, step=0.0, **settings):
             Pose.shifted(0, step * (time > 2)).compose(ins(time)),
             MAP_FROM_INS.compose(ins(time)),
         )
-        now = Estimate(time, true, given, np.eye(3), "tracking", "", 1.0, Correction(Motion(0, 0, 0), np.zeros(SIZE)))
+        now = Estimate(time, true, given, np.eye(3), "tracking", "", 1.0, Correction(InsState(0, 0, 0), np.zeros(SIZE)))
         matched = replace(now, stamp=time - 0.004, pose=MAP_FROM_INS.compose(ins(time - 0.004)))
         odom.add(time, given)
         try:
@@ -95,7 +97,9 @@ def test_poses_in_ned_keep_their_own_axes_on_tf():
         assert_same(above.pose.compose(below.pose), true.compose(FRD))
 
 
-@pytest.mark.parametrize("source", [{"lack": Lack.POSES}, {"world": ""}, {"world": "map"}, {"odom_frame_id": "smooth"}])
+@pytest.mark.parametrize(
+    "source", [{"defect": PoseDefect.POSES}, {"world": ""}, {"world": "map"}, {"odom_frame_id": "smooth"}]
+)
 def test_where_nobody_sends_odom_it_is_sent_and_never_jumps(source):
     sent = run(Tree(), step=0.7, **source)
     for _, true, (above, below) in sent:
@@ -112,7 +116,7 @@ def test_when_anothers_odom_ends_it_goes_on_from_there():
 
 
 def test_a_base_that_is_fixed_to_a_footprint_gets_no_second_parent():
-    _, true, (above, below) = run(Tree(footprint=True), lack=Lack.POSES)[-1]
+    _, true, (above, below) = run(Tree(footprint=True), defect=PoseDefect.POSES)[-1]
     assert below.child == "base_footprint"
     assert_same(above.pose.compose(below.pose).compose(Pose.shifted(0, 0, 0.3)), true)
 

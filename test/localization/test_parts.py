@@ -8,7 +8,7 @@ from ground_refl_ros.localization.filter import Filter, Measurement
 from ground_refl_ros.localization.local_map import LocalMap, LocalMapper
 from ground_refl_ros.localization.matching import Features, Match, refine
 from ground_refl_ros.localization.prior import Patch, PriorMap
-from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, Motion, Scan
+from ground_refl_ros.localization.revolutions import SAMPLE, Gatherer, InsState, ThinnedSweep
 from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.rigid import turn
 from ground_refl_ros.sensing.sensor import GroundPoints
@@ -82,9 +82,9 @@ def test_the_ends_of_dashes_give_the_place_unless_they_repeat(period, found, alo
 
 def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_apart():
     samples = np.array([(3.02, 1.03, -0.05, 10, 1, 0), (3.03, 1.04, -0.05, 20, 1, 1), (-5, 0, 0, 7, 1, 0)], SAMPLE)
-    scan = Scan(0, Motion(9.5, 96.0, 50.0), Pose.shifted(96, 50), np.array([8.0, 0]), samples)
-    correction = Correction(Motion(10.0, 100.0, 50.0), np.array([0, 0, 0.1, 0.02, 0.1, 0, 0, 0, 0, 0, 0]))
-    local = LocalMapper().reflectivity([scan], correction, np.array([[0, 1, 1], [1, 2, 3]], np.float32))
+    sweep = ThinnedSweep(0, InsState(9.5, 96.0, 50.0), Pose.shifted(96, 50), np.array([8.0, 0]), samples)
+    correction = Correction(InsState(10.0, 100.0, 50.0), np.array([0, 0, 0.1, 0.02, 0.1, 0, 0, 0, 0, 0, 0]))
+    local = LocalMapper().reflectivity([sweep], correction, np.array([[0, 1, 1], [1, 2, 3]], np.float32))
     arms, time = np.column_stack([samples["x"], samples["y"]]), samples["time"][:, None]
     places = arms @ turn(0.1).T + ([-4, 0] + time * [8, 0]) @ turn(0.02).T + (time - 0.5) * [0.1, 0]
     assert np.allclose(local.xy, [np.average(places[:2], axis=0, weights=[1, 3]), places[2]], atol=1e-4)
@@ -92,7 +92,7 @@ def test_the_local_map_holds_weighted_centroids_with_heading_and_track_turned_ap
 
 
 def test_overlapping_windows_are_not_counted_as_independent_and_outliers_are_gated():
-    now, noise = Motion(0.0, 0.0, 0.0), np.diag([1e-4, 1e-4, 1e-6])
+    now, noise = InsState(0.0, 0.0, 0.0), np.diag([1e-4, 1e-4, 1e-6])
     own = Filter(Correction(now, np.zeros(SIZE)), 10.0, 1.0)
     for _ in range(8):
         assert own.update(Measurement(np.zeros(3), noise, [now], 8))
@@ -105,7 +105,7 @@ def test_overlapping_windows_are_not_counted_as_independent_and_outliers_are_gat
 @pytest.mark.parametrize("seed", range(5))
 def test_the_sensitivity_is_the_derivative_of_carrying(seed):
     random = np.random.default_rng(seed)
-    here, there = (Motion(*random.normal(size=4), tuple(random.normal(size=3))) for _ in range(2))
+    here, there = (InsState(*random.normal(size=4), tuple(random.normal(size=3))) for _ in range(2))
     state = np.concatenate([random.normal(size=4), np.zeros(SIZE - 4)])
     carried = [Correction(here, state + step).carried_to(there).state[:3] for step in (0, *np.eye(SIZE) * 1e-6)]
     slopes = (np.array(carried[1:]) - carried[0]).T / 1e-6
@@ -127,7 +127,7 @@ def test_a_revolution_waits_for_every_sensor_but_not_for_a_dead_one():
                 none.astype(np.uint16),
                 none,
             )
-            sizes += [len(revolution.scans)] if (revolution := gatherer.add(points)) else []
+            sizes += [len(revolution.sweeps)] if (revolution := gatherer.add(points)) else []
     assert sizes[:10] == [2] * 10
     assert sizes[-10:] == [1] * 10
 

@@ -18,7 +18,7 @@ from corner import SCENE
 from ground_refl_ros.config import Config
 from ground_refl_ros.nodes import paint_views
 from ground_refl_ros.nodes.views import MapViews
-from ground_refl_ros.roads.reading import Road
+from ground_refl_ros.roads.reading import RoadFeatures
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.simulation.receiver import ANTENNA, fixes_and_imu
 from ground_refl_ros.store.folder import MapFolder
@@ -179,7 +179,7 @@ def test_slow_lane_lines_do_not_hold_up_the_level_that_is_shown(graph, tmp_path,
         write_bag(tmp_path / scene, simulation(scene, seconds=6.5).messages())
     ok("map", tmp_path / "underpass", tmp_path / "overpass", "--out", tmp_path / "map", "--set", "sensors.max_range=12")
     begun, allowed = threading.Event(), threading.Event()
-    monkeypatch.setattr(paint_views, "read_road", lambda *_: begun.set() or (allowed.wait() and Road([], [])))
+    monkeypatch.setattr(paint_views, "read_road", lambda *_: begun.set() or (allowed.wait() and RoadFeatures([], [])))
     folder, views = MapFolder.open(tmp_path / "map"), MapViews(graph.node, Config())
     grids = graph.collect(OccupancyGrid, "/ground_refl/reflectivity", LATCHED)
     lanes, versions = graph.collect(MarkerArray, "/ground_refl/lanes", LATCHED), folder.versions()

@@ -55,7 +55,7 @@ def test_the_same_vehicle_is_found(graph, tmp_path, street, kind):
 
     vehicle = side.feed.vehicle
     ours, theirs = vehicle.motion, drive.motion
-    assert (ours.lack, ours.poses, ours.wheels) == (theirs.lack, theirs.poses, theirs.wheels)
+    assert (ours.defect, ours.poses, ours.wheels) == (theirs.defect, theirs.poses, theirs.wheels)
     assert [one.imu and (one.imu.topic, one.imu.time_offset) for one in (ours, theirs)].count(None) in (0, 2)
     assert ours.imu_axes == pytest.approx(theirs.imu_axes)
     assert ours.antenna == pytest.approx(theirs.antenna)

@@ -23,7 +23,7 @@ from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation.drive import write_bag
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 from helpers import ok, refused
 
 TABLE = np.array([[1.5, -2.25, 0.125, 10, 3], [4.0, 5.5, -1.75, 200, 31]])
@@ -199,7 +199,7 @@ def test_the_poses_of_another_part_are_set_aside(tmp_path, sequence):
     write_matrices(tmp_path / "poses.txt", np.array([Pose.shifted(2.5 * k, 0).matrix for k in range(90)]))
     drive = open_drive(tmp_path / "00", Config())
     assert "poses.txt is set aside: the LiDAR contradicts" in " ".join(drive.notes)
-    assert drive.motion.lack is Lack.POSES
+    assert drive.motion.defect is PoseDefect.POSES
 
 
 def test_a_table_with_a_row_for_each_cloud(tmp_path, sequence):

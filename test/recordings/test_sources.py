@@ -22,7 +22,7 @@ from ground_refl_ros.sensing.messages import deserialize, seconds
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import GEODETIC_ROWS, PoseConverter, raw_pose
 from ground_refl_ros.simulation.drive import POINT, header, new, write_bag
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 from helpers import assert_same_map, ok, refused
 
 MOUNTED = "--set", "mounts.velodyne=[1.1,0.35,1.9,0.4,-0.6,3]"
@@ -51,9 +51,9 @@ def test_receivers_are_read_with_and_without_their_definitions(tmp_path, short, 
     bare = PoseConverter(Config().poses, GEODETIC_ROWS, Georeference(forms.ORIGIN))(
         [raw_pose(deserialize(data, kind), kind)]
     )
-    assert drive.motion.lack is (Lack.ORIENTATION if kind in layouts.FIXES else None)
+    assert drive.motion.defect is (PoseDefect.ORIENTATION if kind in layouts.FIXES else None)
     for found in (rows[5], bare[0]):
-        true, columns = truth[abs(truth[:, 0] - found[0]).argmin()], 4 if drive.motion.lack else 8
+        true, columns = truth[abs(truth[:, 0] - found[0]).argmin()], 4 if drive.motion.defect else 8
         assert abs(found[:columns]) == pytest.approx(abs(true[:columns]), abs=1e-3)
 
 
@@ -210,7 +210,7 @@ def test_ros_1s_older_tf_message(tmp_path, short, short_map):
 def test_a_tf_of_mounts_alone_is_no_source_of_poses(tmp_path, short):
     mounts = [(at, "/tf", short[1][0][2]) for at, _, _ in short[1][::20]]
     write_bag(tmp_path / "bag", in_order(mounts, without(short[1], "odom", "tf")))
-    assert open_drive(tmp_path / "bag", Config()).motion.lack is Lack.POSES
+    assert open_drive(tmp_path / "bag", Config()).motion.defect is PoseDefect.POSES
 
 
 def test_other_makers_packets_are_named(tmp_path, short):

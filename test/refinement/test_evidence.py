@@ -4,7 +4,7 @@ import numpy as np
 
 from ground_refl_ros.refinement.evidence import weigh_evidence
 from ground_refl_ros.refinement.links import LINK, Links
-from ground_refl_ros.refinement.registration import Match, link_of
+from ground_refl_ros.refinement.registration import CloudMatch, link_of
 from ground_refl_ros.refinement.survey import Survey
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.flaws import Flaws
@@ -22,7 +22,9 @@ def evidence_of(seconds, *, turning, off=(0.0,) * 6, clock=0.0, flaws=(), seed=0
     sensor, ends = body.compose(MOUNT.nudged(np.array(off))), np.arange(50, len(times) - 50, 25)
     moves = sensor[ends[:-1]].between(sensor[ends[1:]])
     moves = moves.nudged(random.normal(size=(len(ends) - 1, 6)) * np.repeat([0.005, 2e-4], 3))
-    links = [link_of([0, 0], times[ends[k : k + 2]], Match(moves[k], 1.0, np.eye(3))) for k in range(len(ends) - 1)]
+    links = [
+        link_of([0, 0], times[ends[k : k + 2]], CloudMatch(moves[k], 1.0, np.eye(3))) for k in range(len(ends) - 1)
+    ]
     survey = Survey(given, Pose(MOUNT.matrix[None]), seconds, 0.5)
     return weigh_evidence(Links(np.array(links, LINK)), survey, survey.unchanged())
 

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from corner import SCENE
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.inertia import Inertia
+from ground_refl_ros.odometry.scans import ScanGatherer
 from ground_refl_ros.odometry.tracker import Odometry
-from ground_refl_ros.odometry.turns import TurnGatherer
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.receivers import imu_row
 from ground_refl_ros.sensing.rigid import transform, yaw_of
@@ -31,7 +31,7 @@ def aids_of(drive, axes=None):
 def followed(drive, aids, blind=range(0)):
     """The turns placed in the first run, and the errors of the last. In some revolutions only near ground is seen."""
     gatherer, odometry, fixes = (
-        TurnGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch),
+        ScanGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch),
         Odometry(lambda: aids),
         [],
     )

@@ -11,8 +11,8 @@ from street import in_order, with_xyz, without, xyz_of
 import forms
 import ground_refl_ros as gr
 from ground_refl_ros.jobs import in_turn
+from ground_refl_ros.odometry.scans import ScanGatherer
 from ground_refl_ros.odometry.tracker import Odometry
-from ground_refl_ros.odometry.turns import TurnGatherer
 from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.loops import find_loops
@@ -157,7 +157,7 @@ def test_a_drive_with_no_poses_joins_a_map_only_where_it_is_found(tmp_path, stre
 
 def turn_of(drive, revolution):
     stamp, points = drive.sweep(0, revolution)
-    return TurnGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch).add(
+    return ScanGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch).add(
         decode_cloud(cloud_message(stamp, "", points), "")
     )
 

@@ -13,10 +13,10 @@ from street import in_order, without
 from field_drives import distance, find_drives
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.fitting import robust_level_fit
-from ground_refl_ros.odometry.guidance import Guidance
 from ground_refl_ros.odometry.motion import move_along, twist_of
+from ground_refl_ros.odometry.pose_prior import PosePrior
+from ground_refl_ros.odometry.scans import ScanGatherer
 from ground_refl_ros.odometry.tracker import Odometry
-from ground_refl_ros.odometry.turns import TurnGatherer
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.rigid import transform
@@ -29,7 +29,7 @@ LORRIES = [([-7, 2.2, -1.4], [9, 4.7, 2]), ([-9, -4.7, -1.4], [5, -2.2, 2]), ([6
 
 def followed(drive, revolutions, change=lambda points: points, aids=Aids):
     """The fixes, and how far they lie from the truth."""
-    gatherer, odometry, fixes = TurnGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch), Odometry(aids), []
+    gatherer, odometry, fixes = ScanGatherer(transform(drive.mounts["velodyne_0"]), drive.epoch), Odometry(aids), []
     for revolution in revolutions:
         stamp, points = drive.sweep(0, revolution)
         fixes += [
@@ -42,7 +42,7 @@ def followed(drive, revolutions, change=lambda points: points, aids=Aids):
 
 def wheels_at(speed):
     times = np.arange(-1, 4, 0.1)
-    aids = Aids(wheels=Guidance(np.outer(times, [1, speed, 0, 0, 0, 0, 0, 0]) + np.eye(8)[7]))
+    aids = Aids(wheels=PosePrior(np.outer(times, [1, speed, 0, 0, 0, 0, 0, 0]) + np.eye(8)[7]))
     return lambda: aids
 
 
@@ -102,7 +102,7 @@ def test_a_wrong_speed_does_not_outvote_good_shapes():
 def test_a_leap_in_the_positions_says_nothing_of_the_speed():
     times = np.arange(0, 10, 0.1)
     rows = np.column_stack([times, 5 * times + 7 * (times > 5), np.zeros((len(times), 5)), np.ones(len(times))])
-    hints = [Guidance(rows, np.zeros((len(rows), 2)), oriented=False).travel(time) for time in times]
+    hints = [PosePrior(rows, np.zeros((len(rows), 2)), oriented=False).travel(time) for time in times]
     assert all(abs(one.speed - 5) < 3 * one.speed_sigma for one in hints)
     assert hints[10].speed_sigma < 0.25
 

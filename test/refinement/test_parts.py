@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ground_refl_ros.refinement import site_graph
 from ground_refl_ros.refinement.observability import solve_calibration
 from ground_refl_ros.refinement.steps import find_steps
-from ground_refl_ros.refinement.survey import Calibration, Estimate, Survey
+from ground_refl_ros.refinement.survey import Calibration, Solution, Survey
 from ground_refl_ros.refinement.twists import twists_of
 from ground_refl_ros.refinement.ways import Way
 from ground_refl_ros.refinement.workspace import kept
@@ -54,7 +54,7 @@ def test_twists_are_the_slopes_of_a_sensors_pose(seed):
     survey = Survey(rows, Pose.of(np.array([[1.0, 0.5, 0], [-1, 0, 0]]), np.tile(np.eye(3), (2, 1, 1))), 3.0, 0.5)
     start, slots, moments = survey.unchanged(), random.integers(0, 2, 4), random.uniform(0, 3, 4)
     change = random.normal(0, 1e-5, start.size)
-    moved = Estimate(Calibration.from_vector(change[-13:]), change[:-13].reshape(-1, 6))
+    moved = Solution(Calibration.from_vector(change[-13:]), change[:-13].reshape(-1, 6))
     before, after = (survey.sensor(slots, moments, one) for one in (start, moved))
     twists = twists_of(survey, start, slots, moments, before.position)
     expected = before.offset_to(after)

@@ -15,7 +15,7 @@ def test_it_fires_as_an_hdl32e_does():
 
 def test_the_lasers_spread_as_widely_as_paint_stands_out_and_some_are_blind():
     random = np.random.default_rng(0)
-    responses, far = lasers.Responses.draw(random, curved=True), np.full((500, 32), 8.0)
+    responses, far = lasers.TrueResponses.draw(random, curved=True), np.full((500, 32), 8.0)
     asphalt, paint = (responses.read(far * 0 + value, far, np.zeros(500), random).mean(axis=0) for value in (20, 62))
     assert np.ptp(asphalt) >= np.mean(paint - asphalt)
     assert ((paint - asphalt) < 7).sum() == 3

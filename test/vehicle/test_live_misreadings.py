@@ -12,7 +12,7 @@ from ground_refl_ros.sensing import intake
 from ground_refl_ros.sensing.layouts import CLOUD
 from ground_refl_ros.vehicle.buffering import Topic
 from ground_refl_ros.vehicle.live import LiveFeed
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 
 
 def indexed_ground(street, messages):
@@ -54,23 +54,23 @@ def true(street):
 
 
 @pytest.mark.parametrize(
-    ("case", "lack", "error"),
+    ("case", "defect", "error"),
     [
         ("world_frame", None, 0.01),
         ("corrected_already", None, 0.01),
         ("depth_camera", None, 1e-6),
         ("held_position", None, 0.03),
         ("tilted_poses", None, 0.01),
-        ("no_orientation", Lack.ORIENTATION, 0.15),
-        ("slow_poses", Lack.RATE, 0.15),
-        ("float32_utm", Lack.PRECISION, 0.3),
+        ("no_orientation", PoseDefect.ORIENTATION, 0.15),
+        ("slow_poses", PoseDefect.RATE, 0.15),
+        ("float32_utm", PoseDefect.PRECISION, 0.3),
     ],
 )
-def test_the_ground_ends_up_in_its_place(street, true, case, lack, error):
+def test_the_ground_ends_up_in_its_place(street, true, case, defect, error):
     feed, ours, indices = indexed_ground(street, getattr(street, case)())
     (true, true_indices), shift = true, UTM[1:3] * (case == "float32_utm")
     _, own, theirs = np.intersect1d(indices, true_indices, return_indices=True)
-    assert feed.vehicle.motion.lack is lack
+    assert feed.vehicle.motion.defect is defect
     assert len(own) > 0.85 * len(true.xyz)
     assert np.quantile(np.hypot(*(ours.xyz[own, :2] - shift - true.xyz[theirs, :2]).T), 0.9) < error
 

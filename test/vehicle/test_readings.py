@@ -20,7 +20,7 @@ from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.simulation.drive import cloud_message, header, new, transform_message, write_bag
 from ground_refl_ros.simulation.receiver import ORIGIN
 from ground_refl_ros.store.folder import MapFolder
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 from helpers import assert_same_map, ok, simulation
 
 
@@ -78,7 +78,7 @@ def test_a_table_that_is_all_in_radians(tmp_path, street):
 
 def test_earth_centred_places_with_an_orientation_that_means_nothing(tmp_path, street):
     drive = opened(tmp_path, posed(street.messages, lambda row: vehicles.earth_centred(row, oriented=False)))
-    assert drive.motion.lack is Lack.ORIENTATION
+    assert drive.motion.defect is PoseDefect.ORIENTATION
     assert drive.fix == pytest.approx(forms.geodetic(street.truth[0])[0, :3], abs=1e-6)
 
 

@@ -23,7 +23,7 @@ _BRIGHTEST = 2.0  # times a laser's usual detail, so that paint does not drown t
 
 
 @dataclass(frozen=True)
-class Turn:
+class Scan:
     returns: Array  # of RETURN: in the body's frame, each `delay` seconds after `time`
 
     @property
@@ -35,29 +35,29 @@ class Turn:
         low, high = np.searchsorted(self.returns["kind"], [kinds[0], kinds[-1] + 1])
         return self.returns[low:high]
 
-    def frozen(self) -> "Turn":
+    def frozen(self) -> "Scan":
         """Its shapes, as if all were seen at once."""
         returns = self.of(LOW, STANDING).copy()
         returns["delay"] = 0
-        return Turn(returns)
+        return Scan(returns)
 
 
 def deskewed(returns: Array, twist: Array) -> Array:
-    """(N, 3) in the body's frame at the turn's time."""
+    """(N, 3) in the body's frame at the scan's time."""
     xyz, (x, y, z) = returns["xyz"].astype(np.float64), twist[3:]
     moved: Array = xyz + returns["delay"][:, None] * (xyz @ [[0, z, -y], [-z, 0, x], [y, -x, 0]] + twist[:3])
     return moved
 
 
-class TurnGatherer:
-    """One sensor's sweeps to turns, however it cuts its messages. Times count from `epoch`."""
+class ScanGatherer:
+    """One sensor's sweeps to scans, however it cuts its messages. Times count from `epoch`."""
 
     def __init__(self, mount: Array, epoch: float) -> None:
         self._mount, self._epoch = mount, epoch
         self._sweeps: list[Sweep] = []
-        self._since = -np.inf  # the last turn's last stamp
+        self._since = -np.inf  # the last scan's last stamp
 
-    def add(self, sweep: Sweep, *, wanted: bool = True) -> Turn | None:
+    def add(self, sweep: Sweep, *, wanted: bool = True) -> Scan | None:
         if not 0 < sweep.stamp - self._since < 1:
             first, last = time_span(sweep)
             self._sweeps, self._since = [], sweep.stamp - ((last - first) or REVOLUTION * 2)
@@ -65,10 +65,10 @@ class TurnGatherer:
         if sweep.stamp - self._since < REVOLUTION:
             return None
         sweeps, self._sweeps, self._since = self._sweeps, [], sweep.stamp
-        return _turn(sweeps, self._mount, self._epoch) if wanted else None
+        return _scan(sweeps, self._mount, self._epoch) if wanted else None
 
 
-def _turn(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Turn | None:
+def _scan(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Scan | None:
     xyz, delays = thinned(sweeps, VOXELS[STANDING])
     if len(xyz) < LEAST_POINTS:
         return None
@@ -94,7 +94,7 @@ def _turn(sweeps: Sequence[Sweep], mount: Array, epoch: float) -> Turn | None:
     returns["delay"], returns["kind"] = np.append(delays, arcs[3])[order] - middle, kinds[order]
     returns["detail"] = np.append(np.zeros(len(kept)), _detail(arcs[4], rings))[order]
     returns["time"] = sweeps[0].stamp - epoch + middle
-    return Turn(returns)
+    return Scan(returns)
 
 
 def _arcs(columns: Array, ring: Array, mount: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ _GUESSED = 2.0  # m/s by which a speed across a gap may be off
 
 
 @dataclass(frozen=True)
-class Guidance:
+class PosePrior:
     rows: Array = field(default_factory=lambda: np.zeros((0, 8)))  # t x y z qx qy qz qw, in rising time
     # (N, 2) metres sideways and in height, as stated; 0 where they are not. Only laying a way on them needs these.
     errors: Array = field(default_factory=lambda: np.zeros((0, 2)))

@@ -21,7 +21,7 @@ _LEAST_SUPPORT = 60  # voxels
 _TILTED = math.cos(math.radians(6))  # more than a vehicle leans on its road
 
 
-def find_footing(sweeps: Sequence[Sweep]) -> Array | None:
+def find_ground_mount(sweeps: Sequence[Sweep]) -> Array | None:
     """(4, 4): the sensor in a level frame on the ground below it. None if no ground is in sight."""
     found = np.array([one for one in map(_ground_under, sweeps) if one is not None])
     if not len(found):
@@ -31,7 +31,7 @@ def find_footing(sweeps: Sequence[Sweep]) -> Array | None:
 
 
 def level_sensor_poses(mount: Array | None, rows: Array) -> Levelling | None:
-    """For poses of a sensor whose footing is tilted: the turns to a level body at the same place.
+    """For poses of a sensor whose mount over the ground is tilted: the turns to a level body at the same place.
 
     SLAM starts its world from the sensor's first pose, so the world may be tilted too.
     """

@@ -11,20 +11,20 @@ from ground_refl_ros.kernels import Array
 from ground_refl_ros.sensing.layouts import FIXES
 from ground_refl_ros.sensing.mounts import base_frame, find_mount
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.vehicle.motion_source import Lack
+from ground_refl_ros.vehicle.motion_source import PoseDefect
 from ground_refl_ros.vehicle.probe import Probe, SensorProbe
 from ground_refl_ros.vehicle.readings import Reading
 
 
 @dataclass
-class Rigging:
+class Extrinsics:
     """Mounts as given. If the main sensor has none and may do without, the rest hangs from it."""
 
     probe: Probe
     config: Config
     reading: Reading | None
     main: SensorProbe
-    footed: tuple[str, Array] | None = None  # that sensor's frame, and its mount over the ground
+    estimated_mount: tuple[str, Array] | None = None  # that sensor's frame, and its mount over the ground
 
     @property
     def base(self) -> str:
@@ -41,7 +41,7 @@ class Rigging:
         try:
             self._given(frame)
         except NoMountError:
-            if self.reading and self.reading.lack is not Lack.ORIENTATION:
+            if self.reading and self.reading.defect is not PoseDefect.ORIENTATION:
                 if not self.probe.nameless:
                     raise
                 return (
@@ -51,21 +51,21 @@ class Rigging:
                 raise
         else:
             return ""
-        if self.main.footing is None:
+        if self.main.ground_mount is None:
             raise InputError(f"no ground is in sight of '{frame}', so its tilt is unknown; set mounts.{frame}")
-        self.footed = self.footed or (frame, self.main.footing)
+        self.estimated_mount = self.estimated_mount or (frame, self.main.ground_mount)
         return "has no mount, so its height and tilt are taken from the ground"
 
     def mount(self, frame: str) -> Array:
         """After `settle_main`."""
         main = self.main.frame
-        if self.footed:
+        if self.estimated_mount:
             if (joint := np.eye(4) if frame == main else self.probe.lookup(main, frame)) is None:
                 raise NoMountError(
                     f"no mount: nothing joins the sensor frames '{main}' and '{frame}'; set mounts.{main} and "
                     f"mounts.{frame} to [x, y, z, roll, pitch, yaw], or choose one sensor with sensors.topics"
                 )
-            hung: Array = self.footed[1] @ joint
+            hung: Array = self.estimated_mount[1] @ joint
             return hung
         return self.main_in_body() if frame == main else self._given(frame)
 
