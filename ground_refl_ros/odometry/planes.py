@@ -26,7 +26,8 @@ class Surfaces:
     """(N, 3) points, in a frame whose z is about up."""
 
     def __init__(self, xyz: Array) -> None:
-        self._xyz, self._tree = np.ascontiguousarray(xyz), KDTree(xyz, balanced_tree=False, compact_nodes=False)
+        self._xyz = np.ascontiguousarray(xyz)
+        self._tree = KDTree(xyz, 3 * _NEIGHBOURS, balanced_tree=False, compact_nodes=False)
 
     def planes(self, xyz: Array) -> Planes:
         distances, nearest = self._tree.query(xyz, _NEIGHBOURS)

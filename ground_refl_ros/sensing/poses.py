@@ -170,8 +170,9 @@ class PoseConverter:
             places = places[:, [1, 0, 2]] * [1, 1, -1]
         if convention.origin:
             places = places + rigid.rotate(turns, np.array(convention.origin))
-        world, body = np.array(convention.world), np.array(convention.body)
-        places, turns = rigid.rotate(world, places), rigid.multiply(world, rigid.multiply(turns, body))
+        if not convention.world == convention.body == _UNTURNED:
+            world, body = np.array(convention.world), np.array(convention.body)
+            places, turns = rigid.rotate(world, places), rigid.multiply(world, rigid.multiply(turns, body))
         if self._source and self.georeference and self._source != self.georeference and not convention.geodetic:
             places, turn = self.georeference.converted(places, self._source)
             turns = rigid.multiply(rigid.from_euler(0.0, 0.0, turn), turns)
