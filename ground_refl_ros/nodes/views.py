@@ -17,6 +17,7 @@ from ground_refl_ros.nodes.paint_views import PaintViews, TileWindow
 from ground_refl_ros.nodes.runtime import LATCHED, PREFIX, publisher
 from ground_refl_ros.store.folder import MapFolder
 from ground_refl_ros.store.mosaic import Raster, bounds, stitch, tile_of
+from ground_refl_ros.store.tile_cache import TILES
 from ground_refl_ros.store.tiles import HIGHEST, Tile
 
 _REACH = 2  # tiles on each side of the vehicle's
@@ -36,6 +37,7 @@ class MapViews:
         self._last: tuple[object, ...] = (None,)  # what the views were last brought up to date with
         self._shown: dict[str, object] = {}
         self._thumbnails: dict[Key, tuple[object, Array | None]] = {}
+        TILES.resize((2 * _REACH + 2) ** 2)  # those in view, and the next that come into it
 
     @property
     def watched(self) -> bool:

@@ -18,7 +18,7 @@ from ground_refl_ros.store.description import FORMAT, VERSION, Description, disp
 from ground_refl_ros.store.pieces import Piece, read_piece
 from ground_refl_ros.store.placement import Placement
 from ground_refl_ros.store.records import DriveRecord, Summary
-from ground_refl_ros.store.tile_cache import cached_tile
+from ground_refl_ros.store.tile_cache import TILES
 from ground_refl_ros.store.tiles import Tile
 
 WRITER, SOLVER = ".writer.lock", ".solver.lock"
@@ -143,7 +143,7 @@ class MapFolder:
         return _stamp(self.path / _DESCRIPTION, self.path / "tiles", self.places_path)
 
     def tile(self, key: Key) -> Tile | None:
-        return cached_tile(self.tile_path(key))
+        return TILES.tile(self.tile_path(key))
 
     def pieces_path(self, drive: str) -> Path:
         return self.path / "perspectives" / drive

@@ -5,18 +5,30 @@ from pathlib import Path
 
 from ground_refl_ros.store.tiles import Tile, read_tile
 
-_TILES = 36  # of 2 MB each: the nodes show 5 x 5
+
+class TileCache:
+    def __init__(self, capacity: int = 20) -> None:
+        """A tile takes 2 MB."""
+        self.resize(capacity)
+
+    def __len__(self) -> int:
+        return self._read.cache_info().currsize
+
+    def resize(self, capacity: int) -> None:
+        """All that it held is forgotten."""
+        self._read = functools.lru_cache(capacity)(_read)
+
+    def tile(self, path: Path) -> Tile | None:
+        """As its file is now. None if there is none."""
+        try:
+            status = path.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return self._read(path, (status.st_ino, status.st_size, status.st_ctime_ns))
 
 
-def cached_tile(path: Path) -> Tile | None:
-    """As its file is now. None if there is none."""
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return _read(path, (status.st_ino, status.st_size, status.st_ctime_ns))
-
-
-@functools.lru_cache(_TILES)
 def _read(path: Path, version: tuple[int, ...]) -> Tile:
     return read_tile(path)
+
+
+TILES = TileCache()

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 from scipy import ndimage, stats
@@ -13,6 +15,7 @@ from ground_refl_ros.sensing.pose import IDENTITY, Pose
 from ground_refl_ros.sensing.rigid import turn
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.tile_cache import TileCache
 
 IMAGE = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 1, (500, 500)), 1.5).astype(np.float32)
 PATCH = Patch(np.zeros(2), 0.1, {"detail": IMAGE, "trust": IMAGE * 0 + 1, "merit": IMAGE * 0 + 1}.get)
@@ -132,9 +135,13 @@ def test_a_revolution_waits_for_every_sensor_but_not_for_a_dead_one():
     assert sizes[-10:] == [1] * 10
 
 
-def test_the_tile_cache_is_bounded(survey_map):
-    prior = PriorMap(MapFolder.open(survey_map))
+def test_the_tile_cache_is_bounded(tmp_path, survey_map, monkeypatch):
+    monkeypatch.setattr("ground_refl_ros.store.folder.TILES", cache := TileCache())
+    folder = MapFolder.open(shutil.copytree(survey_map, tmp_path / "map"))
+    for x in range(10, 50):
+        shutil.copy(folder.tile_path((0, 0)), folder.tile_path((x, 0)))
+    prior = PriorMap(folder)
     for x in range(0, 2000, 40):
         prior.patch(np.array([x, 0.0]))
-    assert prior._tile.cache_info().currsize <= 20
+    assert len(cache) == 20
     assert np.isfinite(prior.patch(np.zeros(2)).detail).any()

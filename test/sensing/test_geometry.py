@@ -19,7 +19,15 @@ from ground_refl_ros.sensing.mounts import FrameTree
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.poses import GEODETIC_ROWS, PoseConverter, raw_pose
 from ground_refl_ros.sensing.quirks import Quirks
-from ground_refl_ros.sensing.sensor import BANDS, ground_points, knot_times, make_sensor, select_returns, time_span
+from ground_refl_ros.sensing.sensor import (
+    BANDS,
+    ground_points,
+    knot_times,
+    make_sensor,
+    select_returns,
+    time_span,
+    usable_returns,
+)
 from ground_refl_ros.sensing.trajectory import Trajectory
 from ground_refl_ros.simulation import road as roads
 from ground_refl_ros.simulation.drive import cloud_message, odometry_message, transform_message
@@ -207,3 +215,11 @@ def test_sweeps_wait_for_their_poses_in_a_bounded_queue():
     assert intake.dropped[NO_POSE] == 100 - held
     intake.add_poses(simulated.truth)
     assert len(list(intake.ready())) == held
+
+
+def test_a_dual_return_of_one_surface_counts_once():
+    simulated = simulation("cruise")
+    stamp, points = simulated.sweep(0, 5)
+    single, dual = (decode_cloud(cloud_message(stamp, "a", one), "/a") for one in (points, points.repeat(2, axis=0)))
+    sensor = make_sensor(0, single, np.eye(4), Config().sensors, Quirks())
+    assert np.array_equal(usable_returns(dual, sensor), usable_returns(single, sensor))
