@@ -110,7 +110,7 @@ def _attitude(roll: float, pitch: float, heading: float) -> Array:
 
 @kernel
 def _sensitivity(state: Array, here: Array, there: Array) -> Array:
-    """`here` and `there` are each a `Motion.vector`."""
+    """`here` and `there` are each a `InsState.vector`."""
     out, (age, dx, dy, _, dvx, dvy, change) = np.zeros((3, SIZE)), there - here
     c, s = math.cos(state[TRACK]), math.sin(state[TRACK])
     out[0, SCALE], out[1, SCALE] = c * dx - s * dy, s * dx + c * dy

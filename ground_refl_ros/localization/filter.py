@@ -36,7 +36,7 @@ _FIRST_SLIP, _SLIP_SECONDS = 0.1, 0.5
 _BLIND = 1e4  # the variance along an axis that a match cannot see
 # Standard deviations at the start: wheel odometry, a cheap gyro, a tape measure and an unsynchronized clock.
 _PRIOR = np.zeros(SIZE)
-_PRIOR[TRACK], _PRIOR[DRIFT], _PRIOR[SCALE], _PRIOR[TURNING] = 0.012, 0.03, 0.01, 7e-4
+_PRIOR[TRACK], _PRIOR[DRIFT], _PRIOR[SCALE], _PRIOR[TURNING] = 0.012, 0.03, 0.007, 7e-4
 _PRIOR[LEVER], _PRIOR[CLOCK] = 0.04, 0.02
 
 
@@ -69,6 +69,7 @@ class Filter:
         self._unrest = _FIRST_UNREST  # how much faster than a good one's this INS's error has been changing
         # The covariance of the drift's change in a second. A wrong drift smears the window, whose match then sticks.
         self._slip = _FIRST_SLIP**2 * np.eye(2)
+        self._view_age = 0.0  # seconds by which the middle of the ground in view lies in the past
         self.lag = np.zeros(3)  # x, y and heading by which the matches have lately stayed ahead of the estimate
 
     def elsewhere(self, place: Correction, position_sigma: float, heading_sigma: float) -> "Filter":
@@ -99,7 +100,7 @@ class Filter:
         jacobian[:3] += before.sensitivity(soon)
         jacobian[TRACK, TURNING], jacobian[DRIFT, DRIFT] = jacobian[HEADING, TURNING], fade * np.eye(2)
         self.covariance = jacobian @ self.covariance @ jacobian.T + _walk(seconds, math.hypot(*move), self._unrest)
-        self.covariance[DRIFT, DRIFT] += self._slip * seconds
+        self._add_drift_noise((self._unrest * _DRIFT_WALK**2 * np.eye(2) + self._slip) * seconds)
         self._slip = self._slip * math.exp(-seconds / _SLIP_SECONDS)
         jump = jump_of(move, self.velocity, seconds)
         self.velocity = None if jump or not seconds else move / seconds
@@ -107,6 +108,15 @@ class Filter:
         self.correction = replace(before.carried_to(soon), motion=motion)
         self.correction.state[DRIFT] *= fade
         return jump
+
+    def _add_drift_noise(self, noise: Array) -> None:
+        """A match is of the past, and the drift may have changed at any time since, which has moved the vehicle too.
+
+        Without that, a drift of the wrong sign explains a match as well as a shift does, and runs away.
+        """
+        effect = np.zeros((SIZE, 2))
+        effect[POSITION], effect[DRIFT] = self._view_age / 2 * np.eye(2), np.eye(2)
+        self.covariance += effect @ noise @ effect.T
 
     def update(self, measurement: Measurement) -> bool:
         """False, with nothing changed, if it disagrees with the prediction.
@@ -117,6 +127,8 @@ class Filter:
         predicted = matrix @ self.covariance @ matrix.T
         if offset @ np.linalg.solve(predicted + 4 * noise, offset) > GATE:
             return False
+        if measurement.shared > 1:
+            self._view_age = -matrix[0, DRIFT.start]
         surprise = offset @ np.linalg.solve(predicted + noise, offset)
         self._unrest = min(max(self._unrest * (0.8 + 0.1 * surprise), 1.0), _MOST_UNREST)
         gain = self.covariance @ matrix.T @ np.linalg.inv(predicted + measurement.shared * noise)
@@ -157,5 +169,4 @@ def _walk(seconds: float, metres: float, unrest: float) -> Array:
     noise[_ANGLES, _ANGLES] += _HEADING_WALK**2 * seconds
     noise *= math.sqrt(unrest)
     noise[POSITION, POSITION] = unrest * (_WALK**2 * seconds + _WALK_PER_METRE**2 * metres) * np.eye(2)
-    noise[DRIFT, DRIFT] = unrest * _DRIFT_WALK**2 * seconds * np.eye(2)
     return noise

@@ -145,3 +145,19 @@ def test_the_tile_cache_is_bounded(tmp_path, survey_map, monkeypatch):
         prior.patch(np.array([x, 0.0]))
     assert len(cache) == 20
     assert np.isfinite(prior.patch(np.zeros(2)).detail).any()
+
+
+@pytest.mark.parametrize("age", [2, 4, 6])
+def test_while_the_drift_is_in_doubt_a_standing_vehicle_stays_where_it_is(age):
+    """A window's middle is four revolutions old, but its older or its newer half may decide the match."""
+    random, places = np.random.default_rng(0), []
+    own = Filter(Correction(InsState(0.0, 0.0, 0.0), np.zeros(SIZE)), 0.02, 0.001)
+    for step in range(1, 200):
+        own._slip = np.eye(2)  # as when matches along the road have scattered
+        own.predict(InsState(step / 10, 0.0, 0.0))
+        window = [InsState((step - back) / 10, 0.0, 0.0) for back in range(8)]
+        middle = own.correction.position_at((step - age) / 10, np.zeros(2))
+        offset = np.append(random.normal(0, 0.01, 2) - middle, 0.0)
+        own.update(Measurement(offset, np.diag([1e-4, 1e-4, 1e-6]), window, shared=8))
+        places.append(own.correction.position)
+    assert np.sqrt(np.mean(np.square(places))) < 0.04

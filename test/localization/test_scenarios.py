@@ -210,7 +210,9 @@ def test_a_drive_merged_with_align_leaves_the_lines_sharp(tmp_path, survey, visi
     assert fingerprint(tmp_path / "aligned") == before
 
 
-@pytest.mark.parametrize(("name", "limits"), [("town", (0.025, 0.025, 1.5e-3)), ("carpark", (0.08, 0.08, 5e-3))])
+@pytest.mark.parametrize(
+    ("name", "limits"), [("town", (0.025, 0.025, 1.5e-3)), ("stop", (0.1, 0.04, 5e-3)), ("carpark", (0.08, 0.08, 5e-3))]
+)
 def test_real_drives_odd_lasers_on_the_even_ones_map(tmp_path, real_bag, name, limits):
     ok("map", real_bag(name, "--lasers", "even"), "--out", tmp_path / "map", "--set", "mapping.refine=never")
     visit = real_bag(name, "--lasers", "odd", "--drift")
