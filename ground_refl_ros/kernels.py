@@ -106,10 +106,15 @@ class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(AttributeError, TypeError, OSError):
+        with suppress(AttributeError, ImportError, TypeError, OSError):
             rtsys.initialize(context)
             return self._load_overload(signature, context)
-        return super().load_overload(signature, context)
+        try:
+            return super().load_overload(signature, context)
+        except (AttributeError, ImportError):  # An earlier version stored it, with a class that is gone.
+            with suppress(OSError):
+                self.flush()
+            return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Two processes that stored a kernel at once could each give its code the other's name."""

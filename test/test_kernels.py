@@ -68,3 +68,12 @@ def test_a_kernel_is_compiled_anew_just_when_what_it_is_made_of_changes(tmp_path
     path = tmp_path / "small" / f"{module}.py"
     path.write_text(path.read_text().replace(old, new))
     assert run(tmp_path) == printed
+
+
+@pytest.mark.parametrize(("old", "new"), [("Pair", "Couple"), ("pairs", "couples")], ids=["class", "module"])
+def test_an_upgrade_may_rename_what_a_stored_kernel_takes(tmp_path, installed, old, new):
+    shutil.copytree(installed, tmp_path, dirs_exist_ok=True)
+    for path in list((tmp_path / "small").glob("*.py")):
+        path.write_text(path.read_text().replace(old, new))
+        path.rename(path.with_name(path.name.replace(old, new)))
+    assert [run(tmp_path), run(tmp_path)] == ["compiled 2345", "2345"]
