@@ -63,15 +63,15 @@ def _nearby(image: Array, seen: Array, size: int) -> Array:
 
 
 def _across(image: Array, seen: Array, shown: Array, size: int) -> Array:
-    """Poisson's equation, with the gradients at a gap's rim carried into it."""
+    """Poisson's equation with no gradient measured, so each gap is the smoothest that joins its rim.
+
+    The rim's gradients would fill a smooth image better, but on a map they carry more noise in than shape.
+    """
     gaps, weight = shown & ~seen, np.zeros((3, *image.shape), np.float32)
     weight[1, :, :-1] = shown[:, :-1] & shown[:, 1:] & (gaps[:, :-1] | gaps[:, 1:])
     weight[2, :-1] = shown[:-1] & shown[1:] & (gaps[:-1] | gaps[1:])
     weight[0] = _SEEN_WEIGHT * seen
     start, weighted = np.where(seen, image, _nearby(image, seen, size)), np.zeros_like(weight)
     weighted[0] = weight[0] * start
-    for edges, axis in ((1, 1), (2, 0)):
-        steps = np.diff(np.where(seen, image, np.float32(np.nan)), axis=axis, append=np.float32(np.nan))
-        weighted[edges] = weight[edges] * _nearby(steps, np.isfinite(steps), size)
     field = Field(weight.reshape(3, -1), weighted.reshape(3, -1), image.shape[1])
     return solve(field, start.reshape(-1), tolerance=_TOLERANCE, steps=12).reshape(image.shape)

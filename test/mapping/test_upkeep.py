@@ -116,7 +116,7 @@ def test_small_gaps_are_filled_without_confidence_and_large_ones_stay(site):
     holed[110, 10:100], height[80:83, 60:63] = 50, 0.2  # a stray arc, and a tyre
     filled, heights, seen = tidy(holed, height + 0 * holed, np.isfinite(holed).astype(np.float32), 0.1)
     nearest = holed[tuple(ndimage.distance_transform_edt(np.isnan(holed), return_indices=True)[1])]
-    assert abs(filled - whole)[10:50].mean() < 0.6 * abs(nearest - whole)[10:50].mean()
+    assert abs(filled - whole)[10:50].mean() < 0.8 * abs(nearest - whole)[10:50].mean()
     assert np.isnan(filled[60:75, 20:35]).all()
     assert np.isnan(filled[90:]).all()
     assert not seen[80:83, 60:63].any()

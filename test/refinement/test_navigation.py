@@ -179,7 +179,7 @@ def test_a_loop_is_closed_only_on_the_same_ground(tmp_path, later, closed):
         second, turn = index >= 24, turn_of(drive, revolution)
         true = Pose.from_columns(drive.truth[abs(drive.truth[:, 0] - drive.epoch - turn.time).argmin(), 1:])
         pose = Pose.of(second * (np.array([5.0, 3.0, 0.5]) - true.rotation[:, 0] * later), np.eye(3)).compose(true)
-        kept(space.file(f"turns-{index}"), lambda turn=turn: turn.returns)
+        kept(space.file(f"scans-{index}"), lambda turn=turn: turn.returns)
         fixes.append(
             (index / 10 + 60 * second, pose.matrix, np.eye(6)[0] * 8, np.eye(3), 1, 0, (index, 0, len(turn.returns)))
         )
