@@ -121,8 +121,10 @@ class Acquisition:
 
         local, start = window.detail(best.start), best.start
         reach = min(3 * own.sigma(ahead), MAX_RADIUS) + SAME_PLACE
+        # Along a line the search's peaks fall anywhere, so the place that is believed so far is tried too.
+        believed = replace(best.match, offset=best.match.offset + (known - best.place.position) @ ahead * flat)
         near = (peak.match for peak in (best, *rivals) if abs((peak.place.position - known) @ ahead) < reach)
-        slid = filter(None, (slide(local, patch, start.position, match) for match in near))
+        slid = filter(None, (slide(local, patch, start.position, match) for match in (believed, *near)))
         marked = max(slid, key=lambda match: match.score, default=None)
         self._proposed = place = start.moved(marked.offset) if marked else best.place
         if proposed is None:

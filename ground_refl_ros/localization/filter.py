@@ -31,7 +31,7 @@ _DRIFT_SECONDS = 15.0
 _HALF_SWEEP = 0.05  # seconds
 _CALM, _FIRST_UNREST, _MOST_UNREST = 1.5, 10.0, 1000.0
 _LAG_GAIN = 0.4  # each match's share in the lag
-_LAG_SECONDS = 0.06  # of a wrong drift that show in the lag
+_LAG_SHARE = 0.6  # of the way that a wrong drift goes between two revolutions, which shows in the lag
 _FIRST_SLIP, _SLIP_SECONDS = 0.1, 0.5
 _BLIND = 1e4  # the variance along an axis that a match cannot see
 # Standard deviations at the start: wheel odometry, a cheap gyro, a tape measure and an unsynchronized clock.
@@ -70,14 +70,18 @@ class Filter:
         # The covariance of the drift's change in a second. A wrong drift smears the window, whose match then sticks.
         self._slip = _FIRST_SLIP**2 * np.eye(2)
         self._view_age = 0.0  # seconds by which the middle of the ground in view lies in the past
+        self._period = 2 * _HALF_SWEEP  # seconds between revolutions
         self.lag = np.zeros(3)  # x, y and heading by which the matches have lately stayed ahead of the estimate
 
     def elsewhere(self, place: Correction, position_sigma: float, heading_sigma: float) -> "Filter":
-        """At another place, with all that has been learned of the mounts and the clock."""
+        """At another place, with all that has been learned of the mounts and the clock. A place tells no drift."""
         own, rig = self.correction, slice(LEVER.start, SIZE)
         state = np.concatenate([place.state[: rig.start], own.state[rig]])
         moved = Filter(replace(own, motion=place.motion, state=state), position_sigma, heading_sigma)
         moved.covariance[rig, rig], moved.velocity = self.covariance[rig, rig], self.velocity
+        moved.covariance[DRIFT, DRIFT] = max(
+            moved.covariance[DRIFT, DRIFT], self.covariance[DRIFT, DRIFT], key=np.trace
+        )
         return moved
 
     @property
@@ -102,12 +106,19 @@ class Filter:
         self.covariance = jacobian @ self.covariance @ jacobian.T + _walk(seconds, math.hypot(*move), self._unrest)
         self._add_drift_noise((self._unrest * _DRIFT_WALK**2 * np.eye(2) + self._slip) * seconds)
         self._slip = self._slip * math.exp(-seconds / _SLIP_SECONDS)
+        self._period = max(seconds, 2 * _HALF_SWEEP)
         jump = jump_of(move, self.velocity, seconds)
         self.velocity = None if jump or not seconds else move / seconds
         self.covariance[POSITION, POSITION] += jump**2 * np.eye(2)
         self.correction = replace(before.carried_to(soon), motion=motion)
         self.correction.state[DRIFT] *= fade
         return jump
+
+    def doubt_along(self, axis: Array, metres: float) -> None:
+        """Widens the position's standard deviation along an axis to at least that."""
+        way = np.zeros(SIZE)
+        way[POSITION] = axis[:2] / math.hypot(*axis[:2])
+        self.covariance = self.covariance + max(metres**2 - self.sigma(way) ** 2, 0) * np.outer(way, way)
 
     def _add_drift_noise(self, noise: Array) -> None:
         """A match is of the past, and the drift may have changed at any time since, which has moved the vehicle too.
@@ -146,7 +157,10 @@ class Filter:
         self.lag = self.lag + _LAG_GAIN * (seen - matrix @ gain @ offset - self.lag)
         lag = self.lag[POSITION]
         beyond_noise = max(1 - np.trace(measurement.error[POSITION, POSITION]) / (lag @ lag + 1e-12), 0.0)
-        if np.trace(slip := beyond_noise * np.outer(lag, lag) / _LAG_SECONDS**2) > np.trace(self._slip):
+        slip = beyond_noise * np.outer(lag, lag) / (_LAG_SHARE * self._period) ** 2
+        if blind is not None:  # An INS that wanders across the road does so along it too.
+            slip = np.trace(slip) * np.eye(2)
+        if np.trace(slip) > np.trace(self._slip):
             self._slip = slip
         self.covariance = kept @ self.covariance @ kept.T + measurement.shared * gain @ noise @ gain.T
         self.covariance += max(doubt - self.sigma() ** 2, 0) * np.outer(ahead, ahead)

@@ -254,6 +254,8 @@ class Localizer:
         # A match is of the window's middle. From there on, the drift is only foreseen.
         foreseen = _FORESEEN * math.hypot(*own.correction.state[DRIFT]) * self.window.seconds / 2
         covariance: Array = own.covariance[:3, :3] + 2 * np.outer(own.lag, own.lag) + self._tracker.map_error
+        # A wrong drift smears the window, and the match may then hold to either end of it.
+        covariance[POSITION, POSITION] += own.covariance[DRIFT, DRIFT] * (self.window.seconds / 2) ** 2
         luck = self._tracker.newness * (
             _STANDING_LUCK if outcome.standing and not self._tracker.on_texture else FOUND[0]
         )

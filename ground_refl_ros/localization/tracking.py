@@ -127,6 +127,8 @@ class Tracker:
         if measurement.blind is None:
             reason = "only the paint fits the map, so the place is not confirmed"
             return Outcome(Event.MATCHED, reason, match.score, ground=True, paint=True)
+        if correction.stamp - self._surface_at < _HOLD_SECONDS:  # Sliding off the texture looks just like its end.
+            own.doubt_along(measurement.blind, UNSEEN_STEP)
         reason = "only lines fit the map, so the place along the road comes from the INS"
         return Outcome(Event.MATCHED, reason, match.score, ground=True)
 

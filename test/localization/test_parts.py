@@ -147,6 +147,32 @@ def test_the_tile_cache_is_bounded(tmp_path, survey_map, monkeypatch):
     assert np.isfinite(prior.patch(np.zeros(2)).detail).any()
 
 
+def test_matches_twice_a_second_that_err_alike_are_not_taken_for_a_drift():
+    """A match holds to the newest or the oldest revolution for a while, so a wrong drift can feed itself."""
+    random, places = np.random.default_rng(0), []
+    own = Filter(Correction(InsState(0.0, 0.0, 0.0), np.zeros(SIZE)), 0.02, 0.001)
+    errors = ndimage.gaussian_filter1d(random.normal(0, 0.06, (400, 2)), 1.5, axis=0)
+    for step, error in enumerate(errors, 1):
+        own.predict(InsState(step / 2, 0.0, 0.0))
+        window = [InsState((step - back) / 2, 0.0, 0.0) for back in range(5)]
+        held_to = own.correction.position_at(window[-1].stamp, np.zeros(2))
+        own.update(Measurement(np.append(error - held_to, 0.0), np.diag([1e-4, 1e-4, 1e-6]), window, shared=5))
+        places.append(own.correction.position)
+    assert np.sqrt(np.mean(np.square(places))) < 2 * errors.std()
+
+
+def test_wander_across_the_road_is_expected_along_it_where_only_lines_are_seen():
+    def sigma_along(swing):
+        own = Filter(Correction(InsState(0.0, 0.0, 0.0), np.zeros(SIZE)), 0.02, 0.001)
+        for step in range(1, 21):
+            own.predict(now := InsState(step / 10, 0.0, 0.0))
+            offset = np.array([0, swing * np.sin(step / 5) - own.correction.position[1], 0])
+            own.update(Measurement(offset, np.diag([0, 1e-4, 1e-6]), [now], 8, blind=np.eye(3)[0]))
+        return own.sigma(np.eye(3)[0])
+
+    assert sigma_along(0.1) > 2 * sigma_along(0.0)
+
+
 @pytest.mark.parametrize("age", [2, 4, 6])
 def test_while_the_drift_is_in_doubt_a_standing_vehicle_stays_where_it_is(age):
     """A window's middle is four revolutions old, but its older or its newer half may decide the match."""
