@@ -6,6 +6,7 @@ import shutil
 import threading
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -68,7 +69,7 @@ def copied_at_each_change(folder, copies, ignoring=()):
         found = fingerprint(folder).items()
         return {name: one for name, one in found if ".partial-" not in name and not name.startswith(ignoring)}
 
-    lock, states = threading.Lock(), [lasting()]
+    lock, states = threading.RLock(), [lasting()]
 
     def watching(change):
         def changed(*arguments, **options):
@@ -81,5 +82,9 @@ def copied_at_each_change(folder, copies, ignoring=()):
 
         return changed
 
-    with mock.patch.multiple(os, **{name: watching(getattr(os, name)) for name in ("replace", "rename", "unlink")}):
+    def watched(owner):
+        names = "replace", "rename", "unlink"
+        return mock.patch.multiple(owner, **{name: watching(getattr(owner, name)) for name in names})
+
+    with watched(os), watched(Path):  # Python 3.10's Path keeps its own hold on the functions.
         yield

@@ -14,7 +14,7 @@ import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
-from rasterio.errors import RasterioError
+from rasterio.errors import RasterioError, RasterioIOError
 from rasterio.transform import Affine
 from rasterio.warp import reproject
 from rasterio.windows import Window
@@ -115,7 +115,7 @@ def _write(bands: Mapping[str, Layer], path: Path, overviews: Resampling | None)
                     back.read(out_shape=(1, 1))  # from those that were written last
                 if any(_checksum(back.read(band, window=window)) != known for band, window, known in written):
                     raise OSError("it does not read back whole; the disk may be full")
-    except (RasterioError, CPLE_BaseError) as error:  # Making overviews raises GDAL's own errors.
+    except (RasterioError, RasterioIOError, CPLE_BaseError) as error:  # Making overviews raises GDAL's own errors.
         raise MapError(f"cannot write {path}: {one_line(error)}") from error
 
 
@@ -152,5 +152,6 @@ def reference_tiles(path: Path, resolution: float) -> Iterator[Callable[[Key], A
                 return out[::-1]
 
             yield load
-    except (RasterioError, UnicodeDecodeError) as error:  # GDAL's message may quote a link's target.
+    # Before rasterio 1.4 the second is no kind of the first. GDAL's message may quote a link's target.
+    except (RasterioError, RasterioIOError, UnicodeDecodeError) as error:
         raise InputError(f"cannot read {path} as a raster: {one_line(error)}") from error

@@ -29,7 +29,7 @@ def _imu_rows(drive: Drive, topic: str) -> Array:
         return drive.imu
     margin = round(_MARGIN * SECOND)
     messages = drive.bag.messages(topic, max(drive.bag.start - margin, 0), drive.bag.end + margin)
-    return np.fromiter((imu_row(message) for _, message in messages), (float, 11))
+    return np.fromiter((value for _, message in messages for value in imu_row(message)), float).reshape(-1, 11)
 
 
 def _prior(drive: Drive) -> PosePrior:

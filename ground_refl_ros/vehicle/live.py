@@ -197,7 +197,8 @@ class LiveFeed:
         try:
             sweep = replace(decode_sweep(deserialize(data, kind), kind, topic, self._config.sensors), received=received)
         except GroundReflError as error:
-            if isinstance(error, NoReflectivityError) and not self._config.sensors.topics:
+            in_use = topic in self.sensors or any(one.topic == topic for one in self._held)
+            if isinstance(error, NoReflectivityError) and not (in_use or self._config.sensors.topics):
                 self.left_out[topic] = str(error)
                 self._say([f"left out {error}"])
             else:

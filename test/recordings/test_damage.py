@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import forms
@@ -23,6 +23,7 @@ from helpers import damaged, damages
 
 @pytest.mark.parametrize("kind", [CLOUD, PACKETS])
 @given(damage=damages, head=st.booleans())
+@example(damage=([(0.5, b"\x00")], 1.0), head=True)  # Its intensity has lost its name.
 def test_damaged_clouds(short, kind, damage, head):
     simulated = short[0]
     stamp, points = simulated.sweep(0, 3)
