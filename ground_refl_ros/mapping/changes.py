@@ -20,10 +20,8 @@ _LEAST_COVER = 0.25  # of a square
 _DIMMEST = 0.5  # the contrast of a wet road, against a dry one's
 _TELLING, _UNLIKE = 0.3, 0.35  # the correlation to expect for a square to count, and the share of it that is a change
 _WIDEST_MARK, _SLACK = 0.7, 0.2  # metres; the latter is how far apart the visits may have the same mark
-_PLAIN_MARK, _MARK_CONTRAST = (
-    20.0,
-    0.25,
-)  # a mark's rise: in the grain's slope a cell, and as a share of the road's level
+# A mark's rise: in the grain's slope a cell, and as a share of the road's level
+_PLAIN_MARK, _MARK_CONTRAST = 20.0, 0.25
 _FADED = 0.35  # the share of it that is left when it is gone
 _SIGNIFICANT = 9.0  # chi-squared that a mark would have had in the visit that lacks it
 _SMALLEST_MARK, _SMALLEST_PATCH = 0.15, 12.0  # square metres

@@ -12,9 +12,8 @@ from ground_refl_ros.sensing.ground import UPRIGHT, split_returns
 from ground_refl_ros.sensing.sensor import time_span
 from ground_refl_ros.sensing.thinning import LEAST_POINTS, REVOLUTION, one_a_voxel, thinned
 
-LOW, STANDING, EVEN, ODD = range(
-    4
-)  # A return is of the shape, or else of the texture as one half of the lasers saw it.
+# A return is of the shape, or else of the texture as one half of the lasers saw it.
+LOW, STANDING, EVEN, ODD = range(4)
 VOXELS = {LOW: 0.7, STANDING: 0.3}  # metres. The back of a car needs more points than the road does.
 RETURN = np.dtype([("xyz", "f4", 3), ("delay", "f4"), ("detail", "f2"), ("kind", "u1"), ("time", "f8")])
 _TEXTURE_REACH, _ARC = 14.0, 0.12  # metres

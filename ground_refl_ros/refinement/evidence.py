@@ -24,9 +24,8 @@ _RUN = 24  # moves that are taken together
 _DRAWS, _SETTLING = 50, 10
 _OUTLIER = 4.0  # times the usual error
 _OFF, _CLEARLY_OFF = 1.0, 4.0  # standard deviations from the given value: to replace it, and to do so by a rough one
-_LEAST = np.array(
-    [0.005] * 3 + [2e-4] * 3 + [5e-4]
-)  # the errors of a sensor and of registration, which all moves share
+# The errors of a sensor and of registration, which all moves share
+_LEAST = np.array([0.005] * 3 + [2e-4] * 3 + [5e-4])
 
 
 @dataclass(frozen=True)

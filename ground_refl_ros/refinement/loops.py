@@ -19,12 +19,8 @@ _USUAL_DRIFT = 0.005  # a share within which shapes and paint are proof enough, 
 _TURN, _TURN_A_METRE = np.radians([1.5, 0.08])  # of the heading's error: its least, and more with the gate
 _VIEW = 30.0  # metres within which uprights are compared
 _LEAST_FIT, _LEAST_OVERLAP = 0.3, 0.5
-_TEXTURE_CELL, _TEXTURE_CELLS, _BLOCK, _ASIDE = (
-    0.15,
-    160,
-    16,
-    4,
-)  # metres; cells a side, of a block, and of a wrong shift
+# Metres; cells a side, of a block, and of a wrong shift
+_TEXTURE_CELL, _TEXTURE_CELLS, _BLOCK, _ASIDE = 0.15, 160, 16, 4
 _LEAST_BLOCKS, _MAJORITY, _ALIKE = 25, 0.7, 0.3
 
 

@@ -1,23 +1,21 @@
 """A recording's odometry: where each scan was, with the scan itself kept on disk."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
 from ground_refl_ros.kernels import Array
 from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.inertia import STATE, InertialFilter
-from ground_refl_ros.odometry.scans import RETURN, Scan, ScanGatherer
+from ground_refl_ros.odometry.scans import Scan
 from ground_refl_ros.odometry.tracker import Fix, Odometry
 from ground_refl_ros.recordings.drive import Drive
-from ground_refl_ros.refinement.keyframes import primary_sensor
+from ground_refl_ros.refinement.gathering import scans_file, scans_of_pieces
 from ground_refl_ros.refinement.workspace import Slice, Workspace, kept
 from ground_refl_ros.sensing.pose import Pose
-from ground_refl_ros.store.reuse import sweeps_while_storing
 
 _RESUMED = 40  # scans from which the keyframes are made again
 FIX = np.dtype(
@@ -65,7 +63,7 @@ class Track:
 
     def scan(self, index: int) -> Scan:
         piece, start, stop = self.fixes["source"][index]
-        return Scan(Slice(self.space.file(f"scans-{piece}"), start, stop).read())
+        return Scan(Slice(scans_file(self.space, piece), start, stop).read())
 
     def fix(self, index: int) -> Fix:
         one = self.fixes[index]
@@ -75,42 +73,32 @@ class Track:
 
 def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, aids: Aids) -> Track:
     """Each piece goes on from what is kept of the one before, so a run that was killed gives the same."""
-    jobs = [(drive, index, space.file(f"scans-{index}")) for index in pieces]
     parts, scan_times = [Track(np.zeros(0, FIX), space)], list[float]()
-    for done, (index, (edges, times)) in enumerate(zip(pieces, space.run(_scans_of_piece, jobs), strict=True), 1):
-        before = next((part for part in reversed(parts) if len(part)), parts[0])
-        fixes = kept(space.file(f"track-{index}"), functools.partial(_follow, before, index, edges, aids))
-        parts.append(Track(fixes, space))
-        scan_times += times
-        space.progress("Following the LiDAR's motion", done, len(jobs))
+    with closing(scans_of_pieces(drive, pieces, space)) as gathered:
+        for done, (piece, scans) in enumerate(zip(pieces, gathered, strict=True), 1):
+            before = next((part for part in reversed(parts) if len(part)), parts[0])
+            follow = functools.partial(_follow, before, piece, _noting_times(scans, scan_times), aids)
+            parts.append(Track(kept(space.file(f"track-{piece}"), follow), space))
+            scan_times += [scan.time for scan in scans]  # All of them, if the track was kept by an earlier run.
+            space.progress("Following the LiDAR's motion", done, len(pieces))
     fixes = np.concatenate([part.fixes for part in parts])
     rising = fixes["time"] > np.maximum.accumulate(np.append(-np.inf, fixes["time"]))[:-1]
     return Track(fixes[rising], space, np.array(scan_times))
 
 
-def _scans_of_piece(drive: Drive, index: int, path: Path) -> tuple[list[int], list[float]]:
-    """The rows at which each scan begins and the last one ends, and the scans' times."""
-    sensor = primary_sensor(drive)
-
-    def gather() -> Array:
-        is_first_pass = drive.first_pass and drive.motion.by_lidar
-        sweeps = sweeps_while_storing(drive, index) if is_first_pass else drive.sweeps(index, [sensor.topic])
-        own = (sweep for sweep in sweeps if sweep.topic == sensor.topic)
-        scans = filter(None, map(ScanGatherer(sensor.mount, drive.stamp).add, own))
-        return np.concatenate([np.zeros(0, np.uint8), *(scan.returns.view(np.uint8) for scan in scans)]).view(RETURN)
-
-    times = kept(path, gather)["time"]
-    starts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
-    return [*starts.tolist(), len(times)], times[starts].tolist()
+def _noting_times(scans: Iterable[Scan], times: list[float]) -> Iterator[Scan]:
+    for scan in scans:
+        times.append(scan.time)
+        yield scan
 
 
-def _follow(before: Track, piece: int, edges: list[int], aids: Aids) -> Array:
-    odometry, path = Odometry(lambda: aids), before.space.file(f"scans-{piece}")
+def _follow(before: Track, piece: int, scans: Iterable[Scan], aids: Aids) -> Array:
+    odometry = Odometry(lambda: aids)
     odometry.resume([(before.scan(index), before.fix(index)) for index in range(len(before))[-_RESUMED:]])
-    sources, fixes = {}, list[Fix]()
-    for start, stop in pairwise(edges):
-        scan = Scan(Slice(path, start, stop).read())
-        sources[scan.time] = piece, start, stop
+    sources, fixes, start = {}, list[Fix](), 0
+    for scan in scans:
+        sources[scan.time] = piece, start, start + len(scan.returns)
+        start += len(scan.returns)
         fixes += [fix for _, fix in odometry.add(scan)]
     fixes += [fix for _, fix in odometry.flush()]
     states = (one.inertial.packed() if one.inertial else 0 for one in fixes)

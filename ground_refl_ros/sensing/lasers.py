@@ -21,10 +21,8 @@ _SAME_LASER = math.radians(0.08)  # of elevation, from one of a laser's returns 
 _SEAM_BINS = 2**16  # in a turn: far finer than a laser's returns are spaced
 _BACKSTEP = _SEAM_BINS // 10  # by which correction for motion may put a near return behind the one before
 _ALIKE, _OFTEN = 0.9, 0.005  # shares: of a firing that must repeat in the next, and of a cloud in which it must
-_A_SENSOR, _STRETCH = (
-    0.12,
-    256,
-)  # the least share of a merged cloud that is one sensor's; returns that are judged as one
+# The least share of a merged cloud that is one sensor's; returns that are judged as one
+_A_SENSOR, _STRETCH = 0.12, 256
 _JUMP, _FARTHEST = 4.0, 8.0  # in a laser's scatter: the cost of leaving the firing order, and the most for one return
 # In the lasers' spacing, at each round in which the cones are learnt: at first the order counts for most.
 _LEAST_SCATTERS = (8.0, 8.0, 4.0, 2.0, 1.0, 0.5)

@@ -62,33 +62,13 @@ class Placer:
     live: bool = False  # whether another process makes the map's tiles
 
     def place(self) -> Placed:
-        catalog, record = self.upkeep.catalog, self.record
+        catalog = self.upkeep.catalog
         catalog.index(ignoring={self.drive})
-        as_given = Placed(record, self.source)
-        if not catalog.drives and (record.framed or not self.upkeep.folder.description.georeference):
-            return as_given
-        if not record.framed:
+        if not catalog.drives and (self.record.framed or not self.upkeep.folder.description.georeference):
+            return Placed(self.record, self.source)
+        if not self.record.framed:
             return self._found(near=False) or self._aside(Finding.of(Kind.NO_COMMON_FRAME))
-        pieces = self.source.pieces(self.drive)
-        fullest, resolution = Fullest().add(self._others(pieces)), self.source.resolution
-        shared, rise = measure_against(pieces, fullest, resolution, self.upkeep.run), height_apart(pieces, fullest)
-        as_given, far = replace(as_given, shared=shared), self._kilometres_away(pieces)
-        if far:
-            as_given = _with(as_given, Finding.of(Kind.FAR_AWAY, kilometres=far))
-        if self.config.mapping.refine == "never" and not self.insist:
-            doubled = (rise or 0) > GAP and is_one_road(pieces, fullest, resolution)
-            return _with(as_given, Finding.of(Kind.DOUBLED, metres=rise)) if doubled else as_given
-        if agrees(shared, rise) and not self.insist:
-            return as_given
-        suspect = bool(far) or (rise is None and _starts_at_zero(pieces))
-        found = self._found(near=rise is not None, anywhere=self.insist or shared.doubtful or suspect)
-        if found and (self.insist or (rise or 0) >= _SAME_HEIGHT or self._is_better(found, shared)):
-            return found
-        if found:
-            return _with(as_given, Finding.of(Kind.NOT_ALIGNED, sharpness=shared.value)) if shared.blurred else as_given
-        if self.insist or shared.blurred:
-            return self._aside(Finding.of(Kind.CONTRADICTS_MAP, sharpness=shared.value))
-        return _with(as_given, Finding.of(Kind.FITS_NOWHERE, sharpness=shared.value)) if shared.poor else as_given
+        return self._by_its_poses(self.source.pieces(self.drive))
 
     def store(self, placed: Placed, own: Sharpness | None = None) -> tuple[DriveRecord, Sharpness]:
         """All at once, in place of whatever the map has of this drive. `own` is its sharpness, if that is known."""
@@ -117,6 +97,42 @@ class Placer:
         if placed.pieces_in is not folder:
             move(placed.pieces_in.pieces_path(drive), draft.pieces_path(drive))
         return record, own + placed.shared
+
+    def _by_its_poses(self, pieces: Sequence[Piece]) -> Placed:
+        """They stand if the drive lies on the map by them. Otherwise it is looked for."""
+        fullest = Fullest().add(self._others(pieces))
+        shared = measure_against(pieces, fullest, self.source.resolution, self.upkeep.run)
+        rise = height_apart(pieces, fullest)  # None where it shares no ground with the map
+        as_given = Placed(self.record, self.source, shared)
+        if far := self._kilometres_away(pieces):
+            as_given = _with(as_given, Finding.of(Kind.FAR_AWAY, kilometres=far))
+
+        if self.insist:
+            return self._found(near=rise is not None) or self._contradicting(shared)
+        if self.config.mapping.refine == "never":
+            doubled = (rise or 0) > GAP and is_one_road(pieces, fullest, self.source.resolution)
+            return _with(as_given, Finding.of(Kind.DOUBLED, metres=rise)) if doubled else as_given
+        if agrees(shared, rise):
+            return as_given
+        in_another_frame = bool(far) or (rise is None and _starts_at_zero(pieces))
+        found = self._found(near=rise is not None, anywhere=shared.doubtful or in_another_frame)
+        if found and ((rise or 0) >= _SAME_HEIGHT or self._is_better(found, shared)):
+            return found
+        return self._left(as_given, was_found=found is not None)
+
+    def _left(self, as_given: Placed, *, was_found: bool) -> Placed:
+        """No better place is known, so what remains is to say how badly it fits."""
+        shared = as_given.shared
+        if shared.blurred and was_found:
+            return _with(as_given, Finding.of(Kind.NOT_ALIGNED, sharpness=shared.value))
+        if shared.blurred:
+            return self._contradicting(shared)
+        if shared.poor and not was_found:
+            return _with(as_given, Finding.of(Kind.FITS_NOWHERE, sharpness=shared.value))
+        return as_given
+
+    def _contradicting(self, shared: Sharpness) -> Placed:
+        return self._aside(Finding.of(Kind.CONTRADICTS_MAP, sharpness=shared.value))
 
     def _found(self, *, near: bool, anywhere: bool = True) -> Placed | None:
         """Near its poses first, which costs nothing for the size of the map."""

@@ -1,6 +1,7 @@
 """Maps and poses with no navigation system, or a poor one."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,12 +12,13 @@ from street import in_order, with_xyz, without, xyz_of
 import forms
 import ground_refl_ros as gr
 from ground_refl_ros.jobs import in_turn
+from ground_refl_ros.odometry.aids import Aids
 from ground_refl_ros.odometry.scans import ScanGatherer
 from ground_refl_ros.odometry.tracker import Odometry
 from ground_refl_ros.progress import silent
 from ground_refl_ros.recordings.preparation import open_drive
 from ground_refl_ros.refinement.loops import find_loops
-from ground_refl_ros.refinement.track import FIX, Track
+from ground_refl_ros.refinement.track import FIX, Track, follow_pieces
 from ground_refl_ros.refinement.workspace import Workspace, kept
 from ground_refl_ros.sensing.clouds import decode_cloud
 from ground_refl_ros.sensing.pose import Pose
@@ -197,3 +199,21 @@ def test_two_sensors_that_nothing_joins_are_refused_with_a_cure(tmp_path):
     assert "choose one sensor with sensors.topics" in refused("map", tmp_path / "bag", "--out", tmp_path / "map")
     drive = open_drive(tmp_path / "bag", gr.load_config(overrides={"sensors.topics": "velodyne_1/points"}))
     assert drive.sensors["/velodyne_1/points"].mount[2, 3] == pytest.approx(1.9, abs=0.06)
+
+
+def test_the_track_is_the_same_from_scans_as_they_are_made_and_from_their_file(tmp_path):
+    write_bag(tmp_path / "bag", simulation(Scene(), seconds=1.5).messages())
+    drive, space = open_drive(tmp_path / "bag", gr.Config()), Workspace(tmp_path / "space", in_turn, silent)
+    with mock.patch.object(ScanGatherer, "add", side_effect=gr.InputError("cut")), pytest.raises(gr.InputError):
+        follow_pieces(drive, [0], space, Aids())
+    assert not space.file("track-0").exists()
+
+    handed = follow_pieces(drive, [0], space, Aids())
+    resumed = follow_pieces(drive, [0], space, Aids())
+    space.file("track-0").unlink()
+    from_file = follow_pieces(drive, [0], space, Aids())
+    assert len(handed) == len(handed.scan_times) >= 14
+    assert [handed.scan(index).time for index in range(len(handed))] == handed.times.tolist()
+    for other in (resumed, from_file):
+        assert other.fixes.tobytes() == handed.fixes.tobytes()
+        assert np.array_equal(other.scan_times, handed.scan_times)
