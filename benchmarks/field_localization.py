@@ -67,7 +67,6 @@ def visited(drive, runs):
         f"{np.mean(within):.0%}",
         elsewhere,
     ]
-    print(row, found, file=sys.stderr)
     return row
 
 

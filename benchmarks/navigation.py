@@ -4,7 +4,6 @@ The peer needs `pip install kiss-icp`.
 """
 
 import itertools
-import re
 import sys
 import time
 from dataclasses import replace
@@ -80,11 +79,11 @@ def loops():
         scene = replace(SCENES["block"], road=road, surroundings=surroundings, speed=14.0, seconds=160.0)
         with Surveys(scene, sensors=1) as drive:
             run, truth = mapped(mounts_alone(drive)), drive.true.truth
-            poses, verdict = np.loadtxt(next(run.path.glob("poses/*.tum"))), run.record["refinement"]
-            closures = re.search(r"(\d+) loop", " ".join(verdict["findings"]))
-            print(*verdict["findings"], *verdict["warnings"], sep="\n", file=sys.stderr)
+            poses = np.loadtxt(next(run.path.glob("poses/*.tum")))
+            closures = sum(one.facts["odometry"]["loops"] for one in run.drive.findings if "odometry" in one.facts)
+            print(*run.drive.findings, sep="\n", file=sys.stderr)
             figures = 100 * seam(poses, truth), worst_error(poses, truth), run.seconds, run.megabytes
-            rows.append([name, closures[1] if closures else 0, *(f"{one:.1f}" for one in figures)])
+            rows.append([name, closures, *(f"{one:.1f}" for one in figures)])
     header = ["Surroundings", "Closures", "Between the visits, cm", "Worst place, m", "Time, s", "Peak MB"]
     common.table(f"No poses, 160 s round {lap_length(road):.0f} m", header, rows)
 
@@ -131,7 +130,7 @@ def real():
         bags, folders = zip(*map(clouds_alone, halves), strict=True)
         figures = (f"{real_sharpness(one):.3f}" for one in (halves, bags, folders))
         run = mapped(whole)
-        rows.append([f"`{drive}`", *figures, f"{run.seconds:.1f} of {run.record['seconds']:.1f}"])
+        rows.append([f"`{drive}`", *figures, f"{run.seconds:.1f} of {run.drive.seconds:.1f}"])
     common.table("Real sharpness", ["Drive", "With poses and mounts", "Clouds alone", "PCD files", "Time, s"], rows)
 
 

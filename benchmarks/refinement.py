@@ -1,6 +1,5 @@
 """Flawed surveys, mapped as a user maps them. Name `flaws`, `hard`, `real` or `cost` to run a part."""
 
-import re
 import sys
 from dataclasses import replace
 
@@ -27,12 +26,9 @@ HARD = {
 
 def calibration_errors(run, flawed):
     """The worst mount angle in degrees, and the clock in milliseconds."""
-    verdict = run.record["refinement"]
-    found = Rotation.from_matrix(np.array(verdict["mounts"])[:, :3, :3])
+    found = Rotation.from_matrix(np.array(run.drive.mounts)[:, :3, :3])
     true = Rotation.from_quat([mount[3:] for mount in flawed.mounts.values()])
-    offset = re.search(r"poses.time_offset (-?[\d.]+)", " ".join(verdict["findings"]))
-    clock = float(offset[1]) if offset else 0.0
-    return np.degrees(abs((found * true.inv()).as_rotvec()).max()), 1e3 * abs(clock + flawed.clock_lead)
+    return np.degrees(abs((found * true.inv()).as_rotvec()).max()), 1e3 * abs(run.drive.clock + flawed.clock_lead)
 
 
 def flaws():
@@ -85,7 +81,7 @@ def cost():
     with Surveys(scene) as drive:
         run = mapped(drive.bag(ALL))
     print(f"\n400 s with all flaws take {run.seconds:.0f} s and {run.megabytes:.0f} MB:")
-    print(*run.record["refinement"]["findings"], sep="\n")
+    print(*run.drive.findings, sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """What the benchmarks of imperfect surveys share: clouds that are written once, and `map` as a user runs it."""
 
 import itertools
-import json
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,8 @@ from ground_refl_ros.simulation.drive import Simulation, write_bag
 from ground_refl_ros.simulation.flaws import Flaws
 from ground_refl_ros.simulation.judgement import MapAlignment, judge
 from ground_refl_ros.simulation.scenes import Vehicle
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.records import DriveRecord
 from real_sharpness import agreement, raster
 
 NEVER, ALWAYS = (("--set", f"mapping.refine={mode}") for mode in ("never", "always"))
@@ -26,8 +27,8 @@ class Run:
     megabytes: float
 
     @property
-    def record(self):
-        return json.loads(next(self.path.glob("drives/*.json")).read_text())
+    def drive(self) -> DriveRecord:
+        return next(iter(MapFolder.open(self.path).drives().values()))
 
 
 def mapped(recording, *options) -> Run:
