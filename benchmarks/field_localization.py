@@ -59,7 +59,7 @@ def visited(drive, runs):
             elsewhere += sum(one.state == "tracking" or np.trace(one.covariance) < 100 for one in answers)
             localizer.stop_seeking()
     metres = (f"{100 * one:.1f}" for one in (np.sqrt(np.mean(np.square(errors))), max(errors, default=np.nan)))
-    row = [
+    return [
         f"`{drive.name}`",
         f"{max(found):.1f}",
         f"{np.mean(tracking):.0%}",
@@ -67,7 +67,6 @@ def visited(drive, runs):
         f"{np.mean(within):.0%}",
         elsewhere,
     ]
-    return row
 
 
 def second_pass(lane, path):
