@@ -134,6 +134,7 @@ def test_namespace_remapping_and_best_effort_publishers(graph, tmp_path, short):
             graph.node.get_subscriptions_info_by_topic(topic)[0].qos_profile.reliability
             == ReliabilityPolicy.BEST_EFFORT
         )
+    graph.until(lambda: graph.node.count_publishers("/car/ground_refl/tiles"))
     assert graph.node.count_publishers("/car/ground_refl/tiles") == 1
     mapper.finish()
 
@@ -178,18 +179,24 @@ def test_the_reference_lists_every_topic_service_and_parameter(graph, tmp_path, 
         graph.start(name, {"map": short_map if name == "localization_node" else tmp_path / "map"})
     graph.until(lambda: len({status.partition(":")[0] for status in graph.statuses}) == 3)
     usual = re.compile(r"/(rosout|parameter_events|tf|tf_static|_\w+)$|_parameter|get_type_description")
+
+    def discovered(name):
+        """Discovery tells of a node bit by bit, and may do so after its first messages have come."""
+        if name not in graph.node.get_node_names():
+            return set()
+        roles = "publisher", "subscriber", "service"
+        getters = [getattr(graph.node, f"get_{role}_names_and_types_by_node") for role in roles]
+        return {(topic, kinds[0]) for get in getters for topic, kinds in get(name, "/") if not usual.search(topic)}
+
     for short_name, name in names.items():
-        getters = [
-            getattr(graph.node, f"get_{kind}_names_and_types_by_node")
-            for kind in ("publisher", "subscriber", "service")
-        ]
-        found = {(topic, kinds[0]) for get in getters for topic, kinds in get(name, "/") if not usual.search(topic)}
         listed = {
             ("/" + row[0].replace("~", name).lstrip("/"), row[1])
             for row in rows
             if re.search("/(msg|srv)/", row[1]) and short_name in row[2]
         }
-        assert {one for one in listed if not usual.search(one[0])} == found
+        listed = {one for one in listed if not usual.search(one[0])}
+        graph.until(lambda name=name, listed=listed: len(discovered(name)) >= len(listed))
+        assert discovered(name) == listed
 
     def ask(kind, service, **fields):
         client = graph.node.create_client(kind, f"/mapper_node/{service}")
