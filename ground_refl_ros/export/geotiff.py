@@ -152,6 +152,6 @@ def reference_tiles(path: Path, resolution: float) -> Iterator[Callable[[Key], A
                 return out[::-1]
 
             yield load
-    # Before rasterio 1.4 the second is no kind of the first. GDAL's message may quote a link's target.
+    # In rasterio 1.3 a RasterioIOError is no RasterioError. GDAL's message may quote a link's target.
     except (RasterioError, RasterioIOError, UnicodeDecodeError) as error:
         raise InputError(f"cannot read {path} as a raster: {one_line(error)}") from error

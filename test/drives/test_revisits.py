@@ -1,7 +1,6 @@
 """A second day on a real street, with another datum, zone, frame or clock."""
 
 import importlib
-import re
 import sys
 
 import numpy as np
@@ -55,8 +54,7 @@ def assert_localized(tmp_path, *settings, poses=None):
 def test_other_height_datum(tmp_path, case):
     ok(*case[0])
     assert_localized(tmp_path, poses=tmp_path / "day2.csv")
-    shift = re.search(r"shifted by (\S+) m", ok(*case[1]).out)[1]
-    assert float(shift) == pytest.approx(-47.9, abs=0.015)
+    assert "shifted by -47.9" in ok(*case[1]).out
     assert_one_road(tmp_path / "map")
     ok("optimize", tmp_path / "map", "--strict")
     assert_one_road(tmp_path / "map")
