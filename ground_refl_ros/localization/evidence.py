@@ -6,7 +6,7 @@ most blocks do, through the asphalt's own grain and cracks. Where only paint agr
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Evidence:
         """The road's surface itself agrees. It takes less to stay confirmed than to become so."""
         vote, loss = _HOLD if already else _ENTRY
         return self.vote >= vote and min(self.along, self.across) >= loss and self.alike
+
+    def averaged_with(self, earlier: "Evidence") -> "Evidence":
+        """The earlier counts only up to what a first confirmation takes, so it carries no view that shows nothing."""
+        vote, along = min(earlier.vote, _ENTRY[0]), min(earlier.along, _ENTRY[1])
+        return replace(self, vote=(self.vote + vote) / 2, along=(self.along + along) / 2)
 
     @property
     def alike(self) -> bool:

@@ -52,6 +52,7 @@ class Tracker:
     def __init__(self, window: Window) -> None:
         self._window, self._followed = window, 0
         self._calm: Outcome | None = None  # the last revolution's, if its match only repeated the prediction
+        self._evidence: Evidence | None = None  # the last match's
         self._rested = False  # whether the last revolution went without a match
         self._ample, self._steady_vote, self._surface_at, self._unexplained = False, 0.0, -math.inf, 1.0
         # The errors of the map and of this vehicle's mounts are the same in every window, so no filter removes them.
@@ -133,9 +134,12 @@ class Tracker:
         return Outcome(Event.MATCHED, reason, match.score, ground=True)
 
     def _confirms(self, evidence: Evidence, stamp: float) -> bool:
-        fresh = self._window.fresh
-        self._steady_vote += fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
-        return evidence.confirms(already=stamp - self._surface_at < _HOLD_SECONDS or self._steady_vote > _STEADY_VOTE)
+        """On faint asphalt the evidence varies by a standard deviation from view to view, so one dip ends no hold."""
+        last, self._evidence = self._evidence or evidence, evidence
+        self._steady_vote += self._window.fresh / _STEADY_METRES * (evidence.vote - self._steady_vote)
+        if stamp - self._surface_at < _HOLD_SECONDS:
+            return evidence.confirms(already=True) or evidence.averaged_with(last).confirms(already=True)
+        return evidence.confirms(already=self._steady_vote > _STEADY_VOTE)
 
     def _all_explained(self, own: Filter, patch: Patch) -> bool:
         """Over several revolutions, so that no lucky view decides."""

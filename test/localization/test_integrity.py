@@ -8,6 +8,7 @@ import pytest
 
 from drawn_cases import Case
 from ground_refl_ros.config import Localization
+from ground_refl_ros.localization.evidence import Evidence
 from ground_refl_ros.localization.local_map import LocalMap
 from ground_refl_ros.localization.localizer import Localizer
 from ground_refl_ros.localization.uprights import landmarks
@@ -95,6 +96,14 @@ def test_texture_that_is_too_faint_for_one_view_is_followed_on_trial(tmp_path):
     outcome = case.outcome(surveyed(tmp_path / "map", [[case.street.survey]], case.street.sensors))
     assert np.mean(outcome.states[20:] == "tracking") > 0.9
     assert (outcome.errors.distance < 3).all()
+
+
+def test_good_evidence_carries_a_weak_view_but_not_one_that_shows_nothing():
+    strong, weak, blank = (Evidence(vote, along, 50, 0.7) for vote, along in ((30, 60), (3, 2), (0, 0)))
+    assert not weak.confirms(already=True)
+    assert weak.averaged_with(strong).confirms(already=True)
+    assert not weak.averaged_with(weak).confirms(already=True)
+    assert not blank.averaged_with(strong).confirms(already=True)
 
 
 def test_a_van_is_no_landmark_but_a_pole_a_house_and_a_long_wall_are():
