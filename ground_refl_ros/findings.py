@@ -41,7 +41,7 @@ class Kind(_Wording, Enum):
     NO_SHARPER = NOTE, "refining did not make it sharper ({sharpness}), so its poses and mounts are kept"
     UNREFINED = NOTE, "its sharpness is poor ({sharpness}), which mapping.refine: auto would try to mend"
     ALIGNED = NOTE, "it is moved by {metres:.2f} m onto the map, which it fits at {count} revolutions"
-    OTHER_DATUM = NOTE, "its heights have another datum than the map's, and are shifted by {metres:+.2f} m"
+    OTHER_DATUM = NOTE, "its heights have another datum than the map's, and are shifted by {metres:+.1f} m"
     UNDATED = (
         NOTE,
         "its clocks do not tell the date, so it is taken for newer than the drives that were added before it",
