@@ -27,8 +27,9 @@ from ground_refl_ros.sensing.messages import frame_name, header_stamp
 from ground_refl_ros.sensing.mounts import FrameTree, base_frame
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.vehicle.buffering import Topic
-from ground_refl_ros.vehicle.live import Keeper, LiveFeed, Place, Stream
+from ground_refl_ros.vehicle.live import Keeper, LiveFeed, Place
 from ground_refl_ros.vehicle.motion_source import Imu, MotionSource
+from ground_refl_ros.vehicle.stream import Stream
 from ground_refl_ros.vehicle.topics import NO_POSES
 from ground_refl_ros.workflows.warm_up import warm_up_odometry
 

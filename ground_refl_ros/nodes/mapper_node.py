@@ -26,7 +26,8 @@ from ground_refl_ros.nodes.views import resting_place
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.sensing.sensor import GroundPoints
 from ground_refl_ros.store.catalog import has_its_tiles
-from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, is_locked, locked
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.locks import SOLVER, WRITER, is_locked, locked
 from ground_refl_ros.store.mosaic import tile_of
 from ground_refl_ros.store.records import ASIDE
 from ground_refl_ros.workflows.live_map import LiveMap

@@ -20,7 +20,7 @@ from ground_refl_ros.sensing.messages import deserialize, frame_name, seconds
 from ground_refl_ros.sensing.poses import UNUSABLE, frames_of, gps_stamp, raw_pose
 from ground_refl_ros.sensing.receivers import imu_row, stated_errors
 from ground_refl_ros.vehicle.buffering import Topic
-from ground_refl_ros.vehicle.live import Stream
+from ground_refl_ros.vehicle.stream import Stream
 
 _UNTIMED = 2_000  # GSOF messages kept until a cloud shows which of their two times to use
 

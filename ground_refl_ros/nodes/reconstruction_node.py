@@ -21,7 +21,8 @@ from ground_refl_ros.nodes.parameters import read_config, required_path
 from ground_refl_ros.nodes.views import MapViews
 from ground_refl_ros.store.catalog import Plan
 from ground_refl_ros.store.description import Description
-from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.locks import SOLVER, WRITER, locked
 from ground_refl_ros.store.mosaic import tile_of
 from ground_refl_ros.store.tiles import Tile
 from ground_refl_ros.workflows.upkeep import Upkeep

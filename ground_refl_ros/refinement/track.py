@@ -1,6 +1,7 @@
 """A recording's odometry: where each scan was, with the scan itself kept on disk."""
 
 import functools
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -77,9 +78,10 @@ def follow_pieces(drive: Drive, pieces: Sequence[int], space: Workspace, aids: A
     with closing(scans_of_pieces(drive, pieces, space)) as gathered:
         for done, (piece, scans) in enumerate(zip(pieces, gathered, strict=True), 1):
             before = next((part for part in reversed(parts) if len(part)), parts[0])
-            follow = functools.partial(_follow, before, piece, _noting_times(scans, scan_times), aids)
+            noted = _noting_times(scans, scan_times)
+            follow = functools.partial(_follow, before, piece, noted, aids)
             parts.append(Track(kept(space.file(f"track-{piece}"), follow), space))
-            scan_times += [scan.time for scan in scans]  # All of them, if the track was kept by an earlier run.
+            deque(noted, maxlen=0)  # None has been taken yet, if the track was kept by an earlier run.
             space.progress("Following the LiDAR's motion", done, len(pieces))
     fixes = np.concatenate([part.fixes for part in parts])
     rising = fixes["time"] > np.maximum.accumulate(np.append(-np.inf, fixes["time"]))[:-1]

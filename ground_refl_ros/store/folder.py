@@ -1,4 +1,4 @@
-"""The map folder: its description, its drives, its tiles and its locks. docs/format.md describes the files."""
+"""The map folder: its description, its drives and its tiles. docs/format.md describes the files."""
 
 import json
 import re
@@ -21,7 +21,6 @@ from ground_refl_ros.store.records import DriveRecord, Summary
 from ground_refl_ros.store.tile_cache import TILES
 from ground_refl_ros.store.tiles import Tile
 
-WRITER, SOLVER = ".writer.lock", ".solver.lock"
 SITE = "site.json"
 _DESCRIPTION, _COMMITTED, _ADDING = "map.json", ".committed", ".adding"
 # What a drive may have. A change is put in place in this order, so a record never comes before what it describes.
@@ -334,30 +333,3 @@ def _delete(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
-
-
-def is_locked(path: Path, name: str) -> bool:
-    try:
-        with locked(path, name):
-            return False
-    except MapError:
-        return True
-
-
-@contextmanager
-def locked(path: Path, name: str, wait: float = 0.0) -> Iterator[None]:
-    """One process adds perspectives (WRITER) and one writes tiles (SOLVER). A killed holder's lock is free at once."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(path / name, timeout=wait, thread_local=False)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise MapError(f"another process is writing to {path}; wait for it to end, or use another folder") from None
-    except OSError as error:
-        raise MapError(f"cannot write to {path}: {error.strerror or one_line(error)}") from error
-    try:
-        yield
-    finally:
-        lock.release()

@@ -1,7 +1,6 @@
 """Live messages to ground points. The vehicle is set up as a recording's is, again and again until that is settled."""
 
 import math
-import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -42,6 +41,7 @@ from ground_refl_ros.vehicle.motion_source import ERRORS, IMU, POSES, WHEELS, Mo
 from ground_refl_ros.vehicle.navigating import navigator_for, relay_for
 from ground_refl_ros.vehicle.registered import Registration
 from ground_refl_ros.vehicle.setup import VehicleSetup, set_up
+from ground_refl_ros.vehicle.stream import Stream
 
 Place = Callable[[Array | None], Georeference]  # the map's, for the first geodetic fix; for None if there is none
 _HELD = 30  # sweeps kept while the vehicle cannot be set up, and for if it has to be set up otherwise
@@ -50,32 +50,6 @@ _JUMP = 1.0  # seconds
 _REASONS = 50
 _MOVING, _TRIES = 1.0, 12  # m/s; set-ups at that speed after which the LiDAR is not waited for any longer
 _REST, _HURRIED_REST = 0.25, 0.6  # shares of the longest gap that the poses may have
-
-
-@dataclass
-class Stream:
-    """One topic's rate and gaps."""
-
-    count: int = 0
-    missed: int = 0
-    stamp: float = np.nan
-    heard: float = -np.inf  # steady seconds
-    _steps: deque[float] = field(default_factory=lambda: deque(maxlen=15))
-    _uncounted: list[float] = field(default_factory=list)  # steps
-
-    @property
-    def rate(self) -> float:
-        """Messages a second of stamp time."""
-        steps = sorted(self._steps.copy())
-        return 1 / steps[len(steps) // 2] if steps else 0.0
-
-    def note(self, stamp: float) -> None:
-        if 0 < (step := stamp - self.stamp) < 60:
-            self._steps.append(step)
-            self._uncounted.append(step)
-            while self._uncounted and len(self._steps) > 4:  # Until then the rate is not known.
-                self.missed += max(round(self._uncounted.pop() * self.rate) - 1, 0)
-        self.count, self.stamp, self.heard = self.count + 1, stamp, time.monotonic()
 
 
 @dataclass(frozen=True)

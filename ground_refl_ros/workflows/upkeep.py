@@ -16,7 +16,8 @@ from ground_refl_ros.progress import Progress, silent
 from ground_refl_ros.sensing.pose import Pose
 from ground_refl_ros.store import files
 from ground_refl_ros.store.catalog import Catalog, Plan, source_of
-from ground_refl_ros.store.folder import SOLVER, WRITER, MapFolder, locked
+from ground_refl_ros.store.folder import MapFolder
+from ground_refl_ros.store.locks import SOLVER, WRITER, locked
 from ground_refl_ros.store.pieces import read_piece
 from ground_refl_ros.store.place_index import update_index
 from ground_refl_ros.store.placement import Placement

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ground_refl_ros.store.records import DriveRecord
-from ground_refl_ros.vehicle.live import Stream
+from ground_refl_ros.vehicle.stream import Stream
 from ground_refl_ros.workflows.stretches import Stretch, next_stretch
 
 

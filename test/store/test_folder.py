@@ -8,7 +8,7 @@ from hypothesis import given
 from ground_refl_ros import MapError, read_map
 from ground_refl_ros.mapping.perspectives import SIDE, TILE
 from ground_refl_ros.store import files, pieces, tiles
-from ground_refl_ros.store.folder import WRITER, locked
+from ground_refl_ros.store.locks import WRITER, locked
 from ground_refl_ros.store.records import PieceFacts
 from helpers import ROOT, cli, damaged, damages, fingerprint, ok, perspectives, refused
 
