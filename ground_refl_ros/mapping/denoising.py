@@ -60,9 +60,8 @@ def temper(image: Array, confidence: Array, typical: Array) -> Array:
 def scatter_factor(residuals: Array) -> Array:
     """By how much the lasers agree better than their noise foretold, hereabouts: well on asphalt, badly on grass.
 
-    `residuals` are (CELLS, 2): each cell's weighted squared residuals, and its number of lasers.
+    `residuals` are (CELLS, 2): each cell's weighted squared residuals, and their degrees of freedom.
     """
-    residuals[:, 1] -= residuals[:, 1] > 0
     near = box_blur(residuals.reshape(SIDE, SIDE, 2), 11).reshape(-1, 2) + np.float32(0.1)
     factor: Array = np.clip(near[:, 1] / near[:, 0], 0.25, 4)
     return factor

@@ -64,11 +64,7 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
     sums = level_all(denoising.shrink(level_all(None), typical)[0])
     trust = np.ones(1, np.float32)
     if recipe.local_offsets:
-        consensus, sums = sums[:, 0] / np.maximum(sums[:, 1], np.float32(1e-30)), np.zeros((CELLS, 2), np.float32)
-        residuals = np.zeros_like(sums)
-        for image in images:
-            _remove_local_offsets(image, consensus, _CORNER, sums, residuals)
-        trust = denoising.scatter_factor(residuals)
+        sums, trust = _without_local_offsets(images, sums[:, 0] / np.maximum(sums[:, 1], np.float32(1e-30)))
         sums *= trust[:, None]
     start, prior = denoising.shrink(sums, typical)
     confidence = np.ascontiguousarray(sums[:, 1])
@@ -86,6 +82,24 @@ def reconstruct(legs: Sequence[tuple[Perspectives, Levels]], recipe: Recipe = Re
         level = straighten(*(one.reshape(SIDE, SIDE) for one in (smooth, level, confidence))).reshape(-1)
         level = denoising.temper(level, confidence, typical)
     return np.where(confidence > 0, np.clip(level, 0, 255), np.float32(np.nan)), confidence
+
+
+def _without_local_offsets(images: Sequence[Entries], consensus: Array) -> tuple[Array, Array]:
+    """Each cell's sums, and how much more than their noise foretold the lasers can be trusted there.
+
+    A laser may err alike on every pass. So legs that disagree lower the trust, but only a leg's own lasers raise it.
+    """
+    sums, among_all, within_legs = np.zeros((3, CELLS, 2), np.float32)
+    for image in images:
+        own, scatter = np.zeros((2, CELLS, 2), np.float32)
+        _remove_local_offsets(image, consensus, _CORNER, own, scatter)
+        sums += own
+        among_all += scatter
+        in_common = (own[:, 0] - consensus * own[:, 1]) ** 2 / np.maximum(own[:, 1], np.float32(1e-30))
+        within_legs[:, 0] += np.maximum(scatter[:, 0] - in_common, 0)
+        within_legs[:, 1] += np.maximum(scatter[:, 1] - 1, 0)
+    among_all[:, 1] -= among_all[:, 1] > 0
+    return sums, np.minimum(denoising.scatter_factor(among_all), denoising.scatter_factor(within_legs))
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from ground_refl_ros.export.layer import display_range
 from ground_refl_ros.mapping import fusion
-from ground_refl_ros.mapping.levelling import Levels
+from ground_refl_ros.mapping.levelling import Levels, unlevelled
 from ground_refl_ros.mapping.perspectives import SIDE
 from helpers import perspectives
 
@@ -18,6 +18,13 @@ def test_a_blind_lasers_bright_echoes_make_no_specks():
     image = fusion.reconstruct([(perspectives({0: near, 8: far}), levels)])[0].reshape(SIDE, SIDE)
     assert abs(image[:, 205:] - 10).max() < 6
     assert image[:, :195].std() > 2
+
+
+def test_a_lasers_noise_that_comes_again_on_a_second_pass_is_not_taken_for_agreement():
+    levels = unlevelled(variance=25.0)
+    leg = perspectives({0: np.random.default_rng(0).normal(50, 5, (SIDE, SIDE))}), levels
+    once, twice = (np.median(fusion.reconstruct([leg] * passes)[1]) for passes in (1, 2))
+    assert twice < 2.05 * once
 
 
 def test_a_few_bright_cells_do_not_darken_a_picture():
