@@ -9,6 +9,7 @@ import rasterio
 from site_helpers import NEVER, kinds, poses_of, report
 
 import ground_refl_ros as gr
+from ground_refl_ros.findings import Kind
 from ground_refl_ros.store.folder import MapFolder
 from helpers import fingerprint, ok, refused
 
@@ -55,6 +56,9 @@ def test_other_height_datum(tmp_path, case):
     ok(*case[0])
     assert_localized(tmp_path, poses=tmp_path / "day2.csv")
     assert "shifted by -47.9" in ok(*case[1]).out
+    findings = [one for drive in MapFolder.open(tmp_path / "map").drives().values() for one in drive.findings]
+    shifts = [one.facts["metres"] for one in findings if one.kind is Kind.OTHER_DATUM]
+    assert shifts == [pytest.approx(-47.9, abs=0.015)]
     assert_one_road(tmp_path / "map")
     ok("optimize", tmp_path / "map", "--strict")
     assert_one_road(tmp_path / "map")
