@@ -3,6 +3,7 @@
 import shutil
 import signal
 import threading
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -114,7 +115,8 @@ def test_a_failed_mending_is_an_error_and_is_tried_again(graph, tmp_path, short,
 
     def failed():
         for job in own.children():
-            job.kill()
+            with suppress(psutil.NoSuchProcess):  # The last one killed may be reaped just now.
+                job.kill()
         return "mending failed" in graph.said(MAP)
 
     graph.until(failed)
