@@ -49,8 +49,8 @@ class Relay:
         self._heard_at = self._sweeps[-1].stamp if self._sweeps else -np.inf
         return self._taken_back() if self.navigator else self.shifted(rows)
 
-    def add_sweep(self, sweep: Sweep, mount: Array, aids: Callable[[], Aids]) -> Array:
-        """Of the first sensor."""
+    def add_sweep(self, sweep: Sweep, mount: Array, aids: Callable[[], Aids], *, overdue: bool = False) -> Array:
+        """Of the first sensor. One that is `overdue` shows no silence: what held it up may hold up the poses too."""
         if self.navigator and not self._stands_in:
             return self.navigator.add(sweep, aids())
         if self._sweeps and sweep.stamp < self._sweeps[-1].stamp:
@@ -61,7 +61,7 @@ class Relay:
         if self.navigator:
             rows = self.navigator.add(sweep, Aids())
         else:
-            rows = self._taken_over(mount) if self._is_silent(sweep.stamp) else _NO_ROWS
+            rows = self._taken_over(mount) if not overdue and self._is_silent(sweep.stamp) else _NO_ROWS
         self._latest = rows[-1:] if len(rows) else self._latest
         return np.vstack([rows, self._taken_back()]) if self.navigator else rows
 

@@ -1,6 +1,7 @@
 """Live messages to ground points. The vehicle is set up as a recording's is, again and again until that is settled."""
 
 import math
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,7 +27,7 @@ from ground_refl_ros.odometry.relay import Relay
 from ground_refl_ros.odometry.streaming import LiveNavigator
 from ground_refl_ros.sensing.clouds import Sweep
 from ground_refl_ros.sensing.geodesy import Georeference, choose_georeference
-from ground_refl_ros.sensing.intake import Intake
+from ground_refl_ros.sensing.intake import PATIENCE, Intake
 from ground_refl_ros.sensing.messages import deserialize
 from ground_refl_ros.sensing.mounts import Lookup
 from ground_refl_ros.sensing.packets import decode_sweep
@@ -313,7 +314,8 @@ class LiveFeed:
 
     def _navigate(self, vehicle: VehicleSetup, sweep: Sweep, mount: Array) -> None:
         if self.relay:
-            rows = self.relay.add_sweep(sweep, mount, lambda: self._aids(vehicle.motion))
+            overdue = time.monotonic() - sweep.received > PATIENCE
+            rows = self.relay.add_sweep(sweep, mount, lambda: self._aids(vehicle.motion), overdue=overdue)
         else:
             self._navigator = self._navigator or navigator_for(vehicle.motion, mount)
             # A mapper's odometry only shows the drive until it is mended, so it leaves the cores to the mending.

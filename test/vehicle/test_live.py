@@ -112,3 +112,19 @@ def test_reversing_is_told_from_a_heading_that_is_half_a_turn_off(speed, turned)
     assert [restarts for restarts, _ in used.values()] == [turned] * count
     true = np.interp(list(used), rows[:, 0], yaw_of(drive.truth[:, 4:]))
     assert [heading for _, heading in used.values()] == pytest.approx(true, abs=1e-3)
+
+
+@pytest.mark.parametrize(("waited", "taken_over"), [(2.0, False), (0.0, True)])
+def test_sweeps_that_outrun_their_poses_after_a_stall_show_no_silence(monkeypatch, waited, taken_over):
+    feed, now = feed_of(mapping=False), 1000.0
+    monkeypatch.setattr(time, "monotonic", lambda: now)
+    poses(feed, -1, 2.0, epoch=now - 2.0)
+    assert sweeps(feed, range(15, 19), now)
+    now += 2.0
+    sweeps(feed, range(19, 24), now - waited)
+    assert (feed.navigator is not None) == taken_over
+    if not taken_over:
+        sweeps(feed, range(37, 40), now)
+        poses(feed, 2.0, 4.2, epoch=now - 4.2)
+        assert [round(10 * (one.stamp - DRIVE.epoch)) - 1 for one in feed.ready()] == [37, 38, 39]
+        assert set(feed.dropped) == {POSES_LATE}
