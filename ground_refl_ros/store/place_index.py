@@ -3,6 +3,7 @@
 It is derived, and only says where to look. A tile that it lacks, or that has changed since, is simply searched.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -90,13 +91,8 @@ def update_index(folder: MapFolder, run: Runner = in_turn) -> None:
         folder.places_path.unlink(missing_ok=True)
     if len(lacking := before.lacking(sizes)) <= UNINDEXED:
         return
-    kept = np.array([sizes.get((x, y)) == size for x, y, size in before.tiles.tolist()], bool)
-    entries = IndexEntries(*(column[kept[before.entries.tile]] for column in before.entries))
-    renumbered = entries._replace(tile=(np.cumsum(kept) - 1).astype(np.uint32)[entries.tile])
-    parts = [PlaceIndex(before.tiles[kept], before.sketches[kept], renumbered)]
-    parts += filter(None, run(_of_tile, ((folder, key, sizes[key]) for key in lacking)))
-    index = _joined(parts)
-    files.write_packet(folder.places_path, {}, [files.pack([index.tiles, index.sketches, *index.entries])])
+    parts = [before, *filter(None, run(_of_tile, ((folder, key, sizes[key]) for key in lacking)))]
+    files.write_packet(folder.places_path, {}, (files.pack([array]) for array in _joined(parts, sizes)))
 
 
 def _of_tile(folder: MapFolder, key: Key, size: int) -> PlaceIndex | None:
@@ -114,10 +110,17 @@ def _of_tile(folder: MapFolder, key: Key, size: int) -> PlaceIndex | None:
     return PlaceIndex(np.array([[*key, size]]), sketch_tile(*images)[None], entries)
 
 
-def _joined(parts: list[PlaceIndex]) -> PlaceIndex:
+def _joined(parts: list[PlaceIndex], sizes: dict[Key, int]) -> Iterator[Array]:
+    """The file's arrays, less the tiles that have changed or gone. They grow with the map, so one comes at a time."""
+    tiles = np.concatenate([one.tiles for one in parts])
+    kept = np.array([sizes.get((x, y)) == size for x, y, size in tiles.tolist()], bool)
+    yield tiles[kept]
+    yield np.concatenate([one.sketches for one in parts])[kept]
     firsts = np.cumsum([0, *(len(one.tiles) for one in parts[:-1])]).astype(np.uint32)
-    shifted = [one.entries._replace(tile=one.entries.tile + first) for one, first in zip(parts, firsts, strict=True)]
-    columns = [np.concatenate(column) for column in zip(*shifted, strict=True)]
-    order = np.argsort(columns[0], kind="stable")
-    tiles, sketches = np.concatenate([one.tiles for one in parts]), np.concatenate([one.sketches for one in parts])
-    return PlaceIndex(tiles, sketches, IndexEntries(*(column[order] for column in columns)))
+    tile = np.concatenate([one.entries.tile + first for one, first in zip(parts, firsts, strict=True)])
+    codes, _, *places = zip(*(one.entries for one in parts), strict=True)
+    order = np.argsort(np.concatenate(codes), kind="stable")
+    order = order[kept[tile][order]]
+    yield np.concatenate(codes)[order]
+    yield (np.cumsum(kept) - 1).astype(np.uint32)[tile[order]]
+    yield from (np.concatenate(column)[order] for column in places)
